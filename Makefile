@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+PACKAGES := agent cli solver tasks trial
+
+.PHONY: demo test test-systemd lint types bench-setup
+
+demo: $(VENV)/has-demo
+	$(BIN)/ecomobifog demo
+
+test: $(VENV)/has-test
+	$(BIN)/pytest
+
+test-systemd: $(VENV)/has-test
+	$(BIN)/pytest -m systemd -s
+
+lint: types
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	cd $(VENV)/source && $(BIN)/lint-imports --no-cache --config $(CURDIR)/pyproject.toml
+
+# mypy finds a package by its folder's name, so it is shown the source under that name.
+types: $(VENV)/has-test
+	mkdir -p $(VENV)/source/ecomobifog
+	ln -sf $(addprefix $(CURDIR)/,__init__.py __main__.py $(PACKAGES)) $(VENV)/source/ecomobifog
+	cd $(VENV)/source && $(BIN)/mypy --config-file $(CURDIR)/pyproject.toml -p ecomobifog
+
+bench-setup: $(VENV)/has-test $(VENV)/has-bench
+
+$(VENV)/has-%: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@

@@ -1,0 +1,3 @@
+from ecomobifog.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""What runs on a node. Private: docs/api.md lists the few names that are public."""

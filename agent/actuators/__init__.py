@@ -1,0 +1,1 @@
+"""Set CPU speeds and link rates, read them back, and undo them."""

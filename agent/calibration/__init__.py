@@ -1,0 +1,1 @@
+"""Fit a node's power model to its meter."""

@@ -1,0 +1,1 @@
+"""The mobile's controller: profile, plan, stream, correct."""

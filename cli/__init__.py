@@ -1,0 +1,61 @@
+"""The `ecomobifog` command. Each subcommand is a module with `configure(parser)` and `main(args)`."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from ecomobifog import __version__
+from ecomobifog.cli._output import fail
+from ecomobifog.solver.document import InputError
+from ecomobifog.tasks.errors import AppError
+
+COMMANDS = {
+    "demo": "run a bundled app on three agents on this machine",
+    "init": "write a testbed file and a starter app",
+    "lab": "run any testbed file on this machine",
+    "agent": "serve mobiles from a fog or cloud host",
+    "run": "stream an app from a mobile",
+    "status": "watch a running testbed",
+    "solve": "find the least-energy plan for a problem file",
+    "doctor": "check what this node can set, measure and reach",
+    "meter": "show live power",
+    "calibrate": "fit this node's power model to its meter",
+    "restore": "undo the settings that a killed agent left",
+    "deploy": "make and install a bundle for each host",
+    "trial": "run a grid of strategies and deadlines",
+    "report": "write a trial's results as one page",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog="ecomobifog",
+        description="Spread a stream app over mobile, fog and cloud for the least energy within a deadline.",
+    )
+    parser.add_argument("--version", action="version", version=f"ecomobifog {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary)
+        # Only the chosen command is imported: an agent should not carry the report's libraries.
+        if words[:1] == [name]:
+            module = importlib.import_module(f"ecomobifog.cli.{name}")
+            command.description = module.__doc__
+            module.configure(command)
+            command.add_argument("--json", action="store_true", help="print one JSON object on stdout")
+            command.set_defaults(command=module.main)
+    args = parser.parse_args(words or ["--help"])
+    try:
+        return int(args.command(args))
+    except (InputError, AppError) as error:
+        return fail(str(error), args.json, status=2)
+    except BrokenPipeError:
+        # The reader of our output left, as `head` does. Keep the exit-time flush quiet too.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        return fail(str(error), args.json, status=1)
+    except KeyboardInterrupt:
+        return 130

@@ -1,0 +1,1 @@
+"""The API that apps are written with."""

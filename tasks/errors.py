@@ -1,0 +1,2 @@
+class AppError(Exception):
+    """An app is wrongly written, or its input cannot be read. The message names the mend."""

@@ -1,0 +1,26 @@
+import os
+import shutil
+
+import pytest
+from waiting import SHARED
+
+os.environ["PATH"] += ":/usr/sbin:/sbin"
+
+NEEDS = {
+    "root": (os.geteuid() == 0, "needs root"),
+    "mosquitto": (shutil.which("mosquitto") is not None, "needs Mosquitto on the PATH"),
+}
+
+
+def pytest_runtest_setup(item):
+    for marker, (met, reason) in NEEDS.items():
+        if item.get_closest_marker(marker) and not met:
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+    if item.get_closest_marker("shared") and not SHARED.is_dir():
+        pytest.skip("needs the reference problems in ../shared")
+
+
+@pytest.fixture(autouse=True)
+def _private_state(tmp_path_factory, monkeypatch):
+    """No test reads or writes the user's own profiles and undo records."""
+    monkeypatch.setenv("ECOMOBIFOG_STATE", str(tmp_path_factory.mktemp("state")))

@@ -1,0 +1,1 @@
+"""Bundles that install a testbed on its hosts."""

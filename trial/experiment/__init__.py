@@ -1,0 +1,1 @@
+"""Field trials: a grid of runs, by a sound method."""

@@ -1,0 +1,1 @@
+"""A whole testbed on one machine."""
