@@ -1,0 +1,43 @@
+"""Topic names. Their levels let a broker's access list confine each node.
+
+ecomobifog/1/TESTBED/MOBILE/RECEIVER/SENDER/msg    between two nodes, on one mobile's behalf
+ecomobifog/1/TESTBED/-/RECEIVER/SENDER/msg         between two servers, on their own behalf
+ecomobifog/1/TESTBED/-/-/SENDER/presence           retained; the broker empties it when the sender dies
+ecomobifog/1/TESTBED/-/-/SENDER/status             for `ecomobifog status`
+"""
+
+from urllib.parse import unquote
+
+from ecomobifog.agent.places import inert
+
+PROTOCOL = 1
+NOBODY = "-"  # `inert` never gives this level, so no name can be taken for it
+
+
+class Topics:
+    def __init__(self, testbed: str) -> None:
+        self.root = f"ecomobifog/{PROTOCOL}/{inert(testbed)}"
+
+    def message(self, mobile: str | None, receiver: str, sender: str) -> str:
+        return f"{self.root}/{inert(mobile) if mobile else NOBODY}/{inert(receiver)}/{inert(sender)}/msg"
+
+    def inbox(self, receiver: str, is_mobile: bool, sender: str | None = None) -> str:
+        owner = inert(receiver) if is_mobile else "+"
+        return f"{self.root}/{owner}/{inert(receiver)}/{inert(sender) if sender else '+'}/msg"
+
+    def notice(self, kind: str, sender: str | None = None) -> str:
+        """The `presence` or `status` topic of one sender, or the filter for all of them."""
+        return f"{self.root}/{NOBODY}/{NOBODY}/{inert(sender) if sender else '+'}/{kind}"
+
+    def readable_by(self, node: str, is_mobile: bool) -> list[str]:
+        return [self.inbox(node, is_mobile), self.notice("presence"), self.notice("status")]
+
+    def writable_by(self, node: str, is_mobile: bool) -> list[str]:
+        owner = inert(node) if is_mobile else "+"
+        outbox = f"{self.root}/{owner}/+/{inert(node)}/msg"
+        return [outbox, self.notice("presence", node), self.notice("status", node)]
+
+    def parse(self, topic: str) -> tuple[str | None, str, str]:
+        """The owning mobile, the sender and the kind, from a topic that one of our filters matched."""
+        mobile, _, sender, kind = topic.split("/")[-4:]
+        return None if mobile == NOBODY else unquote(mobile), unquote(sender), kind
