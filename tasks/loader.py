@@ -1,0 +1,97 @@
+"""Finds an app by its bundled name or its file."""
+
+import hashlib
+import importlib
+import re
+import sys
+import traceback
+from pathlib import Path
+from types import ModuleType
+
+from .app import LOADING, App
+from .errors import AppError
+from .vision import INSTALL, has_vision, require_opencv
+
+__all__ = ["BUNDLED", "has_vision", "load_app"]
+
+BUNDLED = ("objects", "sound", "navigation")
+
+
+def load_app(spec: str, base: Path) -> App:
+    """`spec` is a bundled app's name, FILE.py or FILE.py:VARIABLE. The app's graph is checked."""
+    if spec in BUNDLED:
+        return _bundled(spec)
+    parts = re.fullmatch(r"(.+\.py)(?::(\w+))?", spec, re.IGNORECASE)
+    if parts is None:
+        raise AppError(f"there is no app '{spec}'; name a .py file, or one of: {', '.join(BUNDLED)}")
+    path = (base / Path(parts[1]).expanduser()).absolute()
+    app = _pick(_execute(path), parts[2], path)
+    try:
+        app.graph()
+    except AppError as error:
+        raise AppError(f"{_place_of_fault(app, error, path)}: {error}") from None
+    return app
+
+
+def _bundled(name: str) -> App:
+    if name != "sound":
+        require_opencv(f"the app '{name}'")
+        if not has_vision():
+            raise AppError(f"the app '{name}' needs the photographs in scikit-image; {INSTALL}")
+    app: App = importlib.import_module(f".apps.{name}", __package__).app
+    return app
+
+
+def _execute(path: Path) -> ModuleType:
+    try:
+        text = path.read_bytes()
+    except OSError as error:
+        raise AppError(f"cannot read the app {path}: {error.strerror}") from None
+    if text.startswith((b"\xff\xfe", b"\xfe\xff")):
+        raise AppError(f"{path} is saved as UTF-16, which Python does not read; save it as UTF-8")
+    # Not the file's own name, which may be that of a module in use.
+    module = ModuleType(f"_ecomobifog_app_{hashlib.sha256(bytes(path)).hexdigest()[:8]}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    if str(path.parent) not in sys.path:
+        sys.path.insert(0, str(path.parent))
+    loading = LOADING.set(True)
+    try:
+        exec(compile(text, path, "exec"), vars(module))
+    except (Exception, SystemExit) as error:
+        del sys.modules[module.__name__]
+        raise AppError(_describe(error, path)) from error
+    finally:
+        LOADING.reset(loading)
+    return module
+
+
+def _describe(error: BaseException, path: Path) -> str:
+    """The error, at the last line of the user's own code that it passed."""
+    if isinstance(error, SyntaxError) and error.filename and error.lineno:
+        return f"{error.filename}, line {error.lineno}: {type(error).__name__}: {error.msg}"
+    place = str(path)
+    for frame in traceback.extract_tb(error.__traceback__):
+        if Path(frame.filename).parent == path.parent:
+            place = f"{frame.filename}, line {frame.lineno}"
+    return f"{place}: {error}" if isinstance(error, AppError) else f"{place}: {type(error).__name__}: {error}"
+
+
+def _place_of_fault(app: App, error: AppError, path: Path) -> str:
+    """Where the function stands that an error in the graph names first."""
+    named = re.search(r"(?:source|task|resource|sink|cycle:) '(\w+)'", str(error))
+    step = app._steps.get(named[1]) if named else None
+    code = getattr(step.function, "__code__", None) if step else None
+    return f"{code.co_filename}, line {code.co_firstlineno}" if code else str(path)
+
+
+def _pick(module: ModuleType, variable: str | None, path: Path) -> App:
+    apps = {name: value for name, value in vars(module).items() if isinstance(value, App)}
+    if not apps:
+        raise AppError(f'{path} has no app; add `app = App("name")` at its top level')
+    if variable is None and len(set(apps.values())) == 1:
+        return next(iter(apps.values()))
+    if (variable or "app") in apps:
+        return apps[variable or "app"]
+    problem = f"no app called '{variable}'" if variable else "several apps"
+    raise AppError(f"{path} has {problem}; write one of: {', '.join(f'{path.name}:{name}' for name in apps)}")

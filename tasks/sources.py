@@ -1,0 +1,112 @@
+"""Sources of pictures. Each frame is a picture file's bytes, which cost far less to send than its pixels."""
+
+import logging
+import os
+import re
+import sys
+import unicodedata
+from collections.abc import Generator, Iterator
+from pathlib import Path
+from typing import Any, Self
+
+from .errors import AppError
+from .vision import require_opencv
+
+_SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".tif", ".tiff", ".webp", ".pgm", ".ppm")
+_SIGNATURES = (b"\xff\xd8\xff", b"\x89PNG", b"BM", b"II*\0", b"MM\0*", b"RIFF", b"P2", b"P3", b"P5", b"P6")
+_JPEG_QUALITY = 85
+
+
+def pictures(folder: str | os.PathLike[str]) -> Iterator[bytes]:
+    """Each picture file's bytes as stored, in natural order: 2.jpg comes before 10.jpg.
+
+    Hidden files, other files and subfolders are passed over. Needs no OpenCV.
+    """
+    path = Path(folder).expanduser()
+    try:
+        files = sorted(filter(_is_picture, path.iterdir()), key=_natural_order)
+    except OSError as error:
+        raise AppError(f"cannot read the folder of pictures {path}: {error.strerror}") from None
+    if not files:
+        raise AppError(f"{path} holds no pictures; name a folder with {' '.join(_SUFFIXES)} files")
+    return map(_read, files)
+
+
+def _is_picture(file: Path) -> bool:
+    # macOS leaves a hidden "._name.jpg", which is no picture, beside each file on a memory card.
+    if file.suffix.lower() not in _SUFFIXES or file.name.startswith(".") or not file.is_file():
+        return False
+    if _read(file, 4).startswith(_SIGNATURES):
+        return True
+    logging.getLogger(__name__).warning("%s is named like a picture but is none; passed over", file)
+    return False
+
+
+def _natural_order(file: Path) -> tuple[list[int | str], str]:
+    # Without accents, so that the order is the same however the file system composes them.
+    letters = unicodedata.normalize("NFD", file.stem.casefold())
+    parts = re.split(r"(\d+)", "".join(letter for letter in letters if not unicodedata.combining(letter)))
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], file.name
+
+
+def _read(file: Path, most_bytes: int = -1) -> bytes:
+    try:
+        with file.open("rb") as stream:
+            return stream.read(most_bytes)
+    except OSError as error:
+        raise AppError(f"cannot read the picture {file}: {error.strerror}") from None
+
+
+def video(path: str | os.PathLike[str]) -> Iterator[bytes]:
+    """Each frame of a video file, as a JPEG."""
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise AppError(f"there is no video file {file}")
+    # Absolute, or FFmpeg takes a name such as "12:30.mp4" for an address.
+    return Capture(str(file.absolute()), f"cannot read {file} as a video; convert it to MP4 or AVI")
+
+
+def camera(index: int = 0) -> Iterator[bytes]:
+    """A camera's frames as JPEGs. It is live: `return` it from the source, so that the runtime sees that."""
+    if not isinstance(index, int) or index < 0:
+        raise AppError(f"a camera's index is a whole number from 0, not {index!r}")
+    mend = f"check that /dev/video{index} exists, is free, and that you are in the group `video`"
+    if sys.platform != "linux":
+        mend = "check that it is connected and free, and that this program may use it"
+    return Capture(index, f"camera {index} gives no picture; {mend}")
+
+
+class Capture:
+    """OpenCV's frames from a file or a camera. Reads the first at once, so that a bad input fails early."""
+
+    def __init__(self, origin: str | int, failure: str) -> None:
+        self.live = isinstance(origin, int)
+        require_opencv("a camera" if self.live else "a video")
+        self._frames = self._read(origin, failure)
+        self._first: bytes | None = next(self._frames)
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> bytes:
+        first, self._first = self._first, None
+        return first or next(self._frames)
+
+    def close(self) -> None:
+        self._first = None
+        self._frames.close()
+
+    def _read(self, origin: Any, failure: str) -> Generator[bytes, None, None]:
+        import cv2
+
+        capture = cv2.VideoCapture(origin)
+        try:
+            count = 0
+            while (grabbed := capture.read())[0]:
+                yield cv2.imencode(".jpg", grabbed[1], [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1].tobytes()
+                count += 1
+            # A file ends, but a camera that stops has been unplugged.
+            if self.live or not count:
+                raise AppError(failure)
+        finally:
+            capture.release()
