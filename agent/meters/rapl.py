@@ -1,0 +1,81 @@
+"""The energy counters of Intel and AMD processors."""
+
+from pathlib import Path
+
+from ecomobifog.agent.meters.meter import Absent, Counter, Meter, Reading, Setup
+from ecomobifog.agent.system import listing, read_number, read_word
+
+# No zone draws this much. A fall that would need more, to be a wrap, is a reset.
+MOST_W = 2000
+
+
+class Rapl(Meter):
+    name = "rapl"
+    # The counters move every millisecond, so a sample of this length is good to 1 %.
+    resolution_s = 0.1
+
+    def __init__(self, setup: Setup) -> None:
+        wanted = setup.options.only("zone").choice("zone", ("package", "psys"), "package")
+        folder = setup.sysfs / "class/powercap"
+        packages, memory, platform = _zones(folder)
+        # Zones nest: psys holds the packages, and a package holds core and uncore, but not dram.
+        if platform and (wanted == "psys" or not packages):
+            zones, self.covers = platform, "the platform (psys): the processor and what its maker wired in"
+        elif packages and wanted == "package":
+            zones = packages + memory
+            self.covers = f"the CPU package{' and DRAM' * bool(memory)}; not the radios, disks or screen"
+        else:
+            raise Absent(f"{folder} has no RAPL {wanted} zone")
+        self._files = [zone / "energy_uj" for zone in zones]
+        for path in self._files:
+            try:
+                path.read_text()
+            except OSError as error:
+                mend = f"run as root, or `sudo chmod a+r {path}` (a `mode` line in /etc/sysfs.conf lasts)"
+                raise OSError(f"{path}: {error.strerror}; {mend}") from error
+        ranges_uj = [read_number(zone / "max_energy_range_uj") for zone in zones]
+        self._counters = [Counter(range_uj) for range_uj in ranges_uj]
+        self._shortest_wrap_s = min(filter(None, ranges_uj), default=float("inf")) / 1e6 / MOST_W
+        self._clock = setup.clock
+        self._read_s = self._clock()
+
+    def read(self) -> Reading:
+        now_s = self._clock()
+        span_s, self._read_s = now_s - self._read_s, now_s
+        most_uj = MOST_W * 1e6 * max(span_s, 1)
+        pairs = zip(self._counters, self._files, strict=True)
+        growths_uj = [counter.advance(read_number(path), most_uj) for counter, path in pairs]
+        if None in growths_uj:
+            return Reading(flags="counter reset")
+        if span_s > self._shortest_wrap_s:
+            return Reading(flags="late")
+        total_uj = sum(filter(None, growths_uj))
+        # A virtual machine may show a counter that stands still; no running processor draws nothing.
+        if not total_uj and span_s >= self.resolution_s / 2:
+            return Reading(flags="counter stopped")
+        return Reading(joules=total_uj / 1e6)
+
+
+def _zones(folder: Path) -> tuple[list[Path], list[Path], list[Path]]:
+    """Packages, memory and platform, each counted once though two drivers may offer it."""
+    found: dict[tuple[str, str], Path] = {}
+    for zone in [*listing(folder, "intel-rapl:*"), *listing(folder, "intel-rapl-mmio:*")]:
+        parent = folder / zone.name.rpartition(":")[0]
+        above = read_word(parent / "name") if zone.name.count(":") > 1 else None
+        found.setdefault((above or "", read_word(zone / "name") or ""), zone)
+    packages = {name: zone for (_, name), zone in found.items() if name.startswith("package")}
+    return (
+        [zone for name, zone in packages.items() if not _mirrors(name, packages)],
+        [zone for (_, name), zone in found.items() if name == "dram"],
+        [zone for (_, name), zone in found.items() if name == "psys"][:1],
+    )
+
+
+def _mirrors(name: str, packages: dict[str, Path]) -> bool:
+    """On some AMD processors every die shows the whole package's counter."""
+    first = packages.get(name.partition("-die-")[0] + "-die-0")
+    if first is None or first == packages[name]:
+        return False
+    before, own, after = (read_number(zone / "energy_uj") or 0 for zone in (first, packages[name], first))
+    # The kernel adds up each zone's counter from the same register, so mirrors stay close.
+    return before - 1e6 <= own <= after + 1e6
