@@ -21,7 +21,7 @@ class Source:
     """The encoded frames of an app's source."""
 
     def __init__(self, name: str, frames: Any, live: bool) -> None:
-        if not isinstance(frames, Iterable) or isinstance(frames, str | bytes):
+        if not isinstance(frames, Iterable) or isinstance(frames, str | bytes | Mapping):
             kind = type(frames).__name__
             raise AppError(f"source '{name}' returned {kind}; yield the frames, or return an iterator")
         self.live = live or getattr(frames, "live", False) is True

@@ -1,6 +1,7 @@
 """Reading, drawing and input handling that the two picture apps share."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -85,4 +86,8 @@ class Footage:
 
 def _fit(file: bytes, longest_px: int) -> bytes:
     """A file much larger than a JPEG of the size that the tasks work at is not worth sending whole."""
-    return file if len(file) <= longest_px**2 // 4 else to_jpeg(from_jpeg(file, longest_px))
+    if len(file) > longest_px**2 // 4:
+        # A damaged file is left for a task to refuse: that fails one frame, where we would end the stream.
+        with suppress(AppError):
+            return to_jpeg(from_jpeg(file, longest_px))
+    return file

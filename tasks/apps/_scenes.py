@@ -71,7 +71,8 @@ class Walk:
         return np.vstack([view, [0, 0, 1]])
 
     def cat_corners(self, number: int) -> Array:
-        return outline(self._cat) + np.array([190 + 150 * math.cos(number / 9), 250])
+        corners: Array = outline(self._cat) + np.array([190 + 150 * math.cos(number / 9), 250])
+        return corners
 
     def picture(self, number: int) -> bytes:
         picture = cv2.warpAffine(self._room, self.view(number)[:2], (480, 360))

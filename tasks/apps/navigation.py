@@ -135,8 +135,8 @@ def tracks(earlier: Array, gray: Array, corners: Array) -> Array:
         return np.empty((0, 4), np.float32)
     there, followed, _ = cv2.calcOpticalFlowPyrLK(earlier, gray, corners, corners.copy())
     back, returned, _ = cv2.calcOpticalFlowPyrLK(gray, earlier, there, there.copy())
-    sound = (followed & returned).ravel().astype(bool) & (np.abs(back - corners).max(axis=1) < 1)
-    return np.hstack([corners[sound], there[sound]])
+    kept = np.logical_and(followed, returned).ravel() & (np.abs(back - corners).max(axis=1) < 1)
+    return np.hstack([corners[kept], there[kept]])
 
 
 @app.task
