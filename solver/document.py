@@ -27,7 +27,7 @@ class InputError(ValueError):
     """The user's input is wrong. The message is one line, and names the cause and the mend."""
 
 
-def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
+def read_bytes(path: Path, max_bytes: int = MAX_FILE_BYTES) -> bytes:
     try:
         with path.open("rb") as file:
             raw = file.read(max_bytes + 1)
@@ -35,6 +35,11 @@ def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
         raise InputError(f"{path}: cannot be read: {error.strerror}; check the path") from error
     if len(raw) > max_bytes:
         raise InputError(f"{path}: is over the limit of {max_bytes // 2**20} MiB; is it the right file?")
+    return raw
+
+
+def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
+    raw = read_bytes(path, max_bytes)
     unmarked = "utf-16-be" if raw[:1] == b"\0" else "utf-16-le" if raw[1:2] == b"\0" else "utf-8"
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), unmarked)
     try:

@@ -1,0 +1,140 @@
+"""The time and energy of a plan that is already chosen."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ecomobifog.solver.document import InputError, Table, clean_name, nearest
+from ecomobifog.solver.loads import load
+from ecomobifog.solver.model import Array, Model, build_model
+from ecomobifog.solver.plan import Energy, Plan
+from ecomobifog.solver.platform_file import bounded
+from ecomobifog.solver.problem import Problem
+from ecomobifog.solver.quantities import format_quantity
+
+
+def evaluate(
+    problem: Problem,
+    placement: Mapping[str, str],
+    speeds: Mapping[str, float] | None = None,
+    rates: Mapping[tuple[str, str], float] | None = None,
+) -> Plan:
+    """Model a plan as given. A resource that is not named runs at its maximum.
+
+    A plan that misses the deadline keeps its figures, with `feasible` false.
+    """
+    model = build_model(problem)
+    nodes = read_placement(problem, model, placement)
+    if reason := obstacle(problem, model, nodes):
+        return Plan(feasible=False, proved_infeasible=True, limit=reason)
+    slowdown, used = np.ones(model.side**2), load(model, nodes[None]).resources
+    given = {(name, name): speed for name, speed in (speeds or {}).items()} | dict(rates or {})
+    for (a, b), speed in given.items():
+        where = "speeds" if a == b else "rates"
+        resource = _node(model, a, where) * model.side + _node(model, b, where)
+        if resource in used:
+            label = a if a == b else f"{a} -> {b}"
+            value = bounded(Table({label: speed}, where), label, "number", positive=True)
+            slowdown[resource] = model.max_speed[resource] / value
+    plan = describe(problem, model, nodes, slowdown)
+    return plan if plan.feasible else with_limit(problem, model, nodes, slowdown, plan)
+
+
+def read_placement(problem: Problem, model: Model, placement: Mapping[str, str]) -> Array:
+    given = {clean_name(str(task)): node for task, node in placement.items()}
+    names = [task.name for task in problem.tasks]
+    for name in given.keys() - names:
+        raise InputError(f"placement: {name!r} is not a task; {nearest(name, names)}")
+    nodes = []
+    for task in problem.tasks:
+        if task.name not in given:
+            raise InputError(f"placement: task {task.name!r} has no node; give one for every task")
+        nodes.append(_node(model, given[task.name], "placement"))
+        if task.pin and model.nodes[nodes[-1]].name not in problem.pinned_nodes(task.pin):
+            raise InputError(f"placement: task {task.name!r} must stay on {task.pin}; place it there")
+    return np.array(nodes, dtype=np.int8)
+
+
+def _node(model: Model, name: str, where: str) -> int:
+    names, name = [node.name for node in model.nodes], clean_name(str(name))
+    if name not in names:
+        raise InputError(f"{where}: {name!r} is not a node; {nearest(name, names)}")
+    return names.index(name)
+
+
+def obstacle(problem: Problem, model: Model, nodes: Array) -> str | None:
+    """Why a placement cannot run at any speed."""
+    for task, node, allowed in zip(problem.tasks, nodes, model.allowed, strict=True):
+        if not allowed[node]:
+            why = "it has no cost for that task" if model.nodes[node].max_speed else "its highest speed is 0"
+            return f"Node {model.nodes[node].name} cannot run task {task.name}: {why}."
+    for source, target in zip(model.source, model.target, strict=True):
+        a, b = int(nodes[source]), int(nodes[target])
+        if not model.exists[a * model.side + b]:
+            edge = f"{problem.tasks[source].name} -> {problem.tasks[target].name}"
+            return f"The edge {edge} needs a link from {model.nodes[a].name} to {model.nodes[b].name}; there is none."
+    return None
+
+
+def describe(problem: Problem, model: Model, nodes: Array, slowdown: Array) -> Plan:
+    loads = load(model, nodes[None])
+    slowdown = slowdown[None, loads.resources]
+    time_s = float(loads.time_s(slowdown)[0])
+    idle_j = model.idle_w[loads.resources] * max(time_s, model.period_s)
+    columns = (
+        loads.resources,
+        model.max_speed[loads.resources] / slowdown[0],
+        idle_j,
+        loads.dynamic_j(slowdown)[0],
+    )
+    names = [node.name for node in model.nodes]
+    least_bps = {(link.source, link.target): link.min_bps for link in problem.links}
+    speeds, rates, by_node = {}, {}, {}
+    by_link: dict[tuple[str, str], Energy] = {}
+    for resource, speed, idle, dynamic in zip(*[column.tolist() for column in columns], strict=True):
+        a, b = divmod(resource, model.side)
+        if a == b:
+            speeds[names[a]] = _snap(speed, *model.nodes[a].steps, model.nodes[a].min_speed)
+            by_node[names[a]] = Energy(idle, dynamic)
+        else:
+            rates[names[a], names[b]] = _snap(speed, least_bps[names[a], names[b]])
+            pair = names[min(a, b)], names[max(a, b)]
+            by_link[pair] = Energy(2 * idle, dynamic + by_link.get(pair, Energy(0, 0)).dynamic_j)
+    return Plan(
+        feasible=time_s <= model.limit_s,
+        energy_j=sum(map(sum, [*by_node.values(), *by_link.values()])),
+        time_s=time_s,
+        placement={task.name: names[node] for task, node in zip(problem.tasks, nodes.tolist(), strict=True)},
+        speeds=speeds,
+        rates=rates,
+        energy_by_node=by_node,
+        energy_by_link=by_link,
+    )
+
+
+def _snap(speed: float, *settings: float) -> float:
+    """Undo the rounding of two divisions, so that a step comes back as the user wrote it."""
+    return next((setting for setting in settings if abs(speed - setting) < 1e-14 * setting), speed)
+
+
+def with_limit(problem: Problem, model: Model, nodes: Array, slowdown: Array, plan: Plan) -> Plan:
+    """Add the deadline that a plan needs, and the resource that takes most of its time."""
+    assert plan.time_s is not None
+    loads = load(model, nodes[None])
+    slowdown = slowdown[loads.resources]
+    longest = loads.rows.times_s(slowdown[None])[0].argmax()
+    share_s = loads.rows.scalable_s[0, longest] * slowdown
+    if loads.lanes:
+        share_s += loads.by_task(np.maximum, loads.lanes.scalable_s)[0].sum(0) * slowdown
+    a, b = (model.nodes[n].name for n in divmod(int(loads.resources[share_s.argmax()]), model.side))
+    cause, cause_s = f"computing on {a}" if a == b else f"the link from {a} to {b}", float(share_s.max())
+    if (fixed_s := float(loads.rows.fixed_s[0, longest])) > cause_s:
+        cause, cause_s = "fixed task time and message delay", fixed_s
+    needed_s = plan.time_s * problem.margin
+    margin = f" ({format_quantity(needed_s, 's')} with the margin)" if problem.margin != 1 else ""
+    limit = (
+        f"A frame takes {format_quantity(plan.time_s, 's')}{margin} against a deadline of "
+        f"{format_quantity(problem.deadline_s, 's')}; the largest part is {cause}, {format_quantity(cause_s, 's')}."
+    )
+    return replace(plan, shortest_deadline_s=needed_s, limit=limit)

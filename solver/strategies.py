@@ -1,0 +1,152 @@
+"""`solve`: run a strategy, and say what it proved."""
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ecomobifog.solver.document import InputError, nearest
+from ecomobifog.solver.evaluation import describe, obstacle, read_placement, with_limit
+from ecomobifog.solver.genetic import Genetic, search_exhaustive, search_genetic
+from ecomobifog.solver.incumbent import Incumbent
+from ecomobifog.solver.local_search import uniform_placements
+from ecomobifog.solver.model import Model, build_model
+from ecomobifog.solver.names import STRATEGIES
+from ecomobifog.solver.plan import Plan
+from ecomobifog.solver.problem import Problem
+from ecomobifog.solver.search_coupled import search_coupled
+from ecomobifog.solver.search_separable import search_separable
+
+PROVED_GAP = 1e-5
+
+
+def solve(
+    problem: Problem,
+    strategy: str = "exact",
+    placement: Mapping[str, str] | None = None,
+    budget_s: float = 60.0,
+    seed: int = 0,
+    genetic: Genetic | None = None,
+) -> Plan:
+    """The least-energy plan that the strategy finds in about `budget_s`. With a placement, only its RAP."""
+    started = time.perf_counter()
+    if strategy not in STRATEGIES:
+        raise InputError(f"strategy: {strategy!r} is not known; {nearest(str(strategy), STRATEGIES)}")
+    if not 0 <= budget_s < math.inf:
+        raise InputError(f"budget: {budget_s} is not a time; give seconds, zero or more")
+    if seed < 0:
+        raise InputError(f"seed: {seed} is negative; give zero or more")
+    name, model = STRATEGIES[strategy], build_model(problem)
+    if name == "genetic-full-speed":
+        model = model.at_full_speed()
+    run = _Run(problem, started + budget_s, seed)
+    if placement is not None:
+        nodes = read_placement(problem, model, placement)
+        if reason := obstacle(problem, model, nodes):
+            plan = _impossible(reason)
+        else:
+            plan = run.exact([replace(model, allowed=nodes[:, None] == np.arange(model.side - 1))])
+    elif not (runnable := model.allowed.any(1)).all():
+        task = problem.tasks[runnable.argmin()]
+        where = (
+            f"is pinned to {task.pin}, where no node can run it"
+            if task.pin
+            else "has no node that can run it"
+        )
+        plan = _impossible(f"Task {task.name} {where}.")
+    elif name.endswith("-only"):
+        plan = run.on_tier(model, name.removesuffix("-only"))
+    elif name.startswith("genetic"):
+        plan = run.genetic(model, genetic or Genetic())
+    else:
+        plan = run.exact([model], exhaustive=name == "exhaustive")
+    # A baseline answers a narrower question, so its bound says nothing about the optimum.
+    if name == "genetic-full-speed" or (name.endswith("-only") and placement is None):
+        plan = replace(plan, optimal=False, lower_bound_j=None)
+    fastest = plan.fastest and replace(plan.fastest, strategy=name)
+    return replace(plan, strategy=name, fastest=fastest, solve_s=time.perf_counter() - started)
+
+
+def _impossible(reason: str) -> Plan:
+    return Plan(feasible=False, proved_infeasible=True, limit=reason)
+
+
+class _Run:
+    def __init__(self, problem: Problem, stop: float, seed: int) -> None:
+        self._problem, self._stop, self._seed = problem, stop, seed
+
+    def exact(self, models: list[Model], exhaustive: bool = False) -> Plan:
+        """The best plan in any of the models, which differ only in where tasks may run."""
+        best, bound_j = self._best_of(models, exhaustive)
+        if best.placement is None:
+            fastest, least_s = self._best_of([model.for_time_alone() for model in models])
+            if fastest.placement is not None:
+                best.offer(fastest.placement[None])
+            if best.placement is None:
+                return self._infeasible(
+                    models[0], fastest, bound_j == math.inf or least_s > best.model.limit_s
+                )
+        plan = describe(self._problem, best.model, best.placement, best.slowdown)
+        assert plan.energy_j is not None
+        bound_j = min(bound_j, plan.energy_j)
+        return replace(plan, lower_bound_j=bound_j, optimal=bound_j >= plan.energy_j * (1 - PROVED_GAP))
+
+    def on_tier(self, model: Model, tier: str) -> Plan:
+        """Eq. 74 to 76, on the tier's best node. A task that may not run there stays home if it can."""
+        columns = np.arange(model.side - 1)
+        elsewhere = np.where(model.allowed[:, :1], columns == 0, model.allowed)
+        models = [
+            replace(model, allowed=np.where(model.allowed[:, n, None], columns == n, elsewhere))
+            for n, node in enumerate(model.nodes)
+            if node.tier == tier and node.max_speed
+        ]
+        return self.exact(models) if models else _impossible(f"There is no {tier} node to run the tasks on.")
+
+    def genetic(self, model: Model, settings: Genetic) -> Plan:
+        best = Incumbent(model, self._stop)
+        search_genetic(best, np.random.default_rng(self._seed), settings)
+        if best.placement is not None:
+            return describe(self._problem, model, best.placement, best.slowdown)
+        fastest, least_s = self._best_of([model.for_time_alone()])
+        return self._infeasible(model, fastest, least_s > model.limit_s)
+
+    def _best_of(self, models: list[Model], exhaustive: bool = False) -> tuple[Incumbent, float]:
+        results = [self._search(model, exhaustive) for model in models]
+        return min((best for best, _ in results), key=lambda best: best.energy_j), min(b for _, b in results)
+
+    def _search(self, model: Model, exhaustive: bool) -> tuple[Incumbent, float]:
+        best = Incumbent(model, self._stop)
+        if exhaustive or model.allowed.sum() == len(model.allowed):
+            open_j = search_exhaustive(best)
+        elif model.summed and not model.shared:
+            open_j = search_separable(best)
+        else:
+            open_j = search_coupled(best, np.random.default_rng(self._seed))
+        bound_j = best.bound_j(open_j)
+        if open_j < math.inf and not exhaustive:
+            best.offer(uniform_placements(model))  # out of time, but never worse than a baseline
+        return best, bound_j
+
+    def _infeasible(self, model: Model, fastest: Incumbent, proved: bool) -> Plan:
+        if fastest.placement is None:
+            only_one = model.allowed.sum() == len(model.allowed)
+            reason = obstacle(self._problem, model, model.allowed.argmax(1)) if only_one else None
+            found = "exists" if proved else "was found in time"
+            limit = reason or f"No placement {found} that has a link for every edge between two nodes."
+            return Plan(feasible=False, proved_infeasible=proved, limit=limit)
+        full_speed = np.ones(model.side**2)
+        plan = describe(self._problem, model, fastest.placement, full_speed)
+        plan = with_limit(self._problem, model, fastest.placement, full_speed, plan)
+        limit = str(plan.limit)
+        if plan.feasible:
+            limit = "The search met no placement within the deadline, though there is one; the exact strategy finds it."
+            plan = replace(plan, limit=None)
+        return Plan(
+            feasible=False,
+            proved_infeasible=proved,
+            shortest_deadline_s=plan.shortest_deadline_s,
+            limit=limit,
+            fastest=plan,
+        )
