@@ -23,7 +23,9 @@ class Broker:
         """Raises ValueError with the cause and the mend."""
         mend = 'write it like "mqtts://fog.local:8883" or "mqtt://127.0.0.1:1883"'
         if "@" in url:
-            raise ValueError("a broker's address holds no user or password; see `username` in docs/testbed.md")
+            raise ValueError(
+                "a broker's address holds no user or password; see `username` in docs/testbed.md"
+            )
         try:
             parts = urlsplit(url.strip())
             host, port = parts.hostname, parts.port
@@ -119,11 +121,12 @@ class Testbed:
     path: Path
     name: str
     apps: tuple[str, ...]
+    app_folder: Path
     stream: Stream
     nodes: Mapping[str, Node]
     links: Mapping[frozenset[str], Link]
     security: Security
-    discovery: str = "broker"
+    discovery: str = "auto"
 
     @property
     def mobiles(self) -> list[Node]:

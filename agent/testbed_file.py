@@ -15,7 +15,7 @@ OBJECTIVES = ("eco", "mobile")
 EMULATED_STEPS_HZ = (0.6e9, 0.9e9, 1.2e9, 1.5e9, 1.8e9)
 
 # The file's key, then the power model's field and the kind of quantity.
-_PowerKeys = Mapping[str, tuple[str, Kind]]
+_PowerKeys = dict[str, tuple[str, Kind]]
 _NODE_POWER: _PowerKeys = {
     "idle": ("idle_w", "power"),
     "busy": ("busy_w", "power"),
@@ -43,7 +43,7 @@ def load_testbed(path: str | Path) -> Testbed:
     path = Path(path)
     top = read_toml(path)
     top.version(VERSION)
-    top.only("version", "name", "apps", "discovery", "stream", "nodes", "links", "security")
+    top.only("version", "name", "apps", "app_folder", "discovery", "stream", "nodes", "links", "security")
     tables = top.named_tables("nodes")
     if len(tables) > MAX_NODES:
         top.fail("nodes", f"{len(tables)} nodes are over the limit of {MAX_NODES}; split the testbed")
@@ -63,11 +63,12 @@ def load_testbed(path: str | Path) -> Testbed:
         path=path,
         name=top.name("name", "testbed"),
         apps=apps,
+        app_folder=folder / top.text("app_folder", "."),
         stream=_stream(top.table("stream"), apps, folder),
         nodes=nodes,
         links=_links(top, nodes),
         security=_security(top.table("security"), folder),
-        discovery=top.choice("discovery", ("off", "broker", "mdns"), "broker"),
+        discovery=top.choice("discovery", ("auto", "mdns", "broker", "off"), "auto"),
     )
 
 
@@ -126,7 +127,9 @@ def _node(name: str, table: Table) -> Node:
         min_frequency_hz=lowest_hz,
         max_frequency_hz=highest_hz,
         emulate=_emulation(table.table("emulate")) if "emulate" in table else None,
-        meter={**meter.values, "kind": meter.text("kind")} if meter else {"kind": table.text("meter", "auto")},
+        meter={**meter.values, "kind": meter.text("kind")}
+        if meter
+        else {"kind": table.text("meter", "auto")},
         power=_power(table.table("power").only(*_NODE_POWER), _NODE_POWER),
         username=table.name("username") if "username" in table else None,
         ssh=table.name("ssh") if "ssh" in table else None,

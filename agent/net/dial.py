@@ -4,8 +4,7 @@ import socket
 import ssl
 from typing import Any
 
-import aiomqtt
-
+from ecomobifog.agent.net.client import Client
 from ecomobifog.agent.places import inert
 from ecomobifog.agent.testbed import Broker, Node, Testbed
 from ecomobifog.solver.document import InputError, read_text
@@ -20,7 +19,7 @@ def check_exposure(testbed: Testbed, broker: Broker) -> None:
         )
 
 
-def make_client(testbed: Testbed, node: Node, broker: Broker, **options: Any) -> aiomqtt.Client:
+def make_client(testbed: Testbed, node: Node, broker: Broker, **options: Any) -> Client:
     """An unconnected client that speaks as `node`. Call it inside a running loop.
 
     Raises InputError where a credential is missing or the settings forbid this broker.
@@ -42,7 +41,7 @@ def make_client(testbed: Testbed, node: Node, broker: Broker, **options: Any) ->
         context = ssl.create_default_context(cafile=security.ca or (own_ca if own_ca.exists() else None))
         if has_certificate:
             context.load_cert_chain(certificate, key)
-    return aiomqtt.Client(
+    return Client(
         broker.host,
         broker.port,
         username=(node.username or inert(node.name)) if password else None,

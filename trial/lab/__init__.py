@@ -1,1 +1,5 @@
 """A whole testbed on one machine."""
+
+from ecomobifog.trial.lab.lab import Lab
+
+__all__ = ["Lab"]

@@ -1,0 +1,147 @@
+"""Have each node apply its part of a choice, and collect what really took effect."""
+
+import asyncio
+import itertools
+from collections.abc import Mapping, Sequence
+
+from ecomobifog.agent.actuators.shaper import Flow, Shaper
+from ecomobifog.agent.background import Background
+from ecomobifog.agent.mobile.context import Context
+from ecomobifog.agent.mobile.plan import Choice, Hop, Plan, Setting
+from ecomobifog.agent.net.network import Lost, Refused
+from ecomobifog.agent.net.wire import Fields
+from ecomobifog.agent.schedule import TURN, Step, cut_into_steps, pass_the_turn
+from ecomobifog.agent.task_manager import LOAD_TIMEOUT_S
+
+# A link that is to run this close to its capacity is left alone, so that frames go on measuring it.
+FULL_RATE = 0.95
+# A step that takes this long, and this many times its node's planned time, is taken to hang.
+HANG_S, HANG_FACTOR = 1.0, 4.0
+
+
+class Applier:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._shaper = Shaper(context.host.node, context.host.journal)
+        self._numbers = itertools.count(1)
+        self._background = Background()
+
+    async def apply(self, choice: Choice) -> Plan:
+        """Raises Lost if a server that it needs does not take its part."""
+        context, mobile, offers = self._context, self._context.mobile, self._context.offers()
+        if missing := set(choice.placement.values()) - offers.keys():
+            raise Lost(f"{min(missing)} was lost")
+        steps = cut_into_steps(context.graph, choice.placement, mobile)
+        hops = [
+            (step.node, peer) for step in steps for peer, names in step.sends if not names[0].startswith(TURN)
+        ]
+        if not all(mobile in hop or context.servers.linked(*hop) for hop in hops):
+            raise Lost("two servers that the plan joins have no link")
+        if not context.options.pipelined:
+            steps = pass_the_turn(steps, mobile, context.servers.linked)
+        rates = await self._set_rates(choice, hops, offers.keys() - {mobile})
+        number, used = next(self._numbers), dict.fromkeys(step.node for step in steps)
+        parts = {node: self._part(node, number, choice, steps, rates) for node in offers}
+        for node in offers.keys() - used:
+            self._background.start(self._release(node, parts[node]))
+        replies = await asyncio.gather(
+            *(self._apply_on(node, parts[node]) for node in used), return_exceptions=True
+        )
+        speeds = {}
+        for node, reply in zip(used, replies, strict=True):
+            if isinstance(reply, BaseException):
+                raise reply
+            speeds[node] = Setting(
+                parts[node]["speed_hz"], reply["applied_hz"], reply["actuator"], reply["note"]
+            )
+        top_hz = {node: offer.power.top_hz for node, offer in offers.items()}
+        return Plan(
+            number=number,
+            choice=choice,
+            steps=steps,
+            speeds=speeds,
+            rates=rates,
+            offers={node: offers[node] for node in used},
+            link_power={hop: context.link_power(hop, offers) for hop in rates},
+            predicted_s=context.profile.predict_s(steps, speeds, rates, top_hz),
+        )
+
+    async def lift(self, server: str) -> None:
+        """A lost server is probed when it returns, and must not meet our old shaping then."""
+        await self._shape(server, None, None)
+
+    async def close(self) -> None:
+        await self._background.close()
+        await self._shaper.close()
+
+    async def _set_rates(self, choice: Choice, hops: Sequence[Hop], servers: set[str]) -> dict[Hop, Setting]:
+        mobile, links = self._context.mobile, self._context.profile.links
+        capacity_bps = {hop: links[hop].capacity_bps for hop in hops if hop in links}
+        rates, to_hold = {}, {}
+        for hop in hops:
+            planned_bps = choice.rates_bps.get(hop)
+            rates[hop] = Setting(planned_bps, capacity_bps.get(hop), "none", "the link's own rate")
+            # A backhaul's rate is not the plan's to choose; only the testbed file's cap is held there.
+            wanted_bps = planned_bps if mobile in hop else planned_bps and self._context.cap_bps(hop)
+            if wanted_bps and wanted_bps < FULL_RATE * capacity_bps.get(hop, 0):
+                to_hold[hop] = wanted_bps
+                if mobile not in hop:
+                    rates[hop] = Setting(planned_bps, wanted_bps, "pacing", "")
+        for server in servers:
+            up, down = (mobile, server), (server, mobile)
+            for hop, held in zip(
+                (up, down), await self._shape(server, to_hold.get(up), to_hold.get(down)), strict=False
+            ):
+                if held.actuator != "none":
+                    rates[hop] = held
+        return rates
+
+    async def _shape(self, server: str, up_bps: float | None, down_bps: float | None) -> list[Setting]:
+        addresses = self._context.network.channel(server).connection.addresses()
+        if addresses is None:
+            return []
+        interface = self._context.host.testbed.link(self._context.mobile, server).interface
+        applied = await self._shaper.set_rate(server, Flow(*addresses, interface), up_bps, down_bps)
+        return [Setting(rate.asked_bps, rate.applied_bps, rate.actuator, rate.note) for rate in applied]
+
+    def _part(
+        self, node: str, number: int, choice: Choice, steps: Sequence[Step], rates: Mapping[Hop, Setting]
+    ) -> Fields:
+        context, stream = self._context, self._context.options.stream
+        own = [step for step in steps if step.node == node]
+        speed_hz, estimate = choice.speeds_hz.get(node), context.profile.nodes.get(node)
+        limit_s = stream.task_timeout_s
+        if speed_hz and estimate:
+            planned_s = sum(estimate.costs[task].time_s(speed_hz) for step in own for task in step.tasks)
+            limit_s = min(HANG_S + HANG_FACTOR * planned_s, limit_s)
+        return {
+            "plan": number,
+            "steps": [step.to_fields() for step in own],
+            "service": stream.service,
+            "sequential": not context.options.pipelined,
+            "speed_hz": speed_hz,
+            "limit_s": limit_s,
+            "patient_limit_s": stream.task_timeout_s,
+            "rates": {
+                receiver: (rate.applied, rate.actuator == "pacing")
+                for (sender, receiver), rate in rates.items()
+                if sender == node and rate.applied
+            },
+        }
+
+    async def _apply_on(self, node: str, part: Fields) -> Fields:
+        context = self._context
+        if node == context.mobile:
+            return await context.clone.apply(part)
+        try:
+            if node not in context.offers():
+                raise Lost(f"{node} was lost")
+            return (await context.network.request(node, "apply", part, timeout_s=LOAD_TIMEOUT_S)).fields
+        except Refused as error:
+            if server := context.servers.get(node):
+                context.servers.lose(server, f"it refused the plan: {error}")
+            raise Lost(str(error)) from None
+
+    async def _release(self, node: str, part: Fields) -> None:
+        """An unused server goes back to its own settings, and no frame waits for that."""
+        await asyncio.gather(self._apply_on(node, part), return_exceptions=True)

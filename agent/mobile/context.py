@@ -1,0 +1,60 @@
+"""What every part of the mobile's controller works with."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from ecomobifog.agent.clone import Clone
+from ecomobifog.agent.host import Host
+from ecomobifog.agent.mobile.events import Events
+from ecomobifog.agent.mobile.options import RunOptions
+from ecomobifog.agent.mobile.plan import Hop, Offer
+from ecomobifog.agent.mobile.profile import Profile
+from ecomobifog.agent.mobile.servers import Servers
+from ecomobifog.agent.net.network import Network
+from ecomobifog.agent.power import BackhaulPower, RadioPower, backhaul_power, radio_power
+from ecomobifog.agent.schedule import allows
+from ecomobifog.tasks.graph import Graph
+
+
+@dataclass
+class Context:
+    options: RunOptions
+    graph: Graph
+    host: Host
+    network: Network
+    clone: Clone
+    servers: Servers
+    profile: Profile
+    events: Events
+
+    @property
+    def mobile(self) -> str:
+        return self.host.node.name
+
+    @cached_property
+    def own_offer(self) -> Offer:
+        return Offer.from_fields(self.host.describe())
+
+    def offers(self) -> dict[str, Offer]:
+        """Of the mobile, and of each server that has a clone open."""
+        return {self.mobile: self.own_offer} | self.servers.offers()
+
+    def homes(self) -> dict[str, str | None]:
+        """Each task on the mobile if it may be, else on the first open server that may have it."""
+        offers = self.offers()
+        return {
+            name: next((node for node, offer in offers.items() if allows(task.on, node, offer.tier)), None)
+            for name, task in self.graph.tasks.items()
+        }
+
+    def cap_bps(self, hop: Hop) -> float | None:
+        link = self.host.testbed.link(*hop)
+        return link.max_down_bps if hop[1] == self.mobile else link.max_up_bps
+
+    def link_power(self, hop: Hop, offers: Mapping[str, Offer]) -> RadioPower | BackhaulPower:
+        testbed = self.host.testbed
+        if self.mobile not in hop:
+            return backhaul_power(testbed.link(*hop))
+        server = hop[1] if hop[0] == self.mobile else hop[0]
+        return radio_power(testbed.name, self.mobile, server, offers[server].tier, testbed.link(*hop))

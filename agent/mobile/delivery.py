@@ -1,0 +1,109 @@
+"""The app's sinks and the records, in their own thread, so that neither delays a frame or a heartbeat."""
+
+import asyncio
+import contextlib
+import queue
+import threading
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ecomobifog.agent.mobile.energy import modelled_energy
+from ecomobifog.agent.mobile.events import Events
+from ecomobifog.agent.mobile.outcome import Outcome
+from ecomobifog.agent.mobile.records import Records
+from ecomobifog.agent.mobile.tally import Tally
+from ecomobifog.agent.worker import describe
+
+MOST_WAITING = 4
+DROPPED = "the source was faster than the stream"
+
+Sinks = Callable[[int, Mapping[str, Any]], None]
+
+
+class Delivery:
+    def __init__(self, sinks: Sinks, events: Events, records: Records | None, live: bool) -> None:
+        self.tally = Tally()
+        self.error: BaseException | None = None
+        self._sinks, self._events, self._records, self._live = sinks, events, records, live
+        self._loop = asyncio.get_running_loop()
+        self._queue: queue.SimpleQueue[Outcome | int] = queue.SimpleQueue()
+        self._room = asyncio.Event()
+        self._blocked = False
+        self._next_frame = 0
+        self._last_end_s: float | None = None
+        self._last_reason = ""
+        self._thread = threading.Thread(target=self._work, name="sink", daemon=True)
+        self._thread.start()
+
+    def put(self, outcome: Outcome) -> None:
+        """In frame order. Numbers that are passed over are frames that the source dropped."""
+        self._queue.put(outcome)
+
+    async def has_room(self) -> bool:
+        """Waits for a slow sink. False once the records cannot be written."""
+        while not self.error:
+            self._room.clear()
+            self._blocked = True
+            if self._queue.qsize() < MOST_WAITING:
+                self._blocked = False
+                return True
+            await self._room.wait()
+        return False
+
+    async def finish(self, frames_in: int, timeout_s: float | None) -> None:
+        self._queue.put(frames_in)
+        while self._thread.is_alive():
+            # In short waits, since a thread that waits for a hung sink would hold up the exit.
+            await asyncio.to_thread(self._thread.join, timeout_s or 0.2)
+            if timeout_s:
+                return
+
+    def _work(self) -> None:
+        try:
+            while isinstance(item := self._queue.get(), Outcome):
+                self._wake()
+                self._count_dropped(item.frame)
+                if item.status == "done":
+                    self._deliver(item)
+                self._record(item)
+            self._count_dropped(item)
+        except BaseException as error:
+            self.error = error
+            self._wake()
+
+    def _wake(self) -> None:
+        if self._blocked:
+            with contextlib.suppress(RuntimeError):
+                self._loop.call_soon_threadsafe(self._room.set)
+
+    def _count_dropped(self, up_to: int) -> None:
+        for number in range(self._next_frame, up_to):
+            self._record(Outcome(frame=number, status="dropped", reason=DROPPED))
+
+    def _deliver(self, outcome: Outcome) -> None:
+        started_s = time.monotonic()
+        try:
+            self._sinks(outcome.frame, outcome.results)
+        except (Exception, SystemExit) as error:
+            outcome.status, outcome.late, outcome.reason = (
+                "failed",
+                False,
+                f"a sink raised: {describe(error)}",
+            )
+        outcome.sink_s = time.monotonic() - started_s
+
+    def _record(self, outcome: Outcome) -> None:
+        self._next_frame, energy = outcome.frame + 1, []
+        if outcome.status == "done":
+            if self._live and self._last_end_s and outcome.end_s:
+                # The device stays on between a live source's frames.
+                outcome.span_s = outcome.end_s - self._last_end_s
+            self._last_end_s, energy = outcome.end_s, modelled_energy(outcome)
+        elif outcome.status == "failed":
+            reason = "as the last that failed" if outcome.reason == self._last_reason else outcome.reason
+            self._last_reason = outcome.reason
+            self._events.warn("frame-failed", f"frame {outcome.frame} failed: {reason}", frame=outcome.frame)
+        self.tally.add(outcome, energy)
+        if self._records:
+            self._records.frame(outcome, energy)

@@ -1,0 +1,29 @@
+"""A run's decisions and troubles, each with its cause: to the log, and to events.jsonl."""
+
+import logging
+import time
+from collections.abc import Callable
+from typing import Any
+
+from ecomobifog.agent.net.wire import Fields
+
+log = logging.getLogger(__name__)
+
+
+class Events:
+    def __init__(self) -> None:
+        self.began_s, self.began_unix_s = time.monotonic(), time.time()
+        self.record: Callable[[Fields], None] = lambda event: None
+
+    def note(self, event: str, text: str, /, **facts: Any) -> None:
+        log.info("%s", text)
+        self._keep(event, text, facts)
+
+    def warn(self, event: str, text: str, /, **facts: Any) -> None:
+        log.warning("%s", text)
+        self._keep(event, text, facts)
+
+    def _keep(self, event: str, text: str, facts: Fields) -> None:
+        self.record(
+            {"time_s": round(time.monotonic() - self.began_s, 6), "event": event, "text": text} | facts
+        )

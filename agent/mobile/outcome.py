@@ -1,0 +1,33 @@
+"""What became of one frame."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from ecomobifog.agent.mobile.plan import Plan
+from ecomobifog.agent.net.messages import TaskRun, Transfer
+from ecomobifog.agent.net.wire import Blob
+
+
+@dataclass(slots=True, kw_only=True)
+class Outcome:
+    """Times are on the mobile's monotonic clock. A frame that is not "done" has a `reason`."""
+
+    frame: int
+    status: str  # done, failed or dropped
+    reason: str = ""
+    plan: Plan | None = None
+    tries: int = 0
+    start_s: float | None = None
+    end_s: float | None = None
+    # What the deadline bounds: the frame's time, or under PTS the interval since the result before it.
+    judged_s: float | None = None
+    late: bool = False
+    span_s: float = 0.0  # how long idle power is charged for
+    results: Mapping[str, Blob] = field(default_factory=dict)
+    runs: Sequence[TaskRun] = ()
+    transfers: Sequence[Transfer] = ()
+    sink_s: float | None = None
+
+    @property
+    def time_s(self) -> float | None:
+        return None if self.start_s is None or self.end_s is None else self.end_s - self.start_s

@@ -1,0 +1,110 @@
+"""A plan as the solver chose it, and as it took effect."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+from ecomobifog.agent.net.wire import Fields
+from ecomobifog.agent.power import BackhaulPower, NodePower, RadioPower
+from ecomobifog.agent.schedule import Step
+
+Hop = tuple[str, str]  # sender, receiver
+
+
+@dataclass(frozen=True, kw_only=True)
+class Offer:
+    """What a node lets a plan choose from."""
+
+    tier: str
+    actuator: str
+    emulated: bool
+    steps_hz: tuple[float, ...]
+    containers: int
+    power: NodePower
+
+    @classmethod
+    def from_fields(cls, fields: Fields) -> "Offer":
+        power = NodePower(**{name: fields["power"][name] for name in NodePower.__dataclass_fields__})
+        steps_hz = tuple(sorted(fields["steps_hz"]))
+        plain = {name: fields[name] for name in ("tier", "actuator", "emulated", "containers")}
+        return cls(**plain, steps_hz=steps_hz, power=power)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choice:
+    placement: Mapping[str, str]
+    cause: str
+    speeds_hz: Mapping[str, float] = field(default_factory=dict)  # a node left out runs as it comes
+    rates_bps: Mapping[Hop, float] = field(default_factory=dict)
+    time_s: float | None = None
+    energy_j: float | None = None  # modelled, and weighted by the objective
+    feasible: bool | None = None
+    optimal: bool = False
+    solved_on: str | None = None
+    note: str = ""
+
+
+class Setting(NamedTuple):
+    """A speed in Hz or a rate in bit/s. None is the device as it comes."""
+
+    planned: float | None
+    applied: float | None
+    actuator: str
+    note: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    number: int
+    choice: Choice
+    steps: Sequence[Step]
+    speeds: Mapping[str, Setting]
+    rates: Mapping[Hop, Setting]
+    offers: Mapping[str, Offer]
+    link_power: Mapping[Hop, RadioPower | BackhaulPower]
+    predicted_s: float | None
+
+    @cached_property
+    def nodes(self) -> frozenset[str]:
+        return frozenset(step.node for step in self.steps)
+
+    @cached_property
+    def hops(self) -> frozenset[Hop]:
+        """With those that carry only the turn."""
+        return frozenset((step.node, peer) for step in self.steps for peer, _ in step.sends)
+
+    def to_fields(self) -> Fields:
+        choice = self.choice
+        return {
+            "plan": self.number,
+            "cause": choice.cause,
+            "placement": dict(choice.placement),
+            "feasible": choice.feasible,
+            "optimal": choice.optimal,
+            "solved_on": choice.solved_on,
+            "note": choice.note,
+            "predicted_time_s": self.predicted_s,
+            "objective_modelled_j": choice.energy_j,
+            "speeds": [
+                {
+                    "node": node,
+                    "planned_hz": s.planned,
+                    "applied_hz": s.applied,
+                    "actuator": s.actuator,
+                    "note": s.note,
+                }
+                for node, s in self.speeds.items()
+            ],
+            "rates": [
+                {
+                    "from": a,
+                    "to": b,
+                    "planned_bps": r.planned,
+                    "applied_bps": r.applied,
+                    "actuator": r.actuator,
+                    "note": r.note,
+                }
+                for (a, b), r in self.rates.items()
+            ],
+        }

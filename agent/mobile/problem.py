@@ -1,0 +1,137 @@
+"""The live profile as a problem for the solver, with the keys of a problem file."""
+
+import itertools
+import math
+from collections.abc import Mapping
+
+from ecomobifog.agent.mobile.context import Context
+from ecomobifog.agent.mobile.plan import Hop, Offer
+from ecomobifog.agent.net.wire import Fields
+from ecomobifog.agent.power import RadioPower
+
+# Heartbeats and plans share a shaped link with the frames.
+SLOWEST_BPS = 100e3
+
+
+def usable_offers(context: Context) -> dict[str, Offer]:
+    """The nodes that are open and profiled, with the links to them."""
+    mobile, profile = context.mobile, context.profile
+    return {
+        node: offer
+        for node, offer in context.offers().items()
+        if node in profile.nodes
+        and (node == mobile or {(mobile, node), (node, mobile)} <= profile.links.keys())
+    }
+
+
+def build_problem(context: Context, offers: Mapping[str, Offer], margin: float, paced: bool) -> Fields:
+    graph, profile, stream = context.graph, context.profile, context.options.stream
+    servers = [node for node in offers if node != context.mobile]
+    pairs = [
+        pair for pair in itertools.combinations(servers, 2) if {pair, pair[::-1]} <= profile.links.keys()
+    ]
+    consumers = {name: task.inputs for name, task in graph.tasks.items()} | graph.sinks
+    problem = {
+        "version": 1,
+        "deadline": stream.deadline_s,
+        "margin": margin,
+        "objective": stream.objective,
+        # The kernel gives a finished task's share to the others, so under WPS a node's tasks take as
+        # long together as under SEQ. The paper's WPS terms, with fixed shares, would overstate both.
+        "service": "seq",
+        "scheduling": stream.scheduling,
+        "send_once": True,
+        "paced": paced,
+        "tasks": [
+            {"name": graph.source, "cycles": 0},
+            *(_task(context, name, offers) for name in graph.tasks),
+            *({"name": sink, "cycles": 0} for sink in graph.sinks),
+        ],
+        "edges": [
+            {"from": name, "to": consumer, "size": profile.size_bits[name]}
+            for consumer, inputs in consumers.items()
+            for name in inputs
+        ],
+        "nodes": {node: _node(offer) for node, offer in offers.items()},
+        "radios": [_radio(context, server, offers) for server in servers],
+        "backhauls": [_backhaul(context, pair, offers) for pair in pairs],
+    }
+    if context.options.pipelined:
+        problem["pipeline"] = True
+    if paced and graph.fps:
+        problem["period"] = 1 / graph.fps
+    return problem
+
+
+def _task(context: Context, name: str, offers: Mapping[str, Offer]) -> Fields:
+    """A pin needs no key of its own: a task has costs only on the nodes that may run it."""
+    costs = {node: cost for node in offers if (cost := context.profile.nodes[node].costs.get(name))}
+    return {
+        "name": name,
+        "cycles": {node: cost.cycles for node, cost in costs.items()},
+        "fixed_time": {node: cost.fixed_s for node, cost in costs.items()},
+    }
+
+
+def _node(offer: Offer) -> Fields:
+    power = offer.power
+    return {
+        "tier": offer.tier,
+        "cores": 1,  # what a task gains from the clone's cores is in its measured time
+        "max_frequency": offer.steps_hz[-1],
+        "steps": list(offer.steps_hz),
+        "idle_power": power.idle_w,
+        "containers": offer.containers,
+        "power_scale": power.busy_w / power.top_hz**power.exponent,
+        "power_exponent": power.exponent,
+        "shared_fraction": 0,
+    }
+
+
+def _limits_bps(context: Context, hop: Hop) -> tuple[float, float]:
+    capacity_bps = context.profile.links[hop].capacity_bps
+    if context.host.node.shaping == "off":
+        return capacity_bps, capacity_bps
+    highest_bps = min(capacity_bps, context.cap_bps(hop) or math.inf)
+    return min(SLOWEST_BPS, highest_bps), highest_bps
+
+
+def _both_ways(context: Context, hop: Hop) -> Fields:
+    links = [context.profile.links[hop], context.profile.links[hop[1], hop[0]]]
+    return {
+        "delay": sum(link.delay_s for link in links) / 2,
+        "failure_rate": max(k.resend_rate for k in links),
+    }
+
+
+def _radio(context: Context, server: str, offers: Mapping[str, Offer]) -> Fields:
+    up, down = (context.mobile, server), (server, context.mobile)
+    power = context.link_power(up, offers)
+    assert isinstance(power, RadioPower)
+    (min_up, max_up), (min_down, max_down) = _limits_bps(context, up), _limits_bps(context, down)
+    return _both_ways(context, up) | {
+        "server": server,
+        "min_up": min_up,
+        "max_up": max_up,
+        "min_down": min_down,
+        "max_down": max_down,
+        "rtt": context.profile.links[up].rtt_s or 1,
+        "rtt_exponent": 0,  # the power figures hold the link's round trip already
+        "idle_power": power.idle_w,
+        "tx_scale": power.sending_w(1),
+        "tx_exponent": power.tx_exponent,
+        "rx_scale": power.receiving_w(1),
+        "rx_exponent": power.rx_exponent,
+    }
+
+
+def _backhaul(context: Context, pair: Hop, offers: Mapping[str, Offer]) -> Fields:
+    power = context.link_power(pair, offers)
+    assert not isinstance(power, RadioPower)
+    return _both_ways(context, pair) | {
+        "between": list(pair),
+        "rate": min(_limits_bps(context, hop)[1] for hop in (pair, (pair[1], pair[0]))),
+        "hops": power.hops,
+        "hop_power": power.hop_w,
+        "idle_power": power.idle_w,
+    }

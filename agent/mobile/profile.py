@@ -1,0 +1,107 @@
+"""All that the profilers know, kept fresh from the frames themselves. No I/O."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+
+from ecomobifog.agent.mobile.estimates import DRIFT, LinkEstimate, NodeEstimate, Streak
+from ecomobifog.agent.mobile.plan import Hop, Plan, Setting
+from ecomobifog.agent.net.messages import TaskRun, Transfer
+from ecomobifog.agent.schedule import TURN, Step
+from ecomobifog.solver.quantities import format_quantity
+
+# Resends are rare, so their rate is averaged over about this many frames.
+RESEND_FRAMES = 50
+
+
+class Profile:
+    def __init__(self, deadline_s: float, pipelined: bool) -> None:
+        self.nodes: dict[str, NodeEstimate] = {}
+        self.links: dict[Hop, LinkEstimate] = {}
+        self.size_bits: dict[str, float] = {}
+        # What got slower. If the plan then leaves it, only a new measurement can show that it recovered.
+        self.suspects: set[str | Hop] = set()
+        self._pipelined = pipelined
+        self._matters_s = 0.03 * deadline_s
+
+    @property
+    def unsettled(self) -> bool:
+        """Whether the last frame surprised us, and the next ones will tell why."""
+        return any(self._streaks())
+
+    def note_size(self, name: str, size_bytes: int) -> None:
+        known = self.size_bits.get(name, 8 * size_bytes)
+        self.size_bits[name] = known + DRIFT * (8 * size_bytes - known)
+
+    def predict_s(
+        self,
+        steps: Iterable[Step],
+        speeds: Mapping[str, Setting],
+        rates: Mapping[Hop, Setting],
+        top_hz: Mapping[str, float],
+    ) -> float | None:
+        """A frame's time, or under PTS the interval between results. None until all of it is profiled."""
+        load_s: dict[str | Hop, float] = defaultdict(float)
+        try:
+            for step in steps:
+                for task in step.tasks:
+                    speed_hz = speeds[step.node].applied or top_hz[step.node]
+                    load_s[step.node] += self.nodes[step.node].costs[task].time_s(speed_hz)
+                for peer, names in step.sends:
+                    if sizes := [self.size_bits[name] for name in names if not name.startswith(TURN)]:
+                        hop = (step.node, peer)
+                        load_s[hop] += self.links[hop].time_s(sum(sizes), len(sizes), _shaped_bps(rates[hop]))
+        except KeyError:
+            return None
+        return max(load_s.values(), default=0) if self._pipelined else sum(load_s.values())
+
+    def predict_again_s(self, plan: Plan) -> float | None:
+        return self.predict_s(
+            plan.steps, plan.speeds, plan.rates, {n: o.power.top_hz for n, o in plan.offers.items()}
+        )
+
+    def observe(self, plan: Plan, runs: Sequence[TaskRun], transfers: Sequence[Transfer]) -> list[str]:
+        """Learn from a finished frame, with times on one clock. Returns each real change, in words."""
+        changes = []
+        by_node: dict[str, list[TaskRun]] = defaultdict(list)
+        for run in runs:
+            by_node[run.node].append(run)
+            self.note_size(run.task, run.output_bytes)
+        for node, its_runs in by_node.items():
+            if node in self.nodes and (jump := self.nodes[node].observe(its_runs, self._matters_s)):
+                changes.append(f"tasks on {node} take {jump:.2g} times as long")
+                self._suspect(node, jump)
+        by_hop: dict[Hop, list[Transfer]] = defaultdict(list)
+        for transfer in transfers:
+            if transfer.outputs:
+                by_hop[transfer.sender, transfer.receiver].append(transfer)
+        for hop, sent in by_hop.items():
+            if (link := self.links.get(hop)) is None or hop not in plan.rates:
+                continue
+            bits, outputs = sum(8 * t.size_bytes for t in sent), sum(t.outputs for t in sent)
+            measured_s = sum(t.received_s - t.sent_s for t in sent)
+            if jump := link.observe(bits, outputs, measured_s, _shaped_bps(plan.rates[hop]), self._matters_s):
+                rate, delay = format_quantity(link.capacity_bps, "bit/s"), format_quantity(link.delay_s, "s")
+                changes.append(f"the link {hop[0]} → {hop[1]} now gives {rate} with a delay of {delay}")
+                self._suspect(hop, jump)
+        return changes
+
+    def note_resends(self, hops: Iterable[Hop], resends: Mapping[Hop, int]) -> None:
+        """TCP's own resends are in the measured throughput already; these are frames that we sent again."""
+        for hop in hops:
+            if link := self.links.get(hop):
+                link.resend_rate += (resends.get(hop, 0) - link.resend_rate) / RESEND_FRAMES
+
+    def settle(self) -> None:
+        """A new plan starts with no surprise pending from the old one."""
+        for streak in self._streaks():
+            streak.clear()
+
+    def _streaks(self) -> list[Streak]:
+        return [node.streak for node in self.nodes.values()] + [link.streak for link in self.links.values()]
+
+    def _suspect(self, what: str | Hop, jump: float) -> None:
+        (self.suspects.add if jump > 1 else self.suspects.discard)(what)
+
+
+def _shaped_bps(rate: Setting) -> float | None:
+    return None if rate.actuator == "none" else rate.applied

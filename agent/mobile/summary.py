@@ -1,0 +1,106 @@
+"""A run as plain data: live, for `status` and the progress line, and at its end, for run.json."""
+
+from collections import Counter
+from dataclasses import asdict
+
+from ecomobifog import __version__
+from ecomobifog.agent.mobile.context import Context
+from ecomobifog.agent.mobile.metering import Metering
+from ecomobifog.agent.mobile.plan import Plan
+from ecomobifog.agent.mobile.planner import Planner
+from ecomobifog.agent.mobile.records import VERSION
+from ecomobifog.agent.mobile.tally import Tally
+from ecomobifog.agent.net.wifi import signal_dbm
+from ecomobifog.agent.net.wire import Fields
+from ecomobifog.tasks.graph import Graph
+
+
+def live_status(context: Context, plan: Plan | None, tally: Tally, frames_per_s: float) -> Fields:
+    stream = context.options.stream
+    return tally.frames() | {
+        "tier": "mobile",
+        "app": context.graph.name,
+        "deadline_s": stream.deadline_s,
+        "frames_per_s": frames_per_s,
+        "time_s": tally.last_judged_s,
+        "energy_modelled_j": tally.last_energy_j,
+        "power": context.host.power_w(),
+        "plan": plan.to_fields() if plan else None,
+        "servers": {server.name: server.state for server in context.servers},
+        "links": _links(context),
+        "wifi_dbm": signal_dbm(),
+    }
+
+
+def describe_graph(graph: Graph) -> Fields:
+    tasks = {name: list(task.inputs) for name, task in graph.tasks.items()}
+    return {
+        "source": graph.source,
+        "tasks": tasks,
+        "sinks": {name: list(i) for name, i in graph.sinks.items()},
+    }
+
+
+async def summarise(context: Context, planner: Planner, tally: Tally, metering: Metering) -> Fields:
+    options, plan, began_s = context.options, planner.plan, context.events.began_s
+    offers = {context.mobile: context.own_offer} | {s.name: s.offer for s in context.servers}
+    nodes = {}
+    for name, offer in offers.items():
+        server = context.servers.get(name)
+        nodes[name] = (asdict(offer) if offer else {"tier": server and server.tier}) | metering.node_fields(
+            name
+        )
+        nodes[name]["clock_error_s"] = server.clock.error_s if server else 0.0
+        nodes[name]["trouble"] = server.trouble if server else None
+    dropped = sum((Counter(server.dropped) for server in context.servers), context.network.dropped)
+    return {
+        "version": VERSION,
+        "ecomobifog": __version__,
+        "testbed": context.host.testbed.name,
+        "mobile": context.mobile,
+        **asdict(options.stream),
+        "app_version": context.graph.fingerprint,
+        "graph": describe_graph(context.graph),
+        "seed": options.seed,
+        "started_unix_s": context.events.began_unix_s,
+        "first_start_s": tally.first_start_s and tally.first_start_s - began_s,
+        "last_end_s": tally.last_end_s and tally.last_end_s - began_s,
+        **tally.to_fields(),
+        "placement": dict(plan.choice.placement) if plan else None,
+        "plan": plan.to_fields() if plan else None,
+        "replans": planner.changes["replan"],
+        "retunes": planner.changes["retune"],
+        "margin": planner.adaptation.margin,
+        "all_on_mobile": await _all_on_mobile(planner),
+        "nodes": nodes,
+        "links": _links(context),
+        "link_power": [{"from": a, "to": b} | asdict(p) for (a, b), p in plan.link_power.items()]
+        if plan
+        else [],
+        "wifi_dbm": signal_dbm(),
+        "messages_dropped": dict(dropped),
+    }
+
+
+async def _all_on_mobile(planner: Planner) -> Fields | None:
+    if (choice := await planner.chooser.all_on_mobile(planner.adaptation.margin)) is None:
+        return None
+    return {
+        "energy_j": choice.energy_j,
+        "energy_source": "modelled",
+        "predicted_time_s": choice.time_s,
+        "meets_deadline": choice.feasible,
+    }
+
+
+def _links(context: Context) -> list[Fields]:
+    return [
+        {
+            "from": a,
+            "to": b,
+            "capacity_bps": link.capacity_bps,
+            "rtt_s": link.rtt_s,
+            "resend_rate": link.resend_rate,
+        }
+        for (a, b), link in context.profile.links.items()
+    ]

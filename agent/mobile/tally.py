@@ -1,0 +1,82 @@
+"""A run's totals, in memory that does not grow with its length."""
+
+import random
+import statistics
+from array import array
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+from ecomobifog.agent.mobile.energy import EnergyPart
+from ecomobifog.agent.mobile.outcome import Outcome
+from ecomobifog.agent.net.wire import Fields
+
+KEPT_VALUES = 20_000
+
+
+class Reservoir:
+    """Every value up to a limit, and an even sample of them beyond it."""
+
+    def __init__(self) -> None:
+        self._values, self._seen, self._random = array("d"), 0, random.Random(0)
+
+    def add(self, value: float | None) -> None:
+        if value is None:
+            return
+        self._seen += 1
+        if len(self._values) < KEPT_VALUES:
+            self._values.append(value)
+        elif (slot := self._random.randrange(self._seen)) < KEPT_VALUES:
+            self._values[slot] = value
+
+    def median(self) -> float | None:
+        return statistics.median(self._values) if self._values else None
+
+    def quantile(self, fraction: float) -> float | None:
+        return sorted(self._values)[int(fraction * len(self._values))] if self._values else None
+
+
+class Tally:
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self.first_start_s: float | None = None
+        self.last_end_s: float | None = None
+        self.last_judged_s: float | None = None
+        self.last_energy_j: float | None = None
+        self.energy_j: dict[tuple[str, str], float] = defaultdict(float)
+        self._judged, self._latency, self._predicted = Reservoir(), Reservoir(), Reservoir()
+
+    def add(self, outcome: Outcome, energy: Sequence[EnergyPart]) -> None:
+        self.counts[outcome.status] += 1
+        self.counts["late"] += outcome.late
+        self.counts["retried"] += outcome.tries > 1
+        self.first_start_s = self.first_start_s or outcome.start_s
+        self.last_end_s = outcome.end_s or self.last_end_s
+        if outcome.status == "done":
+            self._judged.add(outcome.judged_s)
+            self._latency.add(outcome.time_s)
+            self._predicted.add(outcome.plan.predicted_s if outcome.plan else None)
+            self.last_judged_s = outcome.judged_s
+            self.last_energy_j = sum(part.idle_j + part.dynamic_j for part in energy)
+            for part in energy:
+                self.energy_j[part.node, part.part] += part.idle_j + part.dynamic_j
+
+    def frames(self) -> Fields:
+        counts = {
+            f"frames_{name}": self.counts[name] for name in ("done", "dropped", "failed", "late", "retried")
+        }
+        return {"frames_in": sum(self.counts[name] for name in ("done", "dropped", "failed"))} | counts
+
+    def to_fields(self) -> Fields:
+        done, parts = self.counts["done"], dict(self.energy_j)
+        return self.frames() | {
+            "predicted_time_s": self._predicted.median(),
+            "median_time_s": self._judged.median(),
+            "p95_time_s": self._judged.quantile(0.95),
+            "median_latency_s": self._latency.median(),
+            "energy_j": sum(parts.values()) / done if parts else None,
+            "energy_source": "modelled",
+            "energy_parts": [
+                {"node": node, "part": part, "energy_modelled_j": joules / done}
+                for (node, part), joules in parts.items()
+            ],
+        }

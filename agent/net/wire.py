@@ -1,0 +1,129 @@
+"""Bytes on the wire. No I/O.
+
+A message is a 4-byte length, a msgpack head `[kind, fields, blob sizes]`, then the blobs, untouched.
+It travels as chunks, each with the sender's boot id, a sequence number, its offset and the total size.
+"""
+
+import struct
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import msgpack
+
+MAX_HEAD_BYTES = 2**20
+MAX_MESSAGE_BYTES = 128 * 2**20
+MAX_CHUNK_BYTES = 2**20
+
+Blob = bytes | bytearray | memoryview
+Fields = dict[str, Any]
+
+_LENGTH = struct.Struct("!I")
+_CHUNK = struct.Struct("!QQII")
+
+
+class Malformed(ValueError):
+    pass
+
+
+class Message(NamedTuple):
+    kind: str
+    fields: Fields
+    blobs: Sequence[Blob] = ()
+
+
+def pack(message: Message) -> list[Blob]:
+    """The message's parts, left apart so that a large blob is not copied."""
+    head = msgpack.packb((message.kind, message.fields, [len(blob) for blob in message.blobs]))
+    return [_LENGTH.pack(len(head)) + head, *message.blobs]
+
+
+def unpack(data: Blob) -> Message:
+    view = memoryview(data)
+    try:
+        (head_bytes,) = _LENGTH.unpack_from(view)
+        if head_bytes > MAX_HEAD_BYTES:
+            raise ValueError("the head is too large")
+        at = _LENGTH.size + head_bytes
+        kind, fields, sizes = msgpack.unpackb(view[_LENGTH.size : at])
+    except (struct.error, ValueError, TypeError, msgpack.UnpackException) as error:
+        raise Malformed(str(error)) from error
+    if type(kind) is not str or type(fields) is not dict or type(sizes) is not list:
+        raise Malformed("the head is not [kind, fields, sizes]")
+    if not all(type(size) is int and size >= 0 for size in sizes) or at + sum(sizes) != len(view):
+        raise Malformed("the blobs do not fill the message")
+    return Message(kind, fields, [view[at : (at := at + size)] for size in sizes])
+
+
+def split(parts: Sequence[Blob], chunk_bytes: int) -> Iterator[tuple[int, list[Blob]]]:
+    """Each chunk's offset and its pieces."""
+    offset, room = 0, chunk_bytes
+    pieces: list[Blob] = []
+    for part in parts:
+        view = memoryview(part)
+        while len(view) > room:
+            yield offset, [*pieces, view[:room]]
+            offset, view, pieces, room = offset + chunk_bytes, view[room:], [], chunk_bytes
+        pieces.append(view)
+        room -= len(view)
+    yield offset, pieces
+
+
+def chunk(boot: int, sequence: int, offset: int, total: int, pieces: Sequence[Blob]) -> bytes:
+    return b"".join([_CHUNK.pack(boot, sequence, offset, total), *pieces])
+
+
+class Assembler:
+    """Joins one sender's chunks, and counts what it drops. A one-chunk message may overtake a longer one."""
+
+    def __init__(self, dropped: Counter[str]) -> None:
+        self.gaps = 0
+        self._dropped = dropped
+        self._boot: int | None = None
+        self._old_boots: deque[int] = deque(maxlen=16)
+        self._sequence = 0
+        self._pieces: list[Blob] = []
+        self._have = self._total = 0
+
+    def feed(self, payload: bytes) -> Blob | None:
+        """A whole message's bytes, once its last chunk is in."""
+        if len(payload) <= _CHUNK.size:
+            return self._drop("malformed")
+        boot, sequence, offset, total = _CHUNK.unpack_from(payload)
+        body = memoryview(payload)[_CHUNK.size :]
+        if total > MAX_MESSAGE_BYTES or len(body) > MAX_CHUNK_BYTES:
+            return self._drop("oversized")
+        if offset + len(body) > total:
+            return self._drop("malformed")
+        if boot != self._boot:
+            if boot in self._old_boots:
+                return self._drop("stale")
+            if self._boot is not None:
+                self._old_boots.append(self._boot)
+                self._lose()
+            self._boot = boot
+        elif sequence <= self._sequence:
+            return self._drop("repeated")
+        elif sequence != self._sequence + 1:
+            self._lose()
+        self._sequence = sequence
+        if len(body) == total:
+            return body
+        if offset == 0:
+            self._pieces, self._have, self._total = [], 0, total
+        elif (offset, total) != (self._have, self._total):
+            return self._drop("incomplete")
+        self._pieces.append(body)
+        self._have += len(body)
+        if self._have < total:
+            return None
+        whole, self._pieces, self._have = b"".join(self._pieces), [], 0
+        return whole
+
+    def _lose(self) -> None:
+        self.gaps += 1
+        self._pieces, self._have = [], 0
+
+    def _drop(self, reason: str) -> Blob | None:
+        self._dropped[reason] += 1
+        return None

@@ -1,0 +1,93 @@
+"""Run a testbed file on this machine: an `agent` for each server, and a `run` for each mobile.
+
+The lab makes each mobile an emulated weak device. It leaves this machine's governor, meters and
+interfaces alone.
+"""
+
+import argparse
+import json
+import signal
+import subprocess
+import sys
+
+from ecomobifog.agent.broker import broker_name
+from ecomobifog.agent.net.wire import Fields
+from ecomobifog.agent.places import inert
+from ecomobifog.agent.testbed_file import load_testbed
+from ecomobifog.cli._output import print_json, say
+from ecomobifog.cli._run_flags import add_run_flags, handed_on, read_run_flags
+from ecomobifog.cli._run_summary import describe_run
+from ecomobifog.trial.lab import Lab
+from ecomobifog.trial.lab.lab import Process
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("testbed", metavar="TESTBED", help="any testbed file; its addresses are not used")
+    add_lab_flags(parser)
+
+
+def add_lab_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--netns", action="store_true", help="a network namespace for each node, with real tc (root)"
+    )
+    add_run_flags(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    summaries, status = run_lab(args)
+    show(summaries, args.json)
+    return status
+
+
+def show(summaries: list[Fields], as_json: bool) -> None:
+    if as_json:
+        print_json(summaries[0] if len(summaries) == 1 else {"mobiles": summaries})
+        return
+    for summary in summaries:
+        print(f"\n== {summary['mobile']} ==" * (len(summaries) > 1) + describe_run(summary))
+
+
+def run_lab(args: argparse.Namespace) -> tuple[list[Fields], int]:
+    """Each mobile's summary, and the exit status."""
+    testbed = load_testbed(args.testbed)
+    read_run_flags(args, testbed, testbed.mobiles[0])  # Bad input is refused before anything starts.
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, signal.default_int_handler)
+    with Lab(testbed, args.netns) as lab:
+        where = "in network namespaces" if args.netns else "on loopback"
+        say(f"Lab: {len(testbed.nodes)} agents {where}, with {broker_name()} for each server.")
+        for node in lab.testbed.nodes.values():
+            if node.emulate:
+                slower = (
+                    f"{node.emulate.slowdown:g} times slower than"
+                    if node.emulate.slowdown > 1
+                    else "as fast as"
+                )
+                say(f"  {node.name} is an emulated device, at its top speed {slower} one core here")
+        if not args.netns:
+            say(f"  To watch it: ecomobifog status {lab.testbed.path}")
+        runs = [_start(lab, mobile.name, args) for mobile in testbed.mobiles]
+        printed = [_output(run, runs) for run in runs]
+    results = [json.loads(text) for text in printed if text.strip()]
+    status = max(run.returncode if run.returncode >= 0 else 128 - run.returncode for run in runs)
+    return [
+        result for result in results if "error" not in result
+    ], 130 if status == 128 + signal.SIGTERM else status
+
+
+def _start(lab: Lab, mobile: str, args: argparse.Namespace) -> Process:
+    flags = handed_on(args)
+    if args.out:
+        flags.append(f"--out={args.out / inert(mobile) if len(lab.testbed.mobiles) > 1 else args.out}")
+    return lab.spawn(mobile, "run", "--json", *flags, stdout=subprocess.PIPE, stderr=sys.stderr)
+
+
+def _output(run: Process, runs: list[Process]) -> bytes:
+    """On Ctrl-C each run is asked to stop, and still reports the frames that it had."""
+    while True:
+        try:
+            return run.communicate()[0]
+        except KeyboardInterrupt:
+            for each in runs:
+                each.terminate()
