@@ -66,6 +66,12 @@ class Loads:
         """At full speed (eq. 59); infinite where a link is missing."""
         return np.where(self.possible, self.time_s(np.ones(self.used.shape)), np.inf)
 
+    def within_deadline(self, low: Array, slowdown: Array) -> Array:
+        """Go from `low` toward `slowdown` as far as is sure to meet the deadline, since time is convex."""
+        least_s = self.time_s(low)
+        kept = (self.model.aim_s - least_s) / np.maximum(self.time_s(slowdown) - least_s, 1e-100)
+        return low + (slowdown - low) * np.clip(kept, 0, 1)[:, None]
+
     def dynamic_j(self, slowdown: Array) -> Array:
         return (self.joules * slowdown ** (1 - self.exponents)).sum(0)  # type: ignore[no-any-return]
 

@@ -19,7 +19,7 @@ from ecomobifog.solver.problem import Link, Node, Problem
 Array = NDArray[Any]
 
 MAX_SLOWDOWN = 1e6  # where no least speed is given
-ROUNDING = 1e-12  # by this fraction a sum of times may pass the deadline
+ROUNDING = 1e-10  # a time this near the deadline meets it; a continuous resource aims this far below it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +62,10 @@ class Model:
     @property
     def limit_s(self) -> float:
         return self.deadline_s * (1 + ROUNDING)
+
+    @property
+    def aim_s(self) -> float:
+        return self.deadline_s * (1 - ROUNDING)
 
     def at_full_speed(self) -> Self:
         return replace(self, slowest=np.ones_like(self.slowest), steps={})

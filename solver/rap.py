@@ -105,9 +105,7 @@ def _relax(loads: Loads, low: Array, high: Array, stop: float) -> tuple[Array, A
     if loads.lanes and loads.lanes.fixed_s.size * loads.lanes.fixed_s.shape[1] > _MAX_MATRIX * len(low):
         # Too many lanes to solve exactly: go as far toward the relaxed answer as the deadline allows.
         bound_j, slowdown = relax_summed(_average_lanes(loads, low), low, high)
-        least_s = loads.time_s(low)
-        kept = (loads.model.deadline_s - least_s) / np.maximum(loads.time_s(slowdown) - least_s, 1e-100)
-        return bound_j, low + (slowdown - low) * np.clip(kept, 0, 1)[:, None]
+        return bound_j, loads.within_deadline(low, slowdown)
     return relax_coupled(loads, low, high, stop)
 
 

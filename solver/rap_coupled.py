@@ -103,10 +103,7 @@ def relax_coupled(loads: Loads, low: Array, high: Array, stop: float) -> tuple[A
         price[:, width:], 0
     ).sum(1)
     bound_j += idle_j - (dual[:, :rows] * room).sum(1)
-    slowdown = low + span * point[:, :width]
-    # Time is convex, so this much of the way from `low` is within the deadline whatever was rounded.
-    kept = (limit_s - least_s) / np.maximum(loads.time_s(slowdown) - least_s, 1e-100)
-    return bound_j, low + (slowdown - low) * np.minimum(kept, 1)[:, None]
+    return bound_j, loads.within_deadline(low, low + span * point[:, :width])
 
 
 def _constraints(

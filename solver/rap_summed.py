@@ -20,7 +20,7 @@ def relax_summed(loads: Loads, low: Array, high: Array) -> tuple[Array, Array]:
     slowdown = curves.best(price_w[:, None] * seconds)
     spent_s = (seconds * slowdown).sum(1)
     # At μ = P_on the deadline is slack. Past the deadline μ must rise; short of the period it may fall.
-    room_s = model.deadline_s - fixed_s
+    room_s = model.aim_s - fixed_s
     wanted_s = np.minimum(np.maximum(spent_s, model.period_s - fixed_s), room_s)
     if (wanted_s != spent_s).any():
         least_s = (seconds * low).sum(1)
@@ -43,10 +43,10 @@ def _search(
     most_w = np.maximum((curves.savings(np.asarray(curves.low)).sum(0) * per_second).max(1), 1e-100)
     slowest_w = np.maximum(curves.savings(curves.high).sum(0) * per_second, most_w[:, None] * 1e-70)
     least_w = np.where((seconds > 0) & (curves.high > curves.low), slowest_w, most_w[:, None]).min(1)
-    if (wanted_s > (seconds * slowdown).sum(1)).any():
+    if (early := wanted_s > (seconds * slowdown).sum(1)).any():
         free = curves.best(0 * seconds)
         free_s = (seconds * free).sum(1)
-        roomy = free_s <= wanted_s
+        roomy = early & (free_s <= wanted_s)
         price_w, slowdown = np.where(roomy, 0, price_w), np.where(roomy[:, None], free, slowdown)
         wanted_s = np.minimum(wanted_s, free_s)
     for turn in range(_MAX_ROUNDS):
