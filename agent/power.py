@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from ecomobifog.agent.calibration.profile import calibrated_node, calibrated_radio
 from ecomobifog.agent.testbed import Link, Node
 
 
@@ -69,7 +70,9 @@ def _layered(**layers: Mapping[str, float]) -> tuple[dict[str, float], dict[str,
 
 
 def node_power(testbed_name: str, node: Node, top_hz: float, scales_voltage: bool) -> NodePower:
-    values, sources = _layered(assumed=ASSUMED_NODE[node.tier], declared=node.power)
+    # What was measured on the host says nothing about a device that the host only plays.
+    fitted = {} if node.emulate else calibrated_node(testbed_name, node.name, top_hz)
+    values, sources = _layered(assumed=ASSUMED_NODE[node.tier], calibrated=fitted, declared=node.power)
     if not scales_voltage:
         # A quota stops and starts the work at one voltage, so a cycle costs the same at any share.
         values["exponent"], sources["exponent"] = 1.0, "fixed voltage"
@@ -77,7 +80,14 @@ def node_power(testbed_name: str, node: Node, top_hz: float, scales_voltage: boo
 
 
 def radio_power(testbed_name: str, mobile: str, server: str, tier: str, link: Link) -> RadioPower:
-    values, sources = _layered(assumed=ASSUMED_RADIO[tier] | ASSUMED_RADIO_EXPONENTS, declared=link.power)
+    assumed = ASSUMED_RADIO[tier] | ASSUMED_RADIO_EXPONENTS
+    fitted = calibrated_radio(testbed_name, mobile, server)
+    if fitted and link.power.keys() & {"tx_w", "rx_w", "at_rate_bps"}:
+        # Declared watts belong to the file's rate, so the fitted ones are restated at that rate.
+        ratio = link.power.get("at_rate_bps", assumed["at_rate_bps"]) / fitted.pop("at_rate_bps")
+        for way in ("tx", "rx"):
+            fitted[f"{way}_w"] *= ratio ** fitted[f"{way}_exponent"]
+    values, sources = _layered(assumed=assumed, calibrated=fitted, declared=link.power)
     return RadioPower(**values, sources=sources)
 
 

@@ -1,11 +1,14 @@
 """The two ways in which drivers reach hardware: kernel files, and commands that may hang."""
 
 import contextlib
+import hashlib
 import os
 import signal
 import subprocess
 from collections.abc import Callable, Sequence
 from pathlib import Path
+
+from ecomobifog.agent.places import inert
 
 SYSFS = Path("/sys")
 
@@ -35,6 +38,12 @@ def listing(folder: Path, pattern: str) -> list[Path]:
         return sorted(folder.glob(pattern), key=lambda path: (len(path.name), path.name))
     except OSError:
         return []
+
+
+def file_name(name: str) -> str:
+    """A user's name as part of a file name, which holds 255 bytes."""
+    spelled = inert(name)
+    return spelled if len(spelled) <= 200 else hashlib.sha256(spelled.encode()).hexdigest()
 
 
 def run_command(words: Sequence[str], timeout_s: float) -> str:

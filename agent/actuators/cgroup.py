@@ -1,16 +1,15 @@
-"""CPU quotas on cgroup v2 and v1: a group for each clone, below the agent's own."""
+"""CPU quotas on cgroup v2 and v1: a group for each clone, as near to the agent's own as can be."""
 
 import contextlib
 import errno
-import hashlib
 import math
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 from ecomobifog.agent.actuators.journal import Journal, Record
-from ecomobifog.agent.places import inert
-from ecomobifog.agent.system import listing, read_number, read_word
+from ecomobifog.agent.system import file_name, listing, read_number, read_word
 
 PREFIX = "ecomobifog-"
 MEMBERSHIP = Path("/proc/self/cgroup")
@@ -34,8 +33,12 @@ class Cgroups:
 
     def __init__(self, sysfs: Path, journal: Journal, cores: int) -> None:
         self._journal, self._cores = journal, cores
-        self.home = _own_group(sysfs / "fs/cgroup")
-        self.version = 2 if self.home and _is_v2(self.home) else 1
+        self._own = _own_group(sysfs / "fs/cgroup")
+        self.version = 2 if self._own and _is_v2(self._own) else 1
+        # The group that the clones' groups are made in.
+        self.home = self._own
+        if self._own and self.version == 2 and self.obstacle():
+            self.home = _open_ancestor(self._own) or self._own
         self._shares: dict[str, float | None] = {}
 
     def obstacle(self) -> str | None:
@@ -99,10 +102,7 @@ class Cgroups:
         return self.home / f"{PREFIX}{self._journal.owner}"
 
     def _group(self, clone: str) -> Path:
-        name = inert(clone)
-        if len(name) > 200:  # a file name holds 255 bytes
-            name = hashlib.sha256(name.encode()).hexdigest()
-        return self._leaf().with_name(f"{self._leaf().name}-{name}")
+        return self._leaf().with_name(f"{self._leaf().name}-{file_name(clone)}")
 
     def _needs_leaf(self) -> bool:
         """v2 hands a controller down only from a group with no process in it, or from the true root."""
@@ -114,7 +114,8 @@ class Cgroups:
         if clone not in self._shares:
             if self.version == 2 and "cpu" not in _handed_down(group.parent):
                 self._hand_down(group.parent)
-            self._journal.record(str(group), "cgroup", folder=str(group.absolute()))
+            # Workers that still run when the group goes are moved to where the agent is.
+            self._record(group, refuge=self._leaf() if self._leaf().exists() else self._own)
             self._shares[clone] = None
             group.mkdir(exist_ok=True)
             if self.version == 2 and self._cores > 1:
@@ -123,46 +124,46 @@ class Cgroups:
 
     def _hand_down(self, home: Path) -> None:
         leaf = self._leaf()
-        self._journal.record(str(leaf), "cgroup", folder=str(leaf.absolute()), handed_down=True)
+        self._record(leaf, refuge=home, handed_down=True)
         if self._needs_leaf():
             leaf.mkdir(exist_ok=True)
-            for pid in _words(home / "cgroup.procs"):
-                _move(pid, leaf)
-        (home / "cgroup.subtree_control").write_text("+cpu")
+            _when_empty(home, leaf, lambda: (home / "cgroup.subtree_control").write_text("+cpu"))
+        else:
+            (home / "cgroup.subtree_control").write_text("+cpu")
+
+    def _record(self, group: Path, refuge: Path | None, handed_down: bool = False) -> None:
+        assert refuge
+        places = {"folder": str(group.absolute()), "refuge": str(refuge.absolute())}
+        self._journal.record(str(group), "cgroup", handed_down=handed_down, **places)
 
 
 def undo(record: Record) -> str:
-    group = Path(record["folder"])
+    group, refuge = Path(record["folder"]), Path(record["refuge"])
     home = group.parent
     if not group.name.startswith(PREFIX):
         raise OSError(f"{group} is not one of ours")
-    if record.get("handed_down") and "cpu" in _handed_down(home):
-        others = [other for other in listing(home, f"{PREFIX}*") if other != group]
-        if others and not group.exists():
-            return f"{home}: the cpu controller stays on for another agent"
+    if record["handed_down"] and "cpu" in _handed_down(home):
+        if any(other != group and _read_share(other) < math.inf for other in listing(home, "*")):
+            return f"{home}: the cpu controller stays on, since another group now has a quota"
         (home / "cgroup.subtree_control").write_text("-cpu")
-    # Workers that still run go to where the agent itself is.
-    leaves = [leaf for leaf in listing(home, f"{PREFIX}*") if group.name.startswith(f"{leaf.name}-")]
-    refuge = min(leaves, key=lambda leaf: len(leaf.name), default=home) if _is_v2(home) else home
     for folder in [*listing(group, "worker-*"), group]:
-        _remove(folder, refuge)
+        with contextlib.suppress(FileNotFoundError):
+            _when_empty(folder, refuge if refuge.exists() else home, folder.rmdir)
     return f"{group}: removed"
 
 
-def _remove(group: Path, refuge: Path) -> None:
-    # A member may fork, or be on its way out, between our look and the removal.
+def _when_empty(group: Path, refuge: Path, act: Callable[[], object]) -> None:
+    """A member may fork, or be on its way out, between our look and the act."""
     for tries_left in reversed(range(200)):
         for pid in _words(group / "cgroup.procs"):
             _move(pid, refuge)
         try:
-            return group.rmdir()
-        except FileNotFoundError:
-            return None
+            act()
+            return
         except OSError as error:
             if error.errno != errno.EBUSY or not tries_left:
                 raise
-            time.sleep(0.01)
-    return None
+        time.sleep(0.01)
 
 
 def _move(pid: str, group: Path) -> None:
@@ -211,6 +212,17 @@ def _own_group(mounts: Path) -> Path | None:
     own = mount / paths.get("" if mount == mounts else "cpu", "")
     # A container may see the host's path for its group, while its mount begins at that group.
     return own if os.path.isdir(own) else mount
+
+
+def _open_ancestor(group: Path) -> Path | None:
+    """Started from a shell, we share its group. One further up serves, if no limit is escaped on the way."""
+    while _is_v2(group.parent) and _read_share(group) == math.inf:
+        if read_number(group / "memory.max"):
+            break
+        group = group.parent
+        if "cpu" in _handed_down(group):
+            return group if os.access(group, os.W_OK) else None
+    return None
 
 
 def _strangers(group: Path) -> bool:

@@ -3,6 +3,7 @@
 import fcntl
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 from ecomobifog.agent.actuators.journal import Journal, Record
@@ -22,7 +23,8 @@ class Policy:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         words = (read_word(folder / "scaling_available_frequencies") or "").split()
-        self.steps_khz = sorted({int(word) for word in words if word.isdecimal()} - {0}) or self._derive()
+        self._table_khz = {int(word) for word in words if word.isdecimal()} - {0}
+        self.steps_khz = sorted(self._table_khz) or self._derive()
         self.top_khz = max(self.steps_khz, default=0)
         members = read_word(folder / "affected_cpus")
         self.online = members != ""
@@ -48,14 +50,13 @@ class Policy:
         """Gives the frequency that took effect."""
         if self._use_governor("userspace"):
             self.write("scaling_setspeed", khz)
-            lowest, highest = self.limits_khz()
-            held = self.number("scaling_setspeed") or self.number("scaling_cur_freq")
-            if held is None:
-                raise OSError(f"{self.folder}/scaling_setspeed cannot be read back")
-            return min(max(held, lowest), highest)
+            _settle(lambda: self._set_khz() == khz)
+            return self._set_khz()
         lowest, highest = self.set_limits(khz, khz)
-        if lowest < min(khz, highest):
-            raise OSError(f"{self.folder}/scaling_min_freq stays at {lowest} kHz, so the clock is not held")
+        if lowest != highest:
+            raise OSError(
+                f"{self.folder} keeps its limits at {lowest} and {highest} kHz, so no clock is held"
+            )
         return highest
 
     def set_limits(self, lowest: int, highest: int) -> tuple[int, int]:
@@ -63,14 +64,21 @@ class Policy:
         # Older kernels refuse a minimum above the maximum, even for a moment.
         for name, khz in reversed(writes) if lowest > self.limits_khz()[1] else writes:
             self.write(name, khz)
-        for _ in range(SETTLE_TRIES):
-            if self.limits_khz() == (lowest, highest):
-                break
-            time.sleep(SETTLE_PAUSE_S)
+        _settle(lambda: self.limits_khz() == (lowest, highest))
         return self.limits_khz()
 
     def write(self, name: str, value: object) -> None:
         (self.folder / name).write_text(f"{value}\n")
+
+    def _set_khz(self) -> int:
+        # Newer kernels only echo the request in scaling_setspeed. scaling_cur_freq is the driver's own
+        # answer where it is one of the steps; on x86 it is an estimate, which never is.
+        current = self.number("scaling_cur_freq")
+        held = current if current in self._table_khz else self.number("scaling_setspeed")
+        if held is None:
+            raise OSError(f"{self.folder}/scaling_setspeed cannot be read back")
+        lowest, highest = self.limits_khz()
+        return min(max(held, lowest), highest)
 
     def _use_governor(self, name: str) -> bool:
         offered = (read_word(self.folder / "scaling_available_governors") or "").split()
@@ -162,6 +170,13 @@ class Cpufreq:
                 failure = error
         if failure:
             raise failure
+
+
+def _settle(has_settled: Callable[[], bool]) -> None:
+    for _ in range(SETTLE_TRIES):
+        if has_settled():
+            return
+        time.sleep(SETTLE_PAUSE_S)
 
 
 def undo(record: Record) -> str:

@@ -61,7 +61,7 @@ class Journal:
     def _save(self, records: dict[str, Record]) -> None:
         if self._lock is None:
             self.folder.mkdir(parents=True, exist_ok=True)
-            self._lock = _take_lock(self._path)
+            self._lock = _take_lock(self._path, wait=True)
         _write(self._path, records)
         self._records = records
         if not records:
@@ -119,14 +119,19 @@ def _undo(record: Record) -> str:
     return str(importlib.import_module(f"{__package__}.{record['kind']}").undo(record))
 
 
-def _take_lock(path: Path) -> int:
-    descriptor = os.open(path.with_suffix(".lock"), os.O_RDONLY | os.O_CREAT, 0o644)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError:
+def _take_lock(path: Path, wait: bool = False) -> int:
+    """Raises BlockingIOError where a live process holds it."""
+    while True:
+        descriptor = os.open(path.with_suffix(".lock"), os.O_RDONLY | os.O_CREAT, 0o644)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        except OSError:
+            os.close(descriptor)
+            raise
+        # A lock on a file that its last holder has just deleted would keep nobody out.
+        if os.fstat(descriptor).st_nlink:
+            return descriptor
         os.close(descriptor)
-        raise
-    return descriptor
 
 
 def _read(path: Path) -> dict[str, Record]:

@@ -5,11 +5,11 @@ import json
 import os
 import select
 import subprocess
-import sys
 from pathlib import Path
 from typing import Any
 
 from ecomobifog.agent.actuators.journal import Record
+from ecomobifog.agent.helper import python_module
 from ecomobifog.agent.system import listing
 
 OWN_NAMESPACE = Path("/proc/thread-self/ns/net")
@@ -25,15 +25,11 @@ class HelperLost(OSError):
 class Helper:
     """One JSON line each way for a call. The helper undoes its work and ends when its input closes."""
 
-    def __init__(self, namespace: Path | None = None) -> None:
+    def __init__(self, namespace_fd: int | None = None) -> None:
+        passed = [] if namespace_fd is None else [namespace_fd]
         self._process = subprocess.Popen(
-            [
-                sys.executable,
-                "-P",
-                "-m",
-                f"{__package__}.tc_helper",
-                *([str(namespace)] if namespace else []),
-            ],
+            [*python_module(f"{__package__}.tc_helper"), *map(str, passed)],
+            pass_fds=passed,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             bufsize=0,
@@ -68,25 +64,30 @@ class Helper:
             self._process.communicate()
 
 
-def namespace_id(path: Path = OWN_NAMESPACE) -> int | None:
-    try:
-        return path.stat().st_ino
-    except OSError:
-        return None
+def namespace_id() -> int:
+    return OWN_NAMESPACE.stat().st_ino
 
 
 def undo(record: Record) -> str:
-    wanted, name, way_in = record["namespace"], record["interface"], None
-    if wanted != namespace_id():
-        ways_in = [
-            *listing(Path("/run/netns"), "*"),
-            *(p / "ns/net" for p in listing(Path("/proc"), "[0-9]*")),
-        ]
-        way_in = next((path for path in ways_in if namespace_id(path) == wanted), None)
-        if way_in is None and os.geteuid() != 0:
-            raise OSError("its network namespace is out of reach; run `ecomobifog restore` as root")
-        if way_in is None:
-            return f"{name}: its network namespace is gone, and the shaping with it"
-    with contextlib.closing(Helper(way_in)) as helper:
+    name, way_in = record["interface"], None
+    with contextlib.ExitStack() as stack:
+        if record["namespace"] != namespace_id():
+            way_in = _open_namespace(record["namespace"])
+            if way_in is None and os.geteuid() != 0:
+                raise OSError("its network namespace is out of reach; run `ecomobifog restore` as root")
+            if way_in is None:
+                return f"{name}: its network namespace is gone, and the shaping with it"
+            stack.callback(os.close, way_in)
+        helper = stack.enter_context(contextlib.closing(Helper(way_in)))
         helper.call("clear", index=record["index"], mark=record["mark"])
     return f"{name}: shaping removed"
+
+
+def _open_namespace(wanted: int) -> int | None:
+    """A descriptor keeps it alive, though its last process may end at any moment."""
+    processes = listing(Path("/proc"), "[0-9]*")
+    for path in [*listing(Path("/run/netns"), "*"), *(process / "ns/net" for process in processes)]:
+        with contextlib.suppress(OSError):
+            if path.stat().st_ino == wanted:
+                return os.open(path, os.O_RDONLY)
+    return None

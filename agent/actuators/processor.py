@@ -45,6 +45,7 @@ class Processor:
         self._applied: dict[str, AppliedSpeed] = {}
         # Clones with a worker that could not be put in its group, and why.
         self._strays: dict[str, str] = {}
+        self._closed = False
         self.notes: list[str] = []
 
         host_hz = self._cpufreq.top_hz or nominal_hz()
@@ -58,6 +59,8 @@ class Processor:
 
     def adopt(self, clone: str, pid: int) -> None:
         with self._mutex:
+            if self._closed:
+                return
             if self.actuator == "cpufreq" and (cpus := self._cpufreq.worker_cpus()):
                 with contextlib.suppress(OSError):
                     os.sched_setaffinity(pid, cpus)
@@ -72,6 +75,8 @@ class Processor:
     def set_speed(self, clone: str, speed_hz: float | None) -> AppliedSpeed:
         """None is the device as it comes. Any other speed becomes the next step up, or the highest."""
         with self._mutex:
+            if self._closed:  # A cancelled caller's thread may still arrive.
+                return self.applied(clone)
             self._asked[clone] = speed_hz
             if self.actuator == "cpufreq":
                 if self._use_groups:
@@ -99,6 +104,7 @@ class Processor:
 
     def close(self) -> None:
         with self._mutex:
+            self._closed = True
             self._asked.clear()
             self._applied.clear()
             for undo in (self._cpufreq.restore, *[self._cgroups.close] * self._use_groups):

@@ -70,7 +70,7 @@ class Shaper:
             return AppliedRate(up_bps, None, "none", note), AppliedRate(down_bps, None, "none", note)
         if self._shaping == "pacing":
             return _paced(up_bps, down_bps, 'the testbed file has shaping = "pacing"')
-        return await asyncio.to_thread(self._set_rate, link, _plain(flow), up_bps, down_bps)
+        return await asyncio.to_thread(self._set_rate, link, as_on_wire(flow), up_bps, down_bps)
 
     async def close(self) -> None:
         await asyncio.to_thread(self._close)
@@ -190,7 +190,7 @@ def _paced(up_bps: float | None, down_bps: float | None, note: str) -> tuple[App
     return up, down
 
 
-def _plain(flow: Flow) -> Flow:
+def as_on_wire(flow: Flow) -> Flow:
     """The addresses as packets carry them: a socket may give `fe80::1%wlan0` or `::ffff:10.0.0.1`."""
 
     def on_wire(text: str) -> str:

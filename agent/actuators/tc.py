@@ -9,6 +9,7 @@ A `mark`, drawn by the owner, is the root's handle and names the IFB: it tells o
 """
 
 import contextlib
+import ctypes
 import errno
 import ipaddress
 import socket
@@ -16,7 +17,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pyroute2 import IPRoute, NetlinkError, netns
+from pyroute2 import IPRoute, NetlinkError
 
 ROOT, INGRESS_PARENT, INGRESS = 0xFFFFFFFF, 0xFFFFFFF1, 0xFFFF0000
 ETHERTYPES = {4: 0x0800, 6: 0x86DD}
@@ -24,6 +25,7 @@ IP_HEADER_BYTES = {4: 20, 6: 40}
 TCP_HEADER_BYTES = 32  # with timestamps
 ETHERNET, ETHERNET_HEADER_BYTES = 1, 14
 IFF_LOOPBACK = 0x8
+CLONE_NEWNET = 0x40000000
 # Credit that a class may save up: enough to make good a late timer, too little to speed a small message.
 BURST_S = 250e-6
 # The queue holds one TCP stream, whose bytes would otherwise wait at the sender. A drop only costs time.
@@ -44,9 +46,9 @@ class _Lane:
 
 
 class TrafficControl:
-    def __init__(self, namespace: str | None) -> None:
-        if namespace:
-            netns.setns(namespace, flags=0)
+    def __init__(self, namespace_fd: int | None) -> None:
+        if namespace_fd is not None and ctypes.CDLL(None).setns(namespace_fd, CLONE_NEWNET):
+            raise OSError("its network namespace may not be entered; run `ecomobifog restore` as root")
         self._ip = IPRoute()
         self._marks: dict[int, int] = {}
         self._lanes: dict[tuple[int, bool, int], _Lane] = {}
@@ -64,6 +66,28 @@ class TrafficControl:
             raise OSError("the broker is on this host, and its loopback interface is left alone")
         return {"index": index, "name": link.get_attr("IFLA_IFNAME")}
 
+    def obstacles(self, index: int) -> list[str]:
+        """The qdiscs that stand in our way on an interface."""
+        link, qdiscs = self._ip.link("get", index=index)[0], self._qdiscs(index)
+        return [taken for up in (True, False) if (taken := _taken(link, qdiscs, up))]
+
+    def rehearse(self) -> list[str | None] | None:
+        """Why up, then down, cannot be shaped, tried in a new namespace. None if none may be made.
+
+        This process stays in that namespace, so this must be its last call.
+        """
+        if ctypes.CDLL(None).unshare(CLONE_NEWNET):
+            return None
+        self._ip.close()
+        self._ip, reasons = IPRoute(), list[str | None]()
+        for up in (True, False):
+            try:
+                self.shape(socket.if_nametoindex("lo"), 0x1000, 1, up, ("127.0.0.1", 1, "127.0.0.1", 2), 1e6)
+                reasons.append(None)
+            except (OSError, NetlinkError) as error:
+                reasons.append(str(error))
+        return reasons
+
     def shape(
         self, index: int, mark: int, slot: int, up: bool, flow: Sequence[Any], rate_bps: float
     ) -> float:
@@ -71,7 +95,7 @@ class TrafficControl:
         link = self._ip.link("get", index=index)[0]
         version, mtu = ipaddress.ip_address(flow[0]).version, link.get_attr("IFLA_MTU")
         frame_bytes = mtu + ETHERNET_HEADER_BYTES * (link["ifi_type"] == ETHERNET)
-        payload_part = (mtu - IP_HEADER_BYTES[version] - TCP_HEADER_BYTES) / frame_bytes
+        payload_part: float = (mtu - IP_HEADER_BYTES[version] - TCP_HEADER_BYTES) / frame_bytes
         self._marks[index] = mark
         device = self._egress(link, mark) if up else self._ingress(link, mark)
         handle = mark << 16 | slot
@@ -79,10 +103,9 @@ class TrafficControl:
         self._set_class(device, handle, round(rate_bps / 8 / payload_part))
         if is_new:
             self._add_cutter(device, mark, slot, frame_bytes)
-            self.lift(index, mark, slot, up, drain=False)
         lane = self._lanes.setdefault((index, up, slot), _Lane(device))
         keys = _flow_keys(*(flow if up else [*flow[2:], *flow[:2]]))
-        if keys != lane.keys:
+        if is_new or keys != lane.keys:
             self._drop_filters(index, mark, slot, up, lane)
             lane.device, lane.ethertype = device, ETHERTYPES[version]
             rule = {"parent": mark << 16, "protocol": lane.ethertype}
@@ -97,12 +120,11 @@ class TrafficControl:
             lane.keys = keys
         return self._class_rate(device, handle) * 8 * payload_part
 
-    def lift(self, index: int, mark: int, slot: int, up: bool, drain: bool = True) -> None:
+    def lift(self, index: int, mark: int, slot: int, up: bool) -> None:
         """The class stays, since deleting it would drop the packets that wait in it."""
         if lane := self._lanes.get((index, up, slot)):
-            if drain:
-                with _if_present():
-                    self._set_class(lane.device, mark << 16 | slot, DRAIN_BYTES_PER_S)
+            with _if_present():
+                self._set_class(lane.device, mark << 16 | slot, DRAIN_BYTES_PER_S)
             self._drop_filters(index, mark, slot, up, lane)
 
     def clear(self, index: int, mark: int) -> None:
@@ -139,24 +161,26 @@ class TrafficControl:
     def _egress(self, link: Any, mark: int) -> int:
         index: int = link["index"]
         qdiscs = self._qdiscs(index)
-        qdiscs.pop(INGRESS_PARENT, None)
         if qdiscs.get(ROOT) != ("htb", mark << 16):
-            if qdiscs:
-                raise _taken(link, qdiscs.get(ROOT, next(iter(qdiscs.values())))[0], "root")
+            if taken := _taken(link, qdiscs, up=True):
+                raise OSError(taken)
             with _needs("sch_htb"):
                 self._ip.tc("add", "htb", index, mark << 16, default=0)
         return index
 
     def _ingress(self, link: Any, mark: int) -> int:
         index, name = link["index"], _ifb_name(link["index"], mark)
-        present = self._qdiscs(index).get(INGRESS_PARENT)
+        qdiscs = self._qdiscs(index)
         if not self._ip.link_lookup(ifname=name):
-            if present:
-                raise _taken(link, present[0], present[0])
+            if taken := _taken(link, qdiscs, up=False):
+                raise OSError(taken)
             with _needs("ifb"):
                 self._ip.link("add", ifname=name, kind="ifb", txqlen=1000)
         ifb = self._ip.link("get", ifname=name)[0]
-        if not present:
+        if INGRESS_PARENT not in qdiscs:
+            for lane in self._lanes.values():
+                if lane.device == ifb["index"]:
+                    lane.keys = None  # Its redirect went with the qdisc, which someone removed.
             self._ip.link("set", index=ifb["index"], state="up")
             with _needs("sch_ingress"):
                 self._ip.tc("add", "ingress", index, INGRESS)
@@ -176,7 +200,7 @@ class TrafficControl:
     def _add_cutter(self, device: int, mark: int, slot: int, frame_bytes: int) -> None:
         # TBF cuts up whatever exceeds its burst.
         burst = frame_bytes * 3 // 2
-        shape = {"rate": int(burst / CUTTER_BURST_S), "burst": burst, "limit": QUEUE_BYTES}
+        shape = {"rate": min(int(burst / CUTTER_BURST_S), 2**31), "burst": burst, "limit": QUEUE_BYTES}
         try:
             with _needs("sch_tbf"):
                 self._ip.tc("add", "tbf", device, mark + slot << 16, parent=mark << 16 | slot, **shape)
@@ -201,11 +225,14 @@ def _ifb_name(index: int, mark: int) -> str:
     return f"emf{mark:04x}{index:x}"
 
 
-def _taken(link: Any, kind: str, place: str) -> OSError:
+def _taken(link: Any, qdiscs: dict[int, tuple[str, int]], up: bool) -> str | None:
+    kinds = [kind for parent, (kind, _) in qdiscs.items() if (parent != INGRESS_PARENT) == up]
+    if not kinds:
+        return None
     name = link.get_attr("IFLA_IFNAME")
-    return OSError(
-        f"{name} has a {kind} qdisc that someone else set up, which is left alone; "
-        f"if it is not needed, `tc qdisc del dev {name} {place}` makes way for tc"
+    return (
+        f"someone else's {kinds[0]} qdisc is on {name}, and is left alone; "
+        f"if it is not needed, `tc qdisc del dev {name} {'root' if up else kinds[0]}` makes way for ours"
     )
 
 

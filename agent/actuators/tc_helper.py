@@ -16,12 +16,12 @@ def _reason(error: BaseException) -> str:
     return f"netlink is denied: {NO_PRIVILEGE}" if code in (errno.EPERM, errno.EACCES) else str(error)
 
 
-def _open(namespace: str | None) -> Any:
+def _open(namespace_fd: int | None) -> Any:
     try:
         from ecomobifog.agent.actuators.tc import TrafficControl
     except Exception as error:  # On Android an import can raise anything.
         raise OSError(f"pyroute2 cannot be loaded ({error!r}); `pip install pyroute2` adds tc") from error
-    return TrafficControl(namespace)
+    return TrafficControl(namespace_fd)
 
 
 def main() -> None:
@@ -32,7 +32,7 @@ def main() -> None:
         for line in sys.stdin:
             verb, arguments = json.loads(line)
             try:
-                control = control or _open(sys.argv[1] if sys.argv[1:] else None)
+                control = control or _open(int(sys.argv[1]) if sys.argv[1:] else None)
                 answer = [getattr(control, verb)(**arguments), None]
             except Exception as error:
                 answer = [None, _reason(error) or repr(error)]

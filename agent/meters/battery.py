@@ -10,7 +10,7 @@ from ecomobifog.agent.system import listing, read_number, read_word
 COVERS = "the whole device, screen and radios included, while it runs on its battery"
 AMPERES = {"uA": 1e-6, "mA": 1e-3}
 # A device that runs our agent draws more than the least. A figure outside is in some other unit.
-LEAST_W, MOST_W = 0.02, 500.0
+LEAST_W, MOST_W = 0.05, 500.0
 TERMUX_TIMEOUT_S, LONGEST_PAUSE_S = 5.0, 300.0
 
 
@@ -18,9 +18,8 @@ def _checked(watts: float) -> Reading:
     return Reading(watts=watts) if LEAST_W <= watts <= MOST_W else Reading(flags="doubtful current_unit")
 
 
-def _unit(setup: Setup) -> float | None:
-    named = "current_unit" in setup.options
-    return AMPERES[setup.options.choice("current_unit", AMPERES)] if named else None
+def _unit(setup: Setup) -> float:
+    return AMPERES[setup.options.choice("current_unit", AMPERES, "uA")]
 
 
 class Battery(Meter):
@@ -31,7 +30,7 @@ class Battery(Meter):
 
     def __init__(self, setup: Setup) -> None:
         wanted = setup.options.only("device", "current_unit").text("device", "")
-        self._amperes = _unit(setup) or AMPERES["uA"]
+        self._amperes = _unit(setup)
         self._supplies = setup.sysfs / "class/power_supply"
         found = [
             folder

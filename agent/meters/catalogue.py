@@ -37,10 +37,10 @@ def open_meter(
     kind = str(node.meter.get("kind", "auto")).strip()
     kind = kind if ":" in kind else kind.lower()
     if kind in ("auto", "off"):
-        for key in options:
+        for key in setup.options.values:
             setup.options.fail(key, f'kind = "{kind}" takes no options; name the meter that this is for')
         # The host's meter says nothing about the device that the host only plays.
-        return None if kind == "off" or node.emulate else next(iter(survey(setup)[0]), None)
+        return None if kind == "off" or node.emulate else next(iter(survey(sysfs, run, clock)[0]), None)
     try:
         return _checked(_maker(kind, setup)(setup), kind)
     except InputError:
@@ -50,9 +50,10 @@ def open_meter(
         raise InputError(f"{node.name}'s meter {kind!r} cannot be opened: {cause}") from error
 
 
-def survey(setup: Setup) -> tuple[list[Meter], list[str]]:
+def survey(sysfs: Path, run: Runner, clock: Clock = time.monotonic) -> tuple[list[Meter], list[str]]:
     """The meters that need no options, best first, and what keeps any others on this host from working."""
     meters, problems = [], []
+    setup = Setup(Table({}, ""), Path(), sysfs, run, clock)
     for kind in FOUND_BY_ITSELF:
         try:
             meters.append(_maker(kind, setup)(setup))

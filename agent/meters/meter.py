@@ -40,7 +40,10 @@ class Meter(ABC):
     covers: str
     # The shortest stretch whose energy can be trusted.
     resolution_s: float
+    # False for a meter whose figures are made up or modelled.
     measured: bool = True
+    # False where the radios draw their power elsewhere, so that no radio is fitted to this meter.
+    covers_radios: bool = True
 
     @property
     def poll_s(self) -> float:

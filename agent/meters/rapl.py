@@ -1,5 +1,6 @@
 """The energy counters of Intel and AMD processors."""
 
+import math
 from pathlib import Path
 
 from ecomobifog.agent.meters.meter import Absent, Counter, Meter, Reading, Setup
@@ -7,12 +8,15 @@ from ecomobifog.agent.system import listing, read_number, read_word
 
 # No zone draws this much. A fall that would need more, to be a wrap, is a reset.
 MOST_W = 2000
+# A virtual machine may show a counter that stands still. No running processor draws nothing for this long.
+STOPPED_S = 2.0
 
 
 class Rapl(Meter):
     name = "rapl"
     # The counters move every millisecond, so a sample of this length is good to 1 %.
     resolution_s = 0.1
+    covers_radios = False
 
     def __init__(self, setup: Setup) -> None:
         wanted = setup.options.only("zone").choice("zone", ("package", "psys"), "package")
@@ -35,25 +39,32 @@ class Rapl(Meter):
                 raise OSError(f"{path}: {error.strerror}; {mend}") from error
         ranges_uj = [read_number(zone / "max_energy_range_uj") for zone in zones]
         self._counters = [Counter(range_uj) for range_uj in ranges_uj]
-        self._shortest_wrap_s = min(filter(None, ranges_uj), default=float("inf")) / 1e6 / MOST_W
+        # Two wraps between readings would look like one.
+        self._longest_span_s = max(
+            5 * STOPPED_S, min(filter(None, ranges_uj), default=math.inf) / 1e6 / MOST_W
+        )
         self._clock = setup.clock
         self._read_s = self._clock()
 
-    def read(self) -> Reading:
+    def read(self) -> Reading | None:
         now_s = self._clock()
-        span_s, self._read_s = now_s - self._read_s, now_s
-        most_uj = MOST_W * 1e6 * max(span_s, 1)
+        span_s = now_s - self._read_s
+        most_uj = MOST_W * 1e6 * max(span_s, self.resolution_s)
         pairs = zip(self._counters, self._files, strict=True)
         growths_uj = [counter.advance(read_number(path), most_uj) for counter, path in pairs]
-        if None in growths_uj:
-            return Reading(flags="counter reset")
-        if span_s > self._shortest_wrap_s:
-            return Reading(flags="late")
         total_uj = sum(filter(None, growths_uj))
-        # A virtual machine may show a counter that stands still; no running processor draws nothing.
-        if not total_uj and span_s >= self.resolution_s / 2:
-            return Reading(flags="counter stopped")
-        return Reading(joules=total_uj / 1e6)
+        if None in growths_uj:
+            reading = Reading(flags="counter reset")
+        elif span_s > self._longest_span_s:
+            reading = Reading(flags="late")
+        elif total_uj:
+            reading = Reading(joules=total_uj / 1e6)
+        elif span_s > STOPPED_S:
+            reading = Reading(flags="counter stopped")
+        else:
+            return None
+        self._read_s = now_s
+        return reading
 
 
 def _zones(folder: Path) -> tuple[list[Path], list[Path], list[Path]]:
@@ -77,5 +88,4 @@ def _mirrors(name: str, packages: dict[str, Path]) -> bool:
     if first is None or first == packages[name]:
         return False
     before, own, after = (read_number(zone / "energy_uj") or 0 for zone in (first, packages[name], first))
-    # The kernel adds up each zone's counter from the same register, so mirrors stay close.
-    return before - 1e6 <= own <= after + 1e6
+    return before <= own <= after

@@ -63,6 +63,8 @@ class Sampler:
             if reading is None:
                 return
             watts, joules = _figure(reading.watts), _figure(reading.joules)
+            # After a failure, joules "since the last reading" would reach back into the gap.
+            joules = None if self.trouble else joules
             flags, self.trouble = str(reading.flags), None
         except Exception as error:  # A user's own meter may raise anything.
             watts, joules, flags, self.trouble = None, None, "unreadable", str(error) or repr(error)

@@ -17,6 +17,13 @@ class Sample(NamedTuple):
     flags: str = ""
 
 
+def mean_power(samples: Sequence[Sample]) -> tuple[float | None, float]:
+    """The mean watts over the samples that are no gaps, and the seconds that those cover."""
+    known = [(end_s - start_s, energy_j) for start_s, end_s, energy_j, _ in samples if energy_j is not None]
+    covered_s = sum(span_s for span_s, _ in known)
+    return sum(energy_j for _, energy_j in known) / covered_s if covered_s else None, covered_s
+
+
 def energy_between(samples: Sequence[Sample], start_s: float, end_s: float) -> float | None:
     """Pro rata at the edges. None if any of the stretch is a gap, or no sample covers it.
 

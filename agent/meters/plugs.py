@@ -1,0 +1,170 @@
+"""Shelly and Tasmota smart plugs, read over MQTT."""
+
+import json
+import math
+import os
+from abc import abstractmethod
+from collections import deque
+from typing import Any
+
+import paho.mqtt.client as paho
+from paho.mqtt.enums import CallbackAPIVersion
+
+from ecomobifog.agent.meters.meter import Counter, Meter, Reading, Setup
+from ecomobifog.agent.testbed import Broker
+from ecomobifog.solver.document import read_text
+
+OPTIONS = ("broker", "topic", "channel", "use", "resolution", "username", "password_file", "ca")
+# A plug that misses this many turns is silent.
+MISSED_TURNS = 3
+
+
+class Plug(Meter):
+    """Asks the plug for its state at each turn, and also hears what it sends unasked.
+
+    A broker that is down gives gaps, not a refusal to open: it may be the one that this agent will start.
+    """
+
+    covers = "all that is plugged into it, with the power supply's losses"
+
+    def __init__(self, setup: Setup) -> None:
+        options = setup.options
+        try:
+            self._broker = Broker.parse(options.text("broker"))
+        except ValueError as error:
+            options.fail("broker", str(error).rpartition("broker: ")[2])
+        self._topic = options.name("topic")
+        if {"+", "#"} & set(self._topic):
+            options.fail("topic", "must name one plug, with no + or #")
+        self._channel = options.integer("channel", 0)
+        self._counting = options.choice("use", ("power", "energy"), "power") == "energy"
+        self.resolution_s = options.quantity("resolution", "time", 60 if self._counting else 2, positive=True)
+        self._clock = setup.clock
+        self._heard_s, self._asked_s = self._clock(), -math.inf
+        self._values: deque[float] = deque(maxlen=1000)
+        self._counter = Counter()
+        self._trouble: str | None = f"{self._broker} does not answer"
+        self._client = self._connect(setup)
+
+    @abstractmethod
+    def filters(self) -> list[str]: ...
+
+    @abstractmethod
+    def question(self) -> tuple[str, str]:
+        """The topic and the payload that make the plug report."""
+
+    @abstractmethod
+    def parse(self, topic: str, message: Any) -> Any:
+        """Watts, or the counter in joules. Raises LookupError or TypeError where the message has none."""
+
+    @property
+    def poll_s(self) -> float:
+        return min(0.25, self.resolution_s / 4)
+
+    def read(self) -> Reading | None:
+        now_s = self._clock()
+        if now_s - self._asked_s >= self.resolution_s / 2 and self._client.is_connected():
+            self._asked_s = now_s
+            self._client.publish(*self.question())
+        values = [self._values.popleft() for _ in range(len(self._values))]
+        if not values:
+            if now_s - self._heard_s <= MISSED_TURNS * self.resolution_s:
+                return None
+            raise OSError(
+                self._trouble or f"no plug reports as {self._topic!r} on {self._broker}; check `topic`"
+            )
+        self._heard_s = now_s
+        if not self._counting:
+            return Reading(watts=values[-1])
+        growths_j = [self._counter.advance(value) for value in values]
+        if None in growths_j:
+            return Reading(flags="counter reset")
+        # The counter is coarse. Until it moves, the energy is not 0 but not yet known.
+        return Reading(joules=total_j) if (total_j := sum(filter(None, growths_j))) else None
+
+    def close(self) -> None:
+        self._client.disconnect()
+        self._client.loop_stop()
+
+    def _connect(self, setup: Setup) -> paho.Client:
+        options = setup.options
+        client = paho.Client(CallbackAPIVersion.VERSION2, f"ecomobifog-{os.urandom(6).hex()}")
+        if "username" in options:
+            secret = options.text("password_file", "")
+            password = read_text(setup.folder / secret).rstrip("\n") if secret else None
+            client.username_pw_set(options.text("username"), password)
+        if self._broker.tls:
+            client.tls_set(str(setup.folder / options.text("ca")) if "ca" in options else None)
+        client.on_connect, client.on_message = self._on_connect, self._on_message
+        client.on_connect_fail = lambda *_: setattr(self, "_trouble", f"{self._broker} does not answer")
+        client.connect_timeout = 2
+        client.reconnect_delay_set(1, 2)
+        client.connect_async(self._broker.host, self._broker.port, keepalive=10)
+        client.loop_start()
+        return client
+
+    def _on_connect(self, client: paho.Client, _: Any, flags: Any, reason: Any, properties: Any) -> None:
+        refusal = f"{self._broker} refuses the meter ({reason}); check its username and password_file"
+        self._trouble = refusal if reason.is_failure else None
+        client.subscribe([(topic, 0) for topic in self.filters()])
+
+    def _on_message(self, client: paho.Client, _: Any, message: paho.MQTTMessage) -> None:
+        if message.retain:  # of unknown age
+            return
+        try:
+            self._values.append(float(self.parse(message.topic, json.loads(message.payload))))
+        except (ValueError, LookupError, TypeError, RecursionError, OverflowError):
+            return  # Plugs send much else on these topics, and partial updates.
+
+
+class Shelly(Plug):
+    name = "shelly"
+
+    def __init__(self, setup: Setup) -> None:
+        self._first_generation = (
+            setup.options.only(*OPTIONS, "generation").integer("generation", 2, least=1) == 1
+        )
+        super().__init__(setup)
+
+    def filters(self) -> list[str]:
+        if self._first_generation:
+            quantity = "energy" if self._counting else "power"
+            return [f"shellies/{self._topic}/relay/{self._channel}/{quantity}"]
+        ends = ("events/rpc", f"status/switch:{self._channel}", f"ecomobifog-{self._channel}/rpc")
+        return [f"{self._topic}/{end}" for end in ends]
+
+    def question(self) -> tuple[str, str]:
+        if self._first_generation:
+            return f"shellies/{self._topic}/command", "update"
+        # The answer comes on the topic SRC/rpc.
+        request = {"id": 1, "src": f"{self._topic}/ecomobifog-{self._channel}", "method": "Switch.GetStatus"}
+        return f"{self._topic}/rpc", json.dumps(request | {"params": {"id": self._channel}})
+
+    def parse(self, topic: str, message: Any) -> Any:
+        if self._first_generation:
+            return float(message) * (60 if self._counting else 1)  # watt-minutes
+        if topic.endswith("/events/rpc"):
+            message = message["params"][f"switch:{self._channel}"]
+        elif topic.endswith("/rpc"):
+            message = message["result"]
+        return float(message["aenergy"]["total"]) * 3600 if self._counting else message["apower"]
+
+
+class Tasmota(Plug):
+    name = "tasmota"
+
+    def __init__(self, setup: Setup) -> None:
+        setup.options.only(*OPTIONS)
+        super().__init__(setup)
+
+    def filters(self) -> list[str]:
+        return [f"tele/{self._topic}/SENSOR", f"stat/{self._topic}/STATUS10"]
+
+    def question(self) -> tuple[str, str]:
+        return f"cmnd/{self._topic}/Status", "10"
+
+    def parse(self, topic: str, message: Any) -> Any:
+        energy = (message["StatusSNS"] if topic.startswith("stat/") else message)["ENERGY"]
+        value = energy["Total" if self._counting else "Power"]
+        channels = value if isinstance(value, list) else [value]
+        return float(channels[self._channel]) * (3.6e6 if self._counting else 1)  # kWh

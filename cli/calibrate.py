@@ -1,0 +1,133 @@
+"""Sweep this node's CPU steps and link rates against its meter, and save the power model that fits.
+
+Later runs of that testbed and node use it. A mobile's radios need their servers' brokers to be up.
+"""
+
+import argparse
+import contextlib
+from pathlib import Path
+from typing import Any
+
+from ecomobifog.agent import service
+from ecomobifog.agent.actuators.journal import Journal, restore_stale
+from ecomobifog.agent.actuators.processor import Processor
+from ecomobifog.agent.calibration.calibrate import Calibration
+from ecomobifog.agent.calibration.gauge import Gauge
+from ecomobifog.agent.calibration.profile import Profile, save_profile
+from ecomobifog.agent.meters import Sampler, open_meter
+from ecomobifog.agent.power import node_power
+from ecomobifog.agent.testbed import Node, Testbed
+from ecomobifog.cli._node import add_node_arguments, chosen_node, seconds
+from ecomobifog.cli._output import print_json, say, table
+from ecomobifog.solver.document import InputError, Table
+from ecomobifog.solver.quantities import format_quantity
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_node_arguments(parser)
+    parser.add_argument("--only", choices=("cpu", "radios"), help="sweep one, and keep the other's profile")
+    parser.add_argument(
+        "--seconds", type=seconds, metavar="S", help="for each point (default: 2, or as the meter needs)"
+    )
+    parser.add_argument(
+        "--rounds", default="3", metavar="N", help="how often each point is taken (default: 3)"
+    )
+    parser.add_argument(
+        "--max-rate", default="50 Mbit/s", metavar="RATE", help="bounds the data used (default: 50 Mbit/s)"
+    )
+
+
+def main(args: argparse.Namespace) -> int:
+    testbed, node = chosen_node(args)
+    flags = Table({"--rounds": args.rounds, "--max-rate": args.max_rate}, "")
+    rounds, most_bps = flags.integer("--rounds", least=1), flags.quantity("--max-rate", "rate", positive=True)
+    if node.emulate:
+        raise InputError(f"{node.name} is emulated, so no meter can see it; declare its `power` instead")
+    if args.only == "radios" and not (testbed and node.tier == "mobile"):
+        raise InputError("radios are swept from a mobile; give the testbed file and the mobile's --node")
+    meter = open_meter(node, testbed.path.parent if testbed else Path(), args.sysfs)
+    for undone in restore_stale():
+        say(undone)
+    result: dict[str, Any] = {"profile": {}, "path": None, "warnings": [], "failures": []}
+    with contextlib.closing(Processor(node, Journal(), args.sysfs)) as processor:
+        if meter is None:
+            result["failures"] = [f"{node.name} has no meter, so nothing is fitted; see `ecomobifog doctor`"]
+        else:
+            sampler = Sampler(meter)
+            calibration = Calibration(Gauge(sampler, args.seconds), rounds, say)
+
+            async def sweep() -> None:
+                if args.only != "radios":
+                    await calibration.cpu(processor)
+                if args.only != "cpu" and testbed and node.tier == "mobile":
+                    await calibration.radios(testbed, node, most_bps)
+
+            sampler.start()
+            try:
+                if ended_by := service.run_until_signalled(sweep()):
+                    return 128 + ended_by
+            finally:
+                sampler.stop()
+            result |= {key: getattr(calibration, key) for key in ("profile", "warnings", "failures")}
+            result["path"] = _save(testbed, node, calibration)
+    power = node_power(testbed.name if testbed else "", node, processor.top_hz, processor.scales_voltage)
+    result["power"] = {key: {"value": getattr(power, key), "source": s} for key, s in power.sources.items()}
+    _show(result, args.json)
+    return 1 if result["failures"] or not result["profile"] else 0
+
+
+def _save(testbed: Testbed | None, node: Node, calibration: Calibration) -> str | None:
+    if not calibration.profile:
+        return None
+    if not calibration.gauge.meter.measured:
+        calibration.warnings.append("nothing is saved: this meter's figures are not measured")
+    elif testbed is None:
+        calibration.warnings.append(
+            "nothing is saved: give the testbed file and --node for runs to use a fit"
+        )
+    else:
+        try:
+            return str(save_profile(testbed.name, node.name, calibration.profile))
+        except OSError as error:
+            calibration.failures.append(f"the fit could not be saved: {error}; set ECOMOBIFOG_STATE")
+    return None
+
+
+def _show(result: dict[str, Any], as_json: bool) -> None:
+    for line in result["warnings"] + result["failures"]:
+        say(f"ecomobifog: {line}")
+    if as_json:
+        print_json(result)
+        return
+    if result["profile"]:
+        print(
+            table(
+                ("Fitted", "Idle", "Busy", "Exponent", "k or χ", "RMS error", "Worst"),
+                _rows(result["profile"]),
+            )
+        )
+    if result["path"]:
+        print(f"Saved in {result['path']}")
+    numbers = (
+        f"{key} = {number['value']:.3g} ({number['source']})" for key, number in result["power"].items()
+    )
+    print(f"Runs use {', '.join(numbers)}")
+
+
+def _rows(profile: Profile) -> list[tuple[str, ...]]:
+    def row(
+        name: str, entry: dict[str, Any], busy: str, at: str, exponent: str, factor: str
+    ) -> tuple[str, ...]:
+        fitted = entry["fitted"]
+        watts = format_quantity(fitted["idle_w"], "W"), f"{format_quantity(fitted[busy], 'W')} at {at}"
+        curve = f"{fitted[exponent]:.2f}" if exponent in fitted else "not fitted", f"{entry[factor]:.3g}"
+        return (name, *watts, *curve, f"{entry['rms_error']:.1%}", f"{entry['worst_error']:.1%}")
+
+    rows = []
+    if cpu := profile.get("cpu"):
+        rows.append(row("CPU", cpu, "busy_w", format_quantity(cpu["top_hz"], "Hz"), "exponent", "k"))
+    for server, radio in profile.get("radios", {}).items():
+        at = format_quantity(radio["fitted"]["at_rate_bps"], "bit/s")
+        for way, words in (("tx", "sending to"), ("rx", "receiving from")):
+            rows.append(row(f"{words} {server}", radio, f"{way}_w", at, f"{way}_exponent", f"{way}_chi"))
+    return rows
