@@ -19,7 +19,8 @@ def plan(problem: Problem, found: Plan) -> str:
     if found.feasible:
         times = f"{_seconds(found.time_s)} a frame, within {_seconds(problem.deadline_s)}"
         heading = f"{format_quantity(found.energy_j, 'J')} (modelled) and {times}."
-        return f"{heading}\n{found.strategy}: {_proof(found)}, in {_seconds(found.solve_s)}.\n\n{_details(problem, found)}"
+        result = f"{found.strategy}: {_proof(found)}, in {_seconds(found.solve_s)}."
+        return "\n".join([heading, result, "", _details(problem, found)])
     lines = [
         "No plan is feasible." if found.proved_infeasible else "No feasible plan was found.",
         str(found.limit),

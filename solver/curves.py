@@ -20,11 +20,11 @@ class Curves:
 
     def energy_j(self, slowdown: Array) -> Array:
         terms: Array = self.joules * slowdown ** (1 - self.exponents)
-        return terms[0] + terms[1]  # type: ignore[no-any-return]
+        return terms[0] + terms[1]
 
     def savings(self, slowdown: Array) -> Array:
         """Each term's −∂E/∂u."""
-        return self._saving * slowdown**-self.exponents  # type: ignore[no-any-return]
+        return self._saving * slowdown**-self.exponents
 
     def best(self, price: Array) -> Array:
         """The slowdown with the least energy + price·slowdown: where the savings sum to the price."""
@@ -39,7 +39,7 @@ class Curves:
             excess = np.logaddexp(term, second - h * x)
             x += excess / (h + (g - h) * np.exp(term - excess))
             if not excess.max(initial=0) > 1e-4:
-                return np.minimum(np.maximum(np.exp(x), self.low), self.high)  # type: ignore[no-any-return]
+                return np.minimum(np.maximum(np.exp(x), self.low), self.high)
 
     def _bisect(self, price: Array) -> Array:
         low, high = self.low + 0 * price, self.high + 0 * price
@@ -69,4 +69,4 @@ def idle_less_price_j(model: Model, idle_w: Array, price_w: Array) -> Array:
     """The least of idle energy − price·T over all times T that meet the deadline: the dual's last term."""
     deadline, period = model.deadline_s, model.period_s
     at_period = idle_w * period - price_w * min(period, deadline)
-    return np.minimum(at_period, idle_w * max(period, deadline) - price_w * deadline)  # type: ignore[no-any-return]
+    return np.minimum(at_period, idle_w * max(period, deadline) - price_w * deadline)

@@ -7,7 +7,7 @@ bound in bounded memory.
 
 import heapq
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +22,7 @@ _WHOLE = slice(None)
 
 
 @dataclass(slots=True)
-class _Bucket:
+class Bucket:
     """Terms that are summed into one table. Its first axis is the variable to eliminate."""
 
     terms: list[tuple[int, Scope | None, tuple[Any, ...]]]  # which table, its transposition, its new axes
@@ -42,8 +42,8 @@ class Elimination:
         rank = {variable: place for place, variable in enumerate(self._order)}.__getitem__
         waiting: list[list[tuple[int, Scope]]] = [[] for _ in self.sizes]
         self._constants: list[int] = []
-        self._levels: list[tuple[int, list[_Bucket]]] = []
-        self.entries, self.exact = 0, True
+        self.levels: list[tuple[int, list[Bucket]]] = []
+        self.entries = 0
 
         def file(term: int, scope: Scope) -> None:
             if scope:
@@ -64,12 +64,11 @@ class Elimination:
                     turn = [scope.index(v) for v in whole if v in scope]
                     axes = tuple([_WHOLE if v in scope else None for v in whole])
                     views.append((source, (*turn, len(turn)) if turn != sorted(turn) else None, axes))
-                buckets.append(_Bucket(views, tuple(whole[1:])))
+                buckets.append(Bucket(views, tuple(whole[1:])))
                 file(term, buckets[-1].rest)
                 term += 1
                 self.entries += self._entries(variables)
-            self._levels.append((variable, buckets))
-            self.exact &= len(buckets) == 1
+            self.levels.append((variable, buckets))
             if self.entries > max_entries:
                 return False
         return True
@@ -95,9 +94,9 @@ class Elimination:
         return groups
 
     def eliminate(self, terms: list[Array]) -> tuple[Array, list[Array]]:
-        """Each case's least sum, and the tables that `beam` needs."""
+        """Each case's least sum, and each bucket's table."""
         terms, tables = list(terms), []
-        for _, buckets in self._levels:
+        for _, buckets in self.levels:
             for bucket in buckets:
                 table = None
                 for source, turn, axes in bucket.terms:
@@ -106,58 +105,7 @@ class Elimination:
                 assert table is not None
                 tables.append(table)
                 terms.append(np.minimum.reduce(table))
-        return sum(terms[source] for source in self._constants), tables  # type: ignore[return-value]
-
-    def beam(
-        self,
-        tables: list[Array],
-        bounds: Array,
-        groups: Array,
-        width: int,
-        cutoff: float,
-        expired: Callable[[], bool],
-    ) -> tuple[Array, Array, Array]:
-        """Assign the variables in turn, keeping in each group the `width` partial answers with the least bound.
-
-        The cases form groups of equal size, and `bounds` has a row for each group. Any case's sum bounds an
-        answer from below, so its bound is the greatest. Returns, for the chosen `groups`, the answers
-        and their bounds (axes: rank, group), and the least bound that was dropped for want of width.
-        """
-        (all_groups, cases), count = bounds.shape, len(groups)
-        variables = len(self.sizes)
-        values = np.zeros((count, variables + 1), dtype=np.int16)
-        values[:, variables] = groups
-        sums, column = bounds[groups], np.arange(count)
-        dropped = [np.full(count, np.inf)]
-        remaining = reversed(tables)
-        for variable, buckets in reversed(self._levels):
-            size, grown = self.sizes[variable], sums
-            for bucket in reversed(buckets):
-                strides = [1, all_groups]
-                for other in bucket.rest[:0:-1]:
-                    strides.append(strides[-1] * self.sizes[other])
-                scope = (variables, *bucket.rest[::-1])
-                where = values.take(scope, axis=1).dot(strides[: len(scope)])
-                regret = next(remaining).reshape(size, -1, cases).take(where, axis=1)
-                regret -= np.minimum.reduce(regret)
-                regret += grown
-                grown = regret
-            scores = np.maximum.reduce(grown, axis=2).reshape(-1, count)
-            order = scores.argsort(axis=0) * count + column
-            kept = width
-            if width > 32:
-                kept = 1 if expired() else max(1, min(width, int((scores < cutoff).sum(0).max())))
-            if kept < len(order):
-                dropped.append(scores.take(order[kept]))
-            picks = order[:kept].ravel()
-            value, parent = np.divmod(picks, len(values))
-            sums, values = grown.reshape(-1, cases).take(picks, axis=0), values.take(parent, axis=0)
-            values[:, variable] = value
-        return (
-            values.reshape(-1, count, variables + 1),
-            sums.max(1).reshape(-1, count),
-            np.min(dropped, axis=0),
-        )
+        return np.sum([terms[source] for source in self._constants], axis=0), tables
 
 
 def _least_degree_order(count: int, scopes: Sequence[Scope]) -> list[int]:

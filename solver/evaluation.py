@@ -73,7 +73,8 @@ def obstacle(problem: Problem, model: Model, nodes: Array) -> str | None:
         a, b = int(nodes[source]), int(nodes[target])
         if not model.exists[a * model.side + b]:
             edge = f"{problem.tasks[source].name} -> {problem.tasks[target].name}"
-            return f"The edge {edge} needs a link from {model.nodes[a].name} to {model.nodes[b].name}; there is none."
+            link = f"a link from {model.nodes[a].name} to {model.nodes[b].name}"
+            return f"The edge {edge} needs {link}, and there is none."
     return None
 
 
@@ -133,8 +134,6 @@ def with_limit(problem: Problem, model: Model, nodes: Array, slowdown: Array, pl
         cause, cause_s = "fixed task time and message delay", fixed_s
     needed_s = plan.time_s * problem.margin
     margin = f" ({format_quantity(needed_s, 's')} with the margin)" if problem.margin != 1 else ""
-    limit = (
-        f"A frame takes {format_quantity(plan.time_s, 's')}{margin} against a deadline of "
-        f"{format_quantity(problem.deadline_s, 's')}; the largest part is {cause}, {format_quantity(cause_s, 's')}."
-    )
+    took, deadline, part = (format_quantity(t, "s") for t in (plan.time_s, problem.deadline_s, cause_s))
+    limit = f"A frame takes {took}{margin} against {deadline} allowed; the largest part is {cause}, {part}."
     return replace(plan, shortest_deadline_s=needed_s, limit=limit)

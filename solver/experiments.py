@@ -65,7 +65,9 @@ def summary(problem: Problem, mix: Sequence[tuple[float, Plan]]) -> dict[str, An
     figures = [
         (plan.energy_j, plan.network_j, sum(plan.energy_by_node[mobile]), plan.time_s) for _, plan in plans
     ]
-    means = [statistics.fmean(column, [share for share, _ in plans]) for column in zip(*figures, strict=True)]
+    means: list[Any] = [
+        statistics.fmean(column, [share for share, _ in plans]) for column in zip(*figures, strict=True)
+    ]
     only = plans[0][1].placement if len(mix) == len(plans) == 1 else None
     return {
         "strategy": mix[0][1].strategy,
@@ -149,17 +151,18 @@ def _wifi_levels(problem: Problem) -> list[Problem]:
 def tracking_scenario(
     problem: Problem, placement: Mapping[str, str] | None = None, **options: Any
 ) -> dict[str, tuple[Problem, Mapping[str, str]]]:
-    """Section X-B in spirit: WiFi comes, fades and goes, and the placement follows unless one is given."""
+    """After section X-B: WiFi comes, fades and goes, and the placement follows unless one is given."""
     phases = {}
-    for name, level in (
-        ("no WiFi", 0),
-        ("full WiFi", 1),
-        ("half WiFi", 0.5),
-        ("WiFi lost", 0),
-        ("WiFi back", 1),
+    for name, level, only in (
+        ("no WiFi", 0, {}),
+        ("WiFi, fog only", 1, {"strategy": "fog-only"}),
+        ("WiFi", 1, {}),
+        ("half WiFi", 0.5, {}),
+        ("WiFi lost", 0, {}),
     ):
         variant = _with_wifi(problem, level)
-        chosen = placement or solve(variant, **options).placement
+        settings: dict[str, Any] = options | only
+        chosen = placement or solve(variant, **settings).placement
         if chosen and evaluate(variant, chosen).feasible:
             phases[name] = variant, chosen
     return phases

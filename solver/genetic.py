@@ -41,7 +41,7 @@ def search_genetic(best: Incumbent, rng: np.random.Generator, settings: Genetic)
     mutations = (len(movable) + 1) // 2 if settings.mutations is None else settings.mutations
 
     def draw(count: int) -> Array:
-        return nodes[tasks, rng.integers(choices, size=(count, len(tasks)))]  # type: ignore[no-any-return]
+        return nodes[tasks, rng.integers(choices, size=(count, len(tasks)))]
 
     population = draw(size)
     ranks = _rank(best, population)

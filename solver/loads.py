@@ -16,7 +16,7 @@ class Rows:
     fixed_s: Array
 
     def times_s(self, slowdown: Array) -> Array:
-        return np.einsum("pkr,pr->pk", self.scalable_s, slowdown) + self.fixed_s  # type: ignore[no-any-return]
+        return np.einsum("pkr,pr->pk", self.scalable_s, slowdown) + self.fixed_s
 
     def take(self, picks: Array) -> "Rows":
         return Rows(scalable_s=self.scalable_s[picks], fixed_s=self.fixed_s[picks])
@@ -73,12 +73,12 @@ class Loads:
         return low + (slowdown - low) * np.clip(kept, 0, 1)[:, None]
 
     def dynamic_j(self, slowdown: Array) -> Array:
-        return (self.joules * slowdown ** (1 - self.exponents)).sum(0)  # type: ignore[no-any-return]
+        return (self.joules * slowdown ** (1 - self.exponents)).sum(0)
 
     def energy_j(self, slowdown: Array) -> Array:
         """Eq. 32."""
         idle_j = self.idle_w * np.maximum(self.time_s(slowdown), self.model.period_s)
-        return idle_j + self.dynamic_j(slowdown).sum(1)  # type: ignore[no-any-return]
+        return idle_j + self.dynamic_j(slowdown).sum(1)
 
 
 def batch_size(model: Model, values: int = 400_000) -> int:
@@ -97,7 +97,7 @@ def load(model: Model, placements: Array) -> Loads:
     link = node.take(model.source, axis=1) * side + node.take(model.target, axis=1)
     resource = np.concatenate([node * (side + 1), link], axis=1)
     cell = resource + np.arange(0, count * side**2, side**2)[:, None]
-    used = np.zeros((count, side, side), dtype=bool)
+    used: Array = np.zeros((count, side, side), dtype=bool)
     used.ravel()[cell] = True
     powered = (used | used.transpose(0, 2, 1)).reshape(count, -1)
     used = used.reshape(count, -1)
@@ -157,8 +157,11 @@ def _sent(model: Model, node: Array) -> Array:
     copy = output + node.take(model.target, axis=1)
     first = np.full(count * tasks * model.side, len(edge))
     np.minimum.at(first, copy.ravel(), np.tile(edge, count))
-    # An earlier consumer that is not placed yet may still become the carrier.
-    return (first[copy] == edge) & (first[output + model.side - 1] >= edge)  # type: ignore[no-any-return]
+    sent: Array = first[copy] == edge
+    if model.overlapped and not model.parallel:
+        # An earlier consumer that is not placed yet may become the carrier, and hide the wait behind another.
+        sent &= first[output + model.side - 1] >= edge
+    return sent
 
 
 def _share(model: Model, node: Array, alone_s: Array, cores: Array) -> tuple[Array, Array]:

@@ -20,35 +20,50 @@ def uniform_placements(model: Model) -> Array:
     )
 
 
-def local_search(best: Incumbent, rng: np.random.Generator, start: Array | None, stop: float) -> None:
-    """Evolve a pool of placements ranked by their quick bound, and offer the best to `best`."""
-    model = best.model
-    count = max(4, min(300, batch_size(model, 200_000)))
-    fresh = uniform_placements(model)
-    if start is not None:
-        fresh = np.vstack([start, fresh])
-    pool, scores = fresh[:0], np.zeros(0)
-    # Patience grows with the neighbours that a placement has, and with the rounds that it took to get here.
-    patience = 8 + 4 * int(model.allowed.sum()) // count
-    turn = improved = 0
-    while turn - improved <= patience + improved // 2:
-        leader = scores[0] if turn else np.inf
-        pool = np.vstack([pool, fresh])
-        scores = np.concatenate(
-            [scores, *[_score(model, fresh[i : i + count]) for i in range(0, len(fresh), count)]]
-        )
+class LocalSearch:
+    """Evolves a pool of placements ranked by their quick bound, and starts afresh when it stalls."""
+
+    def __init__(self, best: Incumbent, seed: int, start: Array | None) -> None:
+        self._best, self._rng = best, np.random.default_rng(seed)
+        self._count = max(4, min(300, batch_size(best.model, 200_000)))
+        self._start(np.vstack([uniform_placements(best.model), *([] if start is None else [start])]))
+
+    def _start(self, placements: Array) -> None:
+        self._pool, self._scores = placements[:0], np.zeros(0)
+        self._round = self._improved = 0
+        for first in range(0, len(placements), self._count):
+            self._admit(placements[first : first + self._count])
+
+    def run(self, until: float) -> None:
+        """Search until a stall or `until`, and offer what was found."""
+        best, model = self._best, self._best.model
+        if self._stalled():
+            self._start(self._shaken(self._pool[0] if best.placement is None else best.placement))
+        while not (self._stalled() or best.expired() or time.perf_counter() > until):
+            self._admit(_neighbours(model, self._pool, self._count, self._rng))
+        best.offer(self._pool, self._scores, first=8)
+
+    def _stalled(self) -> bool:
+        # Patience grows with a placement's neighbours, and with the rounds that it took to get here.
+        patience = 4 + 4 * int(self._best.model.allowed.sum()) // self._count + self._improved // 2
+        return self._round - self._improved > patience
+
+    def _admit(self, placements: Array) -> None:
+        leader = self._scores.min(initial=np.inf)
+        scores = np.concatenate([self._scores, _score(self._best.model, placements)])
         # One placement for each score keeps the pool from filling with twins.
         keep = np.unique(scores, return_index=True)[1][:_POOL]
-        pool, scores = pool[keep], scores[keep]
-        if scores[0] < leader * (1 - 1e-6):
-            improved = turn
-        if best.placement is None and scores[0] < _LATE:
-            best.offer(pool[:1])
-        if time.perf_counter() > stop or best.expired():
-            break
-        fresh = _neighbours(model, pool, count, rng)
-        turn += 1
-    best.offer(pool, scores, first=8)
+        self._pool, self._scores = np.vstack([self._pool, placements])[keep], scores[keep]
+        self._round += 1
+        if self._scores[0] < leader * (1 - 1e-6):
+            self._improved = self._round
+        if self._best.placement is None and self._scores[0] < _LATE:
+            self._best.offer(self._pool[:1])
+
+    def _shaken(self, placement: Array) -> Array:
+        allowed, rng = self._best.model.allowed, self._rng
+        anywhere = (rng.random((4, *allowed.shape)) * allowed).argmax(2)
+        return np.where(rng.random(anywhere.shape) < rng.random() ** 2, anywhere, placement).astype(np.int8)
 
 
 def _score(model: Model, placements: Array) -> Array:

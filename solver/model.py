@@ -9,14 +9,15 @@ the sum of two terms k·u^(1−g): a radio's two ends, or a node's scalable and 
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ecomobifog.solver.problem import Link, Node, Problem
 
-Array = NDArray[Any]
+# NumPy's stubs often infer Any for arithmetic, and differ between its releases.
+Array: TypeAlias = NDArray[Any] | Any
 
 MAX_SLOWDOWN = 1e6  # where no least speed is given
 ROUNDING = 1e-10  # a time this near the deadline meets it; a continuous resource aims this far below it
@@ -106,8 +107,9 @@ def build_model(problem: Problem) -> Model:
     # Nothing is known about a link to nowhere, so it exists and is free.
     rows = [[float(side - 1 in divmod(r, side)), 1, 1, 0, 0, 0, 0, 0, 1, 1] for r in range(side * side)]
     steps = {}
-    for n, (node, has_fixed) in enumerate(zip(nodes, fixed_s.any(0).tolist(), strict=False)):
-        rows[n * (side + 1)] = row = _node_row(node, weight[node.name], has_fixed)
+    has_fixed_time: Array = fixed_s.any(0)
+    for n, node in enumerate(nodes):
+        rows[n * (side + 1)] = row = _node_row(node, weight[node.name], bool(has_fixed_time[n]))
         if node.steps and row[2] > 1:
             steps[n] = node.max_speed / np.array(node.steps)
             row[2] = steps[n][-1]

@@ -27,7 +27,7 @@ _AXES = {
     "ccr": "Computing-to-communication ratio",
     "wifi_availability": "WiFi availability",
 }
-_STYLE = {
+_STYLE: Any = {
     "text.parse_math": False,  # a "$" in a user's name is not a formula
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -78,7 +78,7 @@ def plot_comparison(plans: Sequence[Plan], path: Destination) -> None:
 
 
 def plot_sweep(rows: Rows, path: Destination) -> None:
-    """The rows of `sweep`. A point is left out where nothing is feasible, and hollow where some frames are not."""
+    """The rows of `sweep`. A point is hollow where only some of its cases are feasible."""
     column = next(name for name in _AXES if name in rows[0])
     with figure(path, 10, 4.2) as drawing:
         panels = drawing.subplots(1, 2, sharex=True)
@@ -89,6 +89,7 @@ def plot_sweep(rows: Rows, path: Destination) -> None:
                 "color": COLOURS[i % len(COLOURS)],
                 "marker": "osD^vPX"[i % 7],
                 "zorder": 9 - i,
+                "clip_on": False,
             }
             partial = [row for row in own if 0 < row["feasible_share"] < 1]
             for axes, key in zip(panels, ("energy_j", "network_j"), strict=True):
@@ -141,7 +142,9 @@ def plot_tracking(rows: Rows, path: Destination) -> None:
             energy.text(first, 1.02, f" {phase}", transform=energy.get_xaxis_transform())
             for axes in panels:
                 axes.axvline(first, color="0.85", lw=0.8, zorder=0)
-        energy.set(ylabel=_ENERGY, ylim=(0, None))
+        # The first iterates, at full speed, would flatten the rest.
+        top_j = 2 * max(row["optimum_j"] or 0 for row in rows)
+        energy.set(ylabel=_ENERGY, ylim=(0, top_j or None))
         time.set(ylabel="Time (s)")
         multiplier.set(ylabel="Multiplier λ (J)", xlabel="Iteration")
         for axes in (energy, time):

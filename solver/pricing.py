@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ecomobifog.solver.beam import noise
 from ecomobifog.solver.curves import Curves, idle_less_price_j, steps_around
 from ecomobifog.solver.model import Array, Model
 from ecomobifog.solver.regions import Region, Switches, allowed_nodes, speed_ranges
@@ -56,7 +57,24 @@ class Pricing:
         task_j += FORBIDDEN * (~allowed[..., None] | blocked[own, own])
         bit_j = second_j * model.s_per_bit[resource]
         message_j = price_w * model.delay_s[resource] + FORBIDDEN * blocked
-        self.costs = [costs.reshape(len(costs), nodes, -1) for costs in (task_j, bit_j, message_j)]
+        self._costs, self._resource = [task_j, bit_j, message_j], resource
+
+    def costs(self, fingerprint: bool) -> list[Array]:
+        """Of a task on a node, and of a bit and a message on a link. Region and price share the last axis."""
+        costs = self._costs
+        if fingerprint:
+            # One more case, whose arbitrary prices give two placements one sum only if their loads are equal.
+            model, node, resource = self._model, self.nodes, self._resource
+            prices = noise(7 * model.side**2).reshape(7, -1)
+            times = np.array([model.task_s, model.task_fixed_s])[..., :-1]
+            loads = np.concatenate([times, times * model.task_cores[:, :-1]])
+            loads /= loads.max(1, keepdims=True) + 1e-100
+            task = (loads * prices[:4, None, : model.side - 1]).sum(0) + prices[6, : model.side - 1]
+            apart = resource % (model.side + 1) != 0
+            bit = prices[4, resource] * apart / (model.bits.max(initial=0) or 1)
+            marks = (task[:, node, None], bit, prices[5, resource] * apart)
+            costs = [np.concatenate(pair, axis=-1) for pair in zip(costs, marks, strict=True)]
+        return [cost.reshape(*cost.shape[:2], -1) for cost in costs]
 
     def _cheapest(self, curves: Curves, resource: Array, price_w: Array) -> Array:
         price_w = price_w + np.zeros(resource.shape)
@@ -83,7 +101,7 @@ class Pricing:
         return extra_w
 
     def focus(self, region: int, bounds_j: Array) -> tuple[float, float]:
-        """The centre and spread of a finer grid. The bound is concave in μ, so its peak is beside the best."""
+        """The centre and spread of a finer grid. The bound is concave, so its peak is beside the best."""
         extra_w, best = self._extra_w[region].tolist(), int(bounds_j.argmax())
         if best == 0:
             return max(extra_w[1], extra_w[-1] * 1e-30) * 3, 2.0

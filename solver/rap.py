@@ -35,7 +35,7 @@ def allocate(loads: Loads, stop: float, cutoff_j: float | None = None) -> Alloca
     if not len(owner):
         return found
     high = np.where(loads.used[owner], model.slowest[loads.resources], 1.0)
-    boxes = [(owner, np.ones_like(high), high, np.zeros(len(owner)))]
+    boxes: list[tuple[Array, ...]] = [(owner, np.ones_like(high), high, np.zeros(len(owner)))]
     most = max(shape[0], 200_000 // loads.rows.scalable_s[0].size)
     until = max(stop, time.perf_counter() + _GRACE_S)
     while boxes:
@@ -73,7 +73,7 @@ def allocate(loads: Loads, stop: float, cutoff_j: float | None = None) -> Alloca
         keep = keep[np.argsort(-halves[3][keep])]
         for start in range(0, len(keep), most):
             picks = keep[start : start + most]
-            boxes.append((halves[0][picks], halves[1][picks], halves[2][picks], halves[3][picks]))
+            boxes.append(tuple(column[picks] for column in halves))
     return found
 
 
@@ -135,7 +135,7 @@ def _screen_parallel(loads: Loads, low: Array, high: Array, least_s: Array) -> A
     model = loads.model
     start_s = np.maximum(least_s, max(model.period_s, 1e-100))
     if not (high > low).any():
-        return loads.idle_w * start_s + loads.joules.sum((0, 2))  # type: ignore[no-any-return]
+        return loads.idle_w * start_s + loads.joules.sum((0, 2))
     limit_s = np.maximum(least_s, model.deadline_s)
     if model.period_s >= model.deadline_s:
         times_s = np.array([start_s, limit_s])
@@ -146,4 +146,4 @@ def _screen_parallel(loads: Loads, low: Array, high: Array, least_s: Array) -> A
     thriftiest = Curves(loads.joules, loads.exponents, low, high).best(np.zeros_like(low))
     slowdown = np.minimum(slowest_in_time(loads, low, high, times_s[1:]), thriftiest)
     dynamic_j = (loads.joules[:, None] * slowdown ** (1 - loads.exponents[:, None])).sum((0, 3))
-    return (loads.idle_w * times_s[:-1] + dynamic_j).min(0)  # type: ignore[no-any-return]
+    return (loads.idle_w * times_s[:-1] + dynamic_j).min(0)

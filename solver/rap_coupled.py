@@ -17,7 +17,7 @@ _PRECISION = 1e-7
 
 
 def slowest_in_time(loads: Loads, low: Array, high: Array, limits_s: Array) -> Array:
-    """Each resource's greatest slowdown if it had all the slack. `limits_s` and the result lead with one more axis."""
+    """Each resource's greatest slowdown if it had all the slack, for each row of time limits."""
     rows = loads.rows
     slack_s = limits_s[..., None] - (loads.time_s(low)[:, None] if loads.lanes else rows.times_s(low))
     pressure = np.einsum("pkr,tpk->ktpr", rows.scalable_s, 1 / np.maximum(slack_s, 1e-100)).max(0)
@@ -38,7 +38,7 @@ def relax_coupled(loads: Loads, low: Array, high: Array, stop: float) -> tuple[A
     high = Curves(loads.joules, loads.exponents, low, high).best(np.zeros_like(low))
     curves = Curves(loads.joules, loads.exponents, low, high)
 
-    # Each variable runs from 0 to 1: the slowdowns, the time saved before the deadline, the lanes' allowances.
+    # Each variable runs from 0 to 1: the slowdowns, the time left at the end, the lanes' allowances.
     span = high - low
     spare_s = limit_s - np.clip(model.period_s, least_s, limit_s)
     matrix, room, point = _constraints(loads, low, span, spare_s, limit_s)
@@ -50,10 +50,10 @@ def relax_coupled(loads: Loads, low: Array, high: Array, stop: float) -> tuple[A
         return np.concatenate([bound - (matrix @ at[..., None])[..., 0], at, top - at], axis=1)
 
     def pushed(weights: Array) -> Array:
-        return (weights[:, None, :rows] @ matrix)[:, 0]  # type: ignore[no-any-return]
+        return (weights[:, None, :rows] @ matrix)[:, 0]
 
     def on_variables(weights: Array) -> Array:
-        return pushed(weights) - weights[:, rows : rows + size] + weights[:, rows + size :]  # type: ignore[no-any-return]
+        return pushed(weights) - weights[:, rows : rows + size] + weights[:, rows + size :]
 
     slack = slacks(point, room, 1)
     gradient, curvature = np.zeros((2, count, size))

@@ -1,4 +1,4 @@
-"""Sets of plans, for branch and bound: which hardware is powered, the nodes' speed ranges, the tasks' nodes."""
+"""Sets of plans for branch and bound, told apart by what is powered, speed ranges and tasks' nodes."""
 
 import itertools
 import math
@@ -61,7 +61,7 @@ class Switches:
 
     def roots(self) -> list[Region]:
         """Regions that cover every plan. On a small platform: each choice of servers and radios."""
-        useless = sum(1 << n for n, useful in enumerate(self._model.allowed.any(0).tolist()) if not useful)
+        useless = sum(1 << n for n in np.flatnonzero(~self._model.allowed.any(0)).tolist())
         regions = [Region(0.0, 1, useless, self.idle_w[0])]
         if self.nodes > 4:
             return regions

@@ -9,6 +9,7 @@ import numpy as np
 
 from ecomobifog.solver.document import InputError, nearest
 from ecomobifog.solver.evaluation import describe, obstacle, read_placement, with_limit
+from ecomobifog.solver.exact import search_exact
 from ecomobifog.solver.genetic import Genetic, search_exhaustive, search_genetic
 from ecomobifog.solver.incumbent import Incumbent
 from ecomobifog.solver.local_search import uniform_placements
@@ -16,8 +17,6 @@ from ecomobifog.solver.model import Model, build_model
 from ecomobifog.solver.names import STRATEGIES
 from ecomobifog.solver.plan import Plan
 from ecomobifog.solver.problem import Problem
-from ecomobifog.solver.search_coupled import search_coupled
-from ecomobifog.solver.search_separable import search_separable
 
 PROVED_GAP = 1e-5
 
@@ -119,13 +118,9 @@ class _Run:
     def _search(self, model: Model, exhaustive: bool) -> tuple[Incumbent, float]:
         best = Incumbent(model, self._stop)
         if exhaustive or model.allowed.sum() == len(model.allowed):
-            open_j = search_exhaustive(best)
-        elif model.summed and not model.shared:
-            open_j = search_separable(best)
-        else:
-            open_j = search_coupled(best, np.random.default_rng(self._seed))
-        bound_j = best.bound_j(open_j)
-        if open_j < math.inf and not exhaustive:
+            return best, best.bound_j(search_exhaustive(best))
+        bound_j = search_exact(best, self._seed)
+        if bound_j < best.cutoff_j:
             best.offer(uniform_placements(model))  # out of time, but never worse than a baseline
         return best, bound_j
 
@@ -141,7 +136,7 @@ class _Run:
         plan = with_limit(self._problem, model, fastest.placement, full_speed, plan)
         limit = str(plan.limit)
         if plan.feasible:
-            limit = "The search met no placement within the deadline, though there is one; the exact strategy finds it."
+            limit = "This search missed every feasible placement; the exact strategy finds one."
             plan = replace(plan, limit=None)
         return Plan(
             feasible=False,

@@ -1,4 +1,4 @@
-"""Under SEQ and STS, at a given price of time, a placement's cost is a sum of small terms. This lists them."""
+"""Under SEQ and STS, at a given price of time, a placement's cost is a sum of small terms."""
 
 import itertools
 from collections import defaultdict
@@ -23,12 +23,13 @@ class Terms:
 
     def __init__(self, model: Model, nodes: int, max_entries: int) -> None:
         self._nodes = nodes
-        movable = model.allowed[:, 1:].any(1)
+        movable: Array = model.allowed[:, 1:].any(1)
         self.free, self._home = movable.nonzero()[0], (~movable).nonzero()[0]
         self._variable = {task: v for v, task in enumerate(self.free.tolist())}
         self._sizes = [nodes] * len(self.free)
         # Leaving out the smallest edges of a huge graph weakens the bound, and keeps it a bound.
         most = max_entries // nodes ** (3 if model.send_once and nodes > 8 else 2)
+        self.complete = most >= len(model.bits)  # whether the terms hold every bit
         self._bits = model.bits[:most, None, None, None]
         self._ends = list(zip(model.source[:most].tolist(), model.target[:most].tolist(), strict=True))
         outputs = defaultdict(list)
@@ -69,6 +70,7 @@ class Terms:
         source = self._ends[edges[0]][0]
         # One edge for each size, smallest first. An edge between two of these counts as the smaller.
         levels = list({bits[edge]: edge for edge in reversed(edges)}.values())
+        self.complete &= len(levels) <= _MAX_SIZES
         levels = levels[:: -(-len(levels) // _MAX_SIZES)]
         for node in range(0 if source in self._variable else 1, self._nodes):
             copy = len(self._sizes)
@@ -83,7 +85,7 @@ class Terms:
                 self._need_scopes.append((copy, *self._scope(target)))
 
     def tables(self, task_j: Array, bit_j: Array, message_j: Array) -> list[Array]:
-        """From the costs of a task on a node, and of a bit and a message between two nodes. Cases come last."""
+        """From the costs of a task on a node, and of a bit and a message on a link. Cases come last."""
         edge_j = self._bits * bit_j + message_j
         cases = task_j.shape[-1]
         tables = [task_j[self._home, 0].sum(0), *task_j[self.free], *[edge_j[index] for index in self._edges]]

@@ -8,9 +8,11 @@ dropped could win; otherwise it is split where its bound is loosest.
 import heapq
 import itertools
 import math
+import time
 
 import numpy as np
 
+from ecomobifog.solver.beam import Beam
 from ecomobifog.solver.incumbent import Incumbent
 from ecomobifog.solver.loads import load
 from ecomobifog.solver.model import Array
@@ -26,12 +28,7 @@ _BEAM_VALUES = 300_000  # width × tasks
 _MAX_OPEN = 50_000  # past this many regions the search goes depth first, which adds few more
 
 
-def search_separable(best: Incumbent) -> float:
-    """Improve `best` until it is proved or time is up. Returns the least bound of what is still open."""
-    return _Search(best).run()
-
-
-class _Search:
+class RegionSearch:
     def __init__(self, best: Incumbent) -> None:
         self._best, self._model = best, best.model
         self._switches = Switches(best.model)
@@ -40,13 +37,14 @@ class _Search:
         self._stack: list[Region] = []
         self._serial = itertools.count()
         self._max_width = max(_FIRST_WIDTH, min(4096, _BEAM_VALUES // len(best.model.allowed)))
-
-    def run(self) -> float:
         for region in self._switches.roots():
             self._push(region)
+
+    def run(self, until: float) -> float:
+        """Improve the best plan for a while. Returns the least bound of what is still open."""
         while batch := self._next_batch():
             self._explore(batch)
-            if self._best.expired():
+            if self._best.expired() or time.perf_counter() > until:
                 break
         waiting = [*self._stack, *[entry[2] for entry in self._heap[:1]]]
         return min([r.bound_j for r in waiting if r.bound_j < self._best.cutoff_j], default=math.inf)
@@ -88,16 +86,19 @@ class _Search:
         best, model = self._best, self._model
         nodes = self._padded(max(map(self._switches.live_nodes, regions)))
         terms, pricing = self._terms_for(nodes), Pricing(model, self._switches, regions, nodes)
-        least_j, tables = terms.elimination.eliminate(terms.tables(*pricing.costs))
-        bounds_j = least_j.reshape(-1, PRICES) + pricing.offset_j
+        width = max(_FIRST_WIDTH, *[region.width for region in regions])
+        wide = width > 6 * _FIRST_WIDTH
+        least_j, tables = terms.elimination.eliminate(terms.tables(*pricing.costs(fingerprint=wide)))
+        sums = least_j.reshape(len(regions), -1)
+        bounds_j = sums[:, :PRICES]
+        bounds_j += pricing.offset_j
         alive = (bounds_j.max(1) < best.cutoff_j).nonzero()[0]
         if not len(alive):
             return
-        width = max(_FIRST_WIDTH, *[regions[i].width for i in alive])
-        values, leaf_j, dropped_j = terms.elimination.beam(
-            tables, bounds_j, alive, width, best.cutoff_j, best.expired
+        beam = Beam(terms.elimination, tables, sums, alive)
+        values, leaf_j, dropped_j = (
+            beam.wide(width, best.cutoff_j, terms.complete, best.expired) if wide else beam.narrow(width)
         )
-        del tables
         placements = np.zeros((*leaf_j.shape, len(model.allowed)), dtype=np.int8)
         placements[..., terms.free] = pricing.nodes[values[..., : len(terms.free)], alive[:, None]]
         best.offer(placements.reshape(leaf_j.size, -1), leaf_j.ravel())
