@@ -116,18 +116,20 @@ def _show(result: dict[str, Any], as_json: bool) -> None:
 
 def _rows(profile: Profile) -> list[tuple[str, ...]]:
     def row(
-        name: str, entry: dict[str, Any], busy: str, at: str, exponent: str, factor: str
+        name: str, entry: dict[str, Any], busy: str, exponent: float | None, factor: float
     ) -> tuple[str, ...]:
-        fitted = entry["fitted"]
-        watts = format_quantity(fitted["idle_w"], "W"), f"{format_quantity(fitted[busy], 'W')} at {at}"
-        curve = f"{fitted[exponent]:.2f}" if exponent in fitted else "not fitted", f"{entry[factor]:.3g}"
-        return (name, *watts, *curve, f"{entry['rms_error']:.1%}", f"{entry['worst_error']:.1%}")
+        idle = format_quantity(entry["fitted"]["idle_w"], "W")
+        errors = (f"{entry[key]:.1%}" for key in ("rms_error", "worst_error"))
+        return (name, idle, busy, f"{exponent:.2f}" if exponent else "not fitted", f"{factor:.3g}", *errors)
 
     rows = []
     if cpu := profile.get("cpu"):
-        rows.append(row("CPU", cpu, "busy_w", format_quantity(cpu["top_hz"], "Hz"), "exponent", "k"))
+        busy = f"{format_quantity(cpu['fitted']['busy_w'], 'W')} at {format_quantity(cpu['top_hz'], 'Hz')}"
+        rows.append(row("CPU", cpu, busy, cpu["fitted"].get("exponent"), cpu["k"]))
     for server, radio in profile.get("radios", {}).items():
-        at = format_quantity(radio["fitted"]["at_rate_bps"], "bit/s")
         for way, words in (("tx", "sending to"), ("rx", "receiving from")):
-            rows.append(row(f"{words} {server}", radio, f"{way}_w", at, f"{way}_exponent", f"{way}_chi"))
+            top_bps = max(point["rate_bps"] for point in radio["points"] if point["way"] == way)
+            chi, exponent = radio[f"{way}_chi"], radio["fitted"][f"{way}_exponent"]
+            busy = f"{format_quantity(chi * top_bps**exponent, 'W')} at {format_quantity(top_bps, 'bit/s')}"
+            rows.append(row(f"{words} {server}", radio, busy, exponent, chi))
     return rows

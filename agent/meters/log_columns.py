@@ -15,7 +15,9 @@ _WORDS = {"watt": "w", "amp": "a", "ampere": "a", "volt": "v", "sec": "s", "seco
 UNITS = {p + u: (kind, f * size) for p, f in _PREFIXES.items() for u, (kind, size) in _BASES.items()}
 UNITS |= {word + plural: UNITS[unit] for word, unit in _WORDS.items() for plural in ("", "s")}
 _TIME_NAME = re.compile(r"time|date|epoch|unix|elapsed|^ts?$")
-_NO_READING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---", "ol", "inf", "overload"}
+_NO_READING = {"", "nan", "na", "n/a", "null", "none", "-", "--", "---", "ol", "inf", "overload"}
+# With both marks there, the first one can only group thousands.
+_GROUPED = re.compile(r"-?\d{1,3}([,. '])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
 _DATE = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)[ T]+(\d\d?)(:.*)")
 # Unix times from 2001 to 2286 begin here, so their size tells their unit.
 EARLIEST_UNIX_S = 1e9
@@ -37,8 +39,12 @@ def read_header(cells: Sequence[str]) -> list[Column]:
         words = re.findall(r"[^\W_]+", name.lower())
         if re.search(r"[:=]\s*\d", name):  # "Range: 5 A" is a setting in a preamble
             continue
-        if words and words[-1] in UNITS:
-            columns.append(Column(place, name, *UNITS[words[-1]]))
+        split_prefix = re.search(r"[\W_][kmuμn][ _][^\W_]+\W*$", name.lower())  # as in "(m A)"
+        unit = "".join(words[-2:] if split_prefix else words[-1:])
+        # "Channel A" names no unit, though "Current A" does.
+        is_label = re.search(r"\w \w$", name) and unit in UNITS and UNITS[unit][0] not in words
+        if unit in UNITS and not is_label:
+            columns.append(Column(place, name, *UNITS[unit]))
         elif any(map(_TIME_NAME.search, words)):
             columns.append(Column(place, name, "time", None))
     return columns
@@ -50,10 +56,12 @@ def read_number(cell: str, comma_is_decimal: bool) -> float:
         number = float(cell)
     except ValueError:
         text = unicodedata.normalize("NFKC", cell).strip().lstrip("'").replace("−", "-")
-        if text.lower() in _NO_READING:
+        if text.lower() in _NO_READING or text.startswith("#"):  # as in a spreadsheet's #DIV/0!
             return math.nan
         if not comma_is_decimal and re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", text):
             raise ValueError(f"{text!r} may be thousands or decimals; save it with a decimal point") from None
+        if grouped := _GROUPED.fullmatch(text):
+            text = text.replace(grouped[1], "")
         try:
             number = float(text.replace(",", "."))
         except ValueError:

@@ -26,6 +26,7 @@ def read(tmp_path):
             "Date\tTime\tCurrent (A)\n2025/3/31\t14:00:00\t.3\n2025/3/31\t14:00:02\t.7",
             {"volts": 5, "zone": "Europe/Rome"},
         ),
+        ("Time s;Channel A;Power (m W)\n0;9;1.500,0\n2;9;3 500,0", {"offset_s": NOON}),
         ("t (ms),energy (J)\n0,100\n2000,105\n", {"offset_s": NOON, "encoding": "utf-8-sig"}),
         ("Time (s),A (W),B (W)\n0,9,1.5\n2,9,3.5", {"offset_s": NOON, "column": "b (w)"}),
         (
@@ -39,7 +40,9 @@ def test_the_same_log_in_any_dress_gives_the_same_joules(read, text, options):
     assert read(text, **options) == [(NOON, NOON + 2, pytest.approx(5), "")]
 
 
-@pytest.mark.parametrize("hole", ["3,\n4,2\n", "3,OL\n4,2\n", "3,9.9e37\n4,2\n", "3\n4,2\n", ""])
+@pytest.mark.parametrize(
+    "hole", ["3,\n4,2\n", "3,OL\n4,2\n", "3,#DIV/0!\n4,2\n", "3,9.9e37\n4,2\n", "3\n4,2\n", ""]
+)
 def test_missing_readings_and_missing_rows_are_gaps(read, hole):
     samples = read(f"time_s,power_w\n0,2\n1,2\n2,2\n{hole}6,2\n7,2\n8,2\n")
     assert [energy_between(samples, *span) for span in ((0, 2), (2, 4), (6, 8))] == [4, None, 4]
@@ -63,6 +66,7 @@ def test_a_fast_log_is_merged_with_no_loss(read):
         ('time_s,power_mw\n0,"1,500"', "thousands or decimals"),
         ("time_s,power_w\n0,1,5\n1,3,5", "line 2: has more cells than the header"),
         ("time_s,a_w,b_w\n0,1,1", "choose the column"),
+        ("time_s,Channel A\n0,1", "with its unit"),
         ("time_s,current_a\n0,1", "give the supply's volts"),
         ("time,power_w\n01/02/2025 10:00:00,1", "not a clear time"),
         ("time,power_w\n2025-02-01 10:00:00,1", "no time zone"),
