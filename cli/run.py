@@ -20,12 +20,13 @@ from ecomobifog.agent.net.wire import Fields
 from ecomobifog.agent.testbed_file import load_testbed
 from ecomobifog.agent.worker import describe
 from ecomobifog.cli._output import print_json, say
-from ecomobifog.cli._run_flags import add_run_flags, read_run_flags
+from ecomobifog.cli._run_flags import add_run_flags, positive, read_run_flags
 from ecomobifog.cli._run_summary import describe_run, progress_line
 from ecomobifog.solver.document import InputError
 from ecomobifog.tasks.errors import AppError
 from ecomobifog.tasks.loader import load_app
 from ecomobifog.tasks.runner import Runner
+from ecomobifog.trial.deploy.standing import rotated
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -37,13 +38,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--power-since", type=float, metavar="UNIX_S", help="also fetch older meter samples")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
     parser.add_argument("--verbose", action="store_true", help="also log dropped messages and failed dials")
+    parser.add_argument(
+        "--keep",
+        type=positive("size"),
+        metavar="SIZE",
+        help="for a service: use a new folder in --out, and remove the oldest there beyond this, like 1GB",
+    )
     add_run_flags(parser)
 
 
 def main(args: argparse.Namespace) -> int:
     # The source and the sinks run here, and must not take the cores that the tasks were planned on.
     os.environ.update({name: os.environ.get(name, value) for name, value in thread_limits(1).items()})
-    with contextlib.redirect_stdout(sys.stderr if args.json else sys.stdout):
+    with contextlib.redirect_stdout(sys.stderr if args.json else sys.stdout), contextlib.ExitStack() as stack:
+        if args.keep:
+            args.out = stack.enter_context(rotated(args.out, args.keep / 8))
         summary, status = _run_local(args) if args.local else _run_on_testbed(args)
     if summary is None:
         return status

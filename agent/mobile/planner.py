@@ -145,4 +145,5 @@ class Planner:
         predicted = f", predicted {format_quantity(plan.predicted_s, 's')}" if plan.predicted_s else ""
         text = f"{kind} {plan.number}: {where}{predicted} ({choice.cause})"
         tell = self._context.events.warn if choice.note else self._context.events.note
-        tell(kind, f"{text}; {choice.note}" if choice.note else text, **plan.to_fields())
+        facts = plan.to_fields() | {"links": self._context.profile.links_as_fields()}
+        tell(kind, f"{text}; {choice.note}" if choice.note else text, **facts)

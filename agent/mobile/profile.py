@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from ecomobifog.agent.mobile.estimates import DRIFT, LinkEstimate, NodeEstimate, Streak
 from ecomobifog.agent.mobile.plan import Hop, Plan, Setting
 from ecomobifog.agent.net.messages import TaskRun, Transfer
+from ecomobifog.agent.net.wire import Fields
 from ecomobifog.agent.schedule import TURN, Step
 from ecomobifog.solver.quantities import format_quantity
 
@@ -90,6 +91,18 @@ class Profile:
         for hop in hops:
             if link := self.links.get(hop):
                 link.resend_rate += (resends.get(hop, 0) - link.resend_rate) / RESEND_FRAMES
+
+    def links_as_fields(self) -> list[Fields]:
+        return [
+            {
+                "from": a,
+                "to": b,
+                "capacity_bps": k.capacity_bps,
+                "rtt_s": k.rtt_s,
+                "resend_rate": k.resend_rate,
+            }
+            for (a, b), k in self.links.items()
+        ]
 
     def settle(self) -> None:
         """A new plan starts with no surprise pending from the old one."""

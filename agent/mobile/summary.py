@@ -27,7 +27,7 @@ def live_status(context: Context, plan: Plan | None, tally: Tally, frames_per_s:
         "power": context.host.power_w(),
         "plan": plan.to_fields() if plan else None,
         "servers": {server.name: server.state for server in context.servers},
-        "links": _links(context),
+        "links": context.profile.links_as_fields(),
         "wifi_dbm": signal_dbm(),
     }
 
@@ -73,7 +73,7 @@ async def summarise(context: Context, planner: Planner, tally: Tally, metering: 
         "margin": planner.adaptation.margin,
         "all_on_mobile": await _all_on_mobile(planner),
         "nodes": nodes,
-        "links": _links(context),
+        "links": context.profile.links_as_fields(),
         "link_power": [{"from": a, "to": b} | asdict(p) for (a, b), p in plan.link_power.items()]
         if plan
         else [],
@@ -91,16 +91,3 @@ async def _all_on_mobile(planner: Planner) -> Fields | None:
         "predicted_time_s": choice.time_s,
         "meets_deadline": choice.feasible,
     }
-
-
-def _links(context: Context) -> list[Fields]:
-    return [
-        {
-            "from": a,
-            "to": b,
-            "capacity_bps": link.capacity_bps,
-            "rtt_s": link.rtt_s,
-            "resend_rate": link.resend_rate,
-        }
-        for (a, b), link in context.profile.links.items()
-    ]

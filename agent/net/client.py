@@ -1,7 +1,9 @@
-"""aiomqtt's client, with the three things that it lacks. Only this file touches its private parts."""
+"""aiomqtt's client, with the things that it lacks. Only this file touches its private parts."""
 
 import contextlib
 import socket
+import ssl
+from collections.abc import Iterator
 from typing import Any, Self
 
 import aiomqtt
@@ -19,7 +21,8 @@ class Client(aiomqtt.Client):
 
     async def __aenter__(self) -> Self:
         try:
-            return await super().__aenter__()
+            with self._hearing_refusals():
+                return await super().__aenter__()
         except BaseException:
             self.abort()
             raise
@@ -46,6 +49,47 @@ class Client(aiomqtt.Client):
             self._disconnected.set_result(None)
         elif not self._disconnected.cancelled():
             self._disconnected.exception()  # seen, so that asyncio does not log it
+
+    @contextlib.contextmanager
+    def _hearing_refusals(self) -> Iterator[None]:
+        """Under TLS 1.3 a broker refuses a certificate after the handshake, with an alert.
+
+        paho drops the alert, and aiomqtt then waits out its timeout for a CONNACK.
+        """
+        paho, answer = self._client, self._connected
+        receive, send = paho._sock_recv, paho._sock_send
+
+        def refuse(error: OSError) -> None:
+            if not answer.done():
+                failure = aiomqtt.MqttError(str(error))
+                failure.__cause__ = error
+                answer.set_exception(failure)
+                answer.exception()  # seen, in case the dial is cancelled first
+
+        def checked_receive(bufsize: int) -> bytes:
+            try:
+                if not (data := receive(bufsize)):
+                    raise ConnectionResetError("the broker hung up")
+            except OSError as error:
+                if not isinstance(error, BlockingIOError):
+                    refuse(error)
+                raise
+            return data
+
+        def checked_send(buf: bytes | bytearray) -> int:
+            try:
+                return send(buf)
+            except (ConnectionError, ssl.SSLError) as error:
+                with contextlib.suppress(OSError):
+                    checked_receive(1)  # The alert may be waiting behind the reset.
+                refuse(error)
+                raise
+
+        vars(paho).update(_sock_recv=checked_receive, _sock_send=checked_send)
+        try:
+            yield
+        finally:
+            del paho._sock_recv, paho._sock_send
 
 
 def _connect_over(interface: str, host: str, port: int) -> socket.socket:

@@ -52,7 +52,7 @@ _FAILURE = {"cause": str, "task": str, "detail": str}
 NOTICES: dict[str, Any] = {
     "presence": {"tier": str, "broker": str},
     "hello": {"run": str},
-    "status": {"tier": str},
+    "status": {"tier": str, "power": {"watts": Maybe(float), "measured": bool}},
     "ping": {"sent_s": float, "floor": int, "peers": [str], "cap_bps": Maybe(float)},
     "pong": {"sent_s": float, "now_s": float, "open": bool, "hears": [str], "dropped": {str: int}},
     "beat": {},

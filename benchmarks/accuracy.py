@@ -1,0 +1,91 @@
+"""Does the plan come true? The `objects` app in namespaces, with real cgroups and real tc. Needs root.
+
+python benchmarks/accuracy.py [--frames 150]
+"""
+
+import argparse
+import statistics
+import tempfile
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from rig import Run, lab_of, print_table
+
+from ecomobifog.trial.lab import Lab
+from ecomobifog.trial.shipped import EDGE_CONFIG
+
+PLACEMENTS = {
+    "all on the fog": "fog",
+    "all on the cloud": "cloud",
+    "split over all three": "gray=fog,corners=fog,corner_codes=fog,corner_matches=fog,"
+    "blobs=cloud,blob_matches=cloud,poses=cloud,found=cloud",
+}
+DEADLINES_S = (0.35, 0.6)
+# Shorter work fits in one quota, and a shorter message in one burst, so neither shows the rate that is held.
+LONG_ENOUGH_S, LARGE_ENOUGH_BYTES = 0.04, 20_000
+
+
+def cpu_shares(lab: Lab, run: Run) -> dict[str, float]:
+    """CPU time got over CPU time planned, for each node, from the workers' own clocks."""
+    plans = {str(plan["plan"]): plan for plan in run.events("plan", "replan", "retune")}
+    frames: dict[tuple[str, str], list[float]] = defaultdict(lambda: [0.0, 0.0, 0.0])
+    for row in run.table("tasks"):
+        emulate = lab.testbed.nodes[row["node"]].emulate
+        assert emulate
+        planned_hz = next(s["planned_hz"] for s in plans[row["plan"]]["speeds"] if s["node"] == row["node"])
+        share = planned_hz / emulate.steps_hz[-1] / emulate.slowdown
+        for index, value in enumerate(
+            (float(row["cpu_s"]), float(row["wall_s"]) * share, float(row["wall_s"]))
+        ):
+            frames[row["node"], row["frame"]][index] += value
+    ratios = defaultdict(list)
+    for (node, _), (cpu_s, planned_s, wall_s) in frames.items():
+        if wall_s > LONG_ENOUGH_S:
+            ratios[node].append(cpu_s / planned_s)
+    return {node: statistics.median(values) for node, values in ratios.items()}
+
+
+def link_rates(run: Run) -> dict[str, float]:
+    """Each transfer's whole time, from one agent to the other, against the planned rate."""
+    plans = {str(plan["plan"]): plan for plan in run.events("plan", "replan", "retune")}
+    ratios = defaultdict(list)
+    for row in run.table("transfers"):
+        if int(row["size_bytes"]) > LARGE_ENOUGH_BYTES:
+            hop = (row["sender"], row["receiver"])
+            rate = next(r for r in plans[row["plan"]]["rates"] if (r["from"], r["to"]) == hop)
+            achieved_bps = 8 * int(row["size_bytes"]) / float(row["duration_s"])
+            ratios[f"{hop[0]}→{hop[1]} ({rate['actuator']})"].append(achieved_bps / rate["planned_bps"])
+    return {hop: statistics.median(values) for hop, values in ratios.items()}
+
+
+def row_for(lab: Lab, run: Run) -> list[Any]:
+    summary = run.result(timeout_s=600)
+    predicted_s, median_s = summary["predicted_time_s"], summary["median_time_s"]
+    return [
+        *(
+            ", ".join(f"{name} {r - 1:+.1%}" for name, r in found.items())
+            for found in (cpu_shares(lab, run), link_rates(run))
+        ),
+        f"{predicted_s * 1e3:.0f}",
+        f"{median_s * 1e3:.0f} ({median_s / predicted_s - 1:+.1%})",
+        f"{(summary['frames_done'] - summary['frames_late']) / summary['frames_in']:.1%}",
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--frames", type=int, default=150)
+    frames, rows = parser.parse_args().frames, []
+    with tempfile.TemporaryDirectory() as folder, lab_of(EDGE_CONFIG / "demo.toml", netns=True) as lab:
+        for name, placement in PLACEMENTS.items():
+            for deadline_s in DEADLINES_S:
+                flags = (f"--frames={frames}", f"--placement={placement}", f"--deadline={deadline_s}")
+                run = Run(lab, Path(folder, f"run{len(rows)}"), *flags)
+                rows.append([name, f"{deadline_s * 1e3:.0f}", *row_for(lab, run)])
+    header = ("placement", "deadline (ms)", "CPU share against plan", "link rate against plan")
+    print_table((*header, "predicted (ms)", "median (ms)", "within deadline"), rows)
+
+
+if __name__ == "__main__":
+    main()

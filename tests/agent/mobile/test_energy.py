@@ -1,0 +1,62 @@
+import csv
+
+import pytest
+
+from ecomobifog.agent.mobile.energy import modelled_energy
+from ecomobifog.agent.mobile.outcome import Outcome
+from ecomobifog.agent.mobile.plan import Choice, Offer, Plan, Setting
+from ecomobifog.agent.mobile.records import Records
+from ecomobifog.agent.mobile.tally import Tally
+from ecomobifog.agent.net.messages import TaskRun, Transfer
+from ecomobifog.agent.power import NodePower, RadioPower
+from ecomobifog.solver import InputError
+
+
+def offer(idle_w, containers):
+    power = NodePower(idle_w=idle_w, busy_w=8, exponent=3, top_hz=2e9, sources={})
+    return Offer(
+        tier="fog", actuator="cpufreq", emulated=False, steps_hz=(1e9,), containers=containers, power=power
+    )
+
+
+def test_a_frame_s_energy_is_the_model_over_its_measured_times():
+    radio = RadioPower(idle_w=0.1, tx_w=4, rx_w=2, at_rate_bps=2e6, tx_exponent=2, rx_exponent=1, sources={})
+    hops = [("mobile", "fog"), ("fog", "mobile")]
+    plan = Plan(
+        number=1,
+        choice=Choice(placement={"t": "fog"}, cause=""),
+        steps=[],
+        speeds={},
+        rates=dict.fromkeys(hops, Setting(1e6, 1e6, "tc", "")),
+        offers={"mobile": offer(1, 1), "fog": offer(20, 4)},
+        link_power=dict.fromkeys(hops, radio),
+        predicted_s=1,
+    )
+    runs = [TaskRun("fog", "t", 0, 0.5, 0.5, 0.5, 0, 1e9, 1)]
+    transfers = [Transfer(*hops[0], 1, 25_000, 0, 0.2), Transfer(*hops[1], 1, 12_500, 0.7, 0.8)]
+    parts = modelled_energy(
+        Outcome(frame=0, status="done", plan=plan, span_s=2, runs=runs, transfers=transfers)
+    )
+    assert {part[:2]: part[2:] for part in parts} == {
+        ("mobile", "cpu"): (2, 0),
+        ("fog", "cpu"): (10, 0.5),
+        ("mobile", "link to fog"): pytest.approx((0.2, 0.3)),
+        ("fog", "link to mobile"): pytest.approx((0.2, 0.3)),
+    }
+
+
+def test_with_no_finished_frame_the_energy_is_unknown_and_not_zero():
+    tally = Tally()
+    tally.add(Outcome(frame=0, status="failed", reason="x"), [])
+    assert (tally.to_fields()["energy_j"], tally.to_fields()["frames_in"]) == (None, 1)
+
+
+def test_records_keep_text_as_text_and_never_overwrite_a_run(tmp_path):
+    records = Records(tmp_path, 0, "mobile", [])
+    records.frame(Outcome(frame=0, status="failed", reason='=cmd("x"),\nmore'), [])
+    records.finish({}, None)
+    with (tmp_path / "frames.csv").open(newline="") as file:
+        [row] = csv.DictReader(file)
+    assert (row["reason"], row["energy_modelled_j"]) == ('\'=cmd("x"),\nmore', "")
+    with pytest.raises(InputError, match="holds an earlier run"):
+        Records(tmp_path, 0, "mobile", [])

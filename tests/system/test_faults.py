@@ -1,0 +1,88 @@
+import signal
+
+import pytest
+from commands import cpu_group
+from faults import FAULTS, audit, dropping, stream_on_the_fog, suffer
+from rig import APPS, Run, child_of, lab_of, write_testbed
+from waiting import wait_for
+
+CLEAN = {"uncounted": 0, "repeated or out of order": 0, "wrong": 0}
+
+
+def failures(run):
+    return [row["reason"] for row in run.table("frames") if row["reason"] and "stopped" not in row["reason"]]
+
+
+def test_after_every_crash_the_sink_has_seen_each_frame_once_in_order(tmp_path):
+    with stream_on_the_fog(tmp_path, False) as run:
+        for fault in FAULTS.values():
+            if not fault.needs_namespaces:
+                suffer(run, fault)
+        summary = run.stop()
+    assert audit(run, summary) == CLEAN
+    [reason] = failures(run)
+    assert "task joined raised on fog" in reason
+    assert 'raise ValueError("this frame is refused")' in reason
+    assert reason.strip() in run.log
+    assert "mobile" in {plan["solved_on"] for plan in run.events("replan")}
+    assert summary["frames_retried"] >= 4
+    assert any(link["resend_rate"] > 0 for event in run.events("retune", "replan") for link in event["links"])
+
+
+@pytest.mark.root
+def test_a_pipeline_survives_a_dead_link_lost_packets_and_a_crash(tmp_path):
+    with stream_on_the_fog(tmp_path, True, "--scheduling=pts") as run:
+        for name in ("link silently dead", "link drops 10 % of packets", "agent killed"):
+            suffer(run, FAULTS[name])
+        summary = run.stop()
+    assert audit(run, summary) == CLEAN
+    assert failures(run) == []
+
+
+@pytest.mark.root
+def test_a_dead_link_between_servers_is_planned_around(tmp_path):
+    with lab_of(write_testbed(tmp_path, APPS / "checked.py"), netns=True) as lab:
+        run = Run(lab, tmp_path / "out", "--placement=fog,fog,cloud,cloud")
+        run.wait(lambda: run.uses("fog") and run.uses("cloud"), "the split plan")
+        with dropping(lab, "fog", "cloud", 100):
+            run.wait(lambda: "no longer hears" in run.plan().get("cause", ""), "a plan without that link")
+            run.wait_frames()
+        summary = run.stop()
+    assert audit(run, summary) == CLEAN
+    assert failures(run) == []
+
+
+def test_a_frame_that_always_kills_or_hangs_its_worker_fails_and_the_rest_go_on(tmp_path):
+    (tmp_path / "app.py").write_text(
+        "import os, time\nfrom ecomobifog.tasks import App\napp = App('x')\n"
+        "@app.source\ndef n(): return range(9)\n"
+        "@app.task\ndef work(n):\n    if n == 0: raise KeyError('first')\n    if n == 4: os._exit(3)\n"
+        "    if n == 5: time.sleep(999)\n    return {1} if n == 6 else n\n"
+        "@app.sink\ndef show(work):\n    assert work != 7, 'not seven'\n"
+    )
+    with lab_of(write_testbed(tmp_path, "app.py", servers=[], stream={"task_timeout": 1})) as lab:
+        run = Run(lab, tmp_path / "out")
+        assert run.result()["frames_done"] == 4
+    said = [
+        "KeyError: 'first'",
+        "exited with status 3",
+        "work hung on mobile",
+        "'work' cannot be sent",
+        "not seven",
+    ]
+    assert [word in reason for word, reason in zip(said, failures(run), strict=True)] == [True] * 5
+
+
+@pytest.mark.root
+def test_a_silent_mobile_s_clone_is_closed_and_its_quota_undone(tmp_path):
+    with lab_of(write_testbed(tmp_path, APPS / "checked.py", servers=["fog"])) as lab:
+        run = Run(lab, tmp_path / "out", "--placement=fog")
+        run.wait_frames()
+        group = cpu_group(child_of(lab.agents["fog"], "agent.worker").pid)
+        assert group.is_dir()
+        run.process.send_signal(signal.SIGSTOP)
+        wait_for(lambda: "it went silent" in lab.log("fog").read_text(), "the lease to end")
+        assert not group.exists()
+        run.process.send_signal(signal.SIGCONT)
+        run.wait(lambda: len(run.events("server-open")) > 1 and run.uses("fog"), "a new clone")
+        assert audit(run, run.stop()) == CLEAN

@@ -1,0 +1,79 @@
+import statistics
+import subprocess
+import tomllib
+
+import pytest
+import tomli_w
+from adaptation import stream_of_large_frames
+from rig import APPS, Run, lab_of, write_testbed
+from waiting import wait_for
+
+pytestmark = pytest.mark.root
+
+ECHO_APP = """
+from ecomobifog.tasks import App
+app = App("echo")
+@app.source
+def frame():
+    while True: yield bytes(100_000)
+@app.task(on="fog")
+def echo(frame): return frame
+@app.sink
+def show(echo): pass
+"""
+
+
+def qdiscs(lab):
+    return subprocess.check_output([*lab.namespaces.enter("mobile"), "tc", "qdisc"], text=True)
+
+
+@pytest.mark.parametrize("actuator", ["tc", "pacing"])
+def test_a_link_holds_its_planned_rate_both_ways_and_is_left_as_it_was(tmp_path, actuator):
+    (tmp_path / "app.py").write_text(ECHO_APP)
+    # So dear a radio that the best rate lies far below what the link gives.
+    links = [
+        {
+            "between": ["mobile", "fog"],
+            "max_rate": "200 Mbit/s",
+            "tx_power": 1,
+            "rx_power": 1,
+            "at_rate": "5 Mbit/s",
+        }
+    ]
+    nodes = {"mobile": {"shaping": "auto" if actuator == "tc" else "pacing"}}
+    with lab_of(write_testbed(tmp_path, "app.py", ["fog"], links=links, nodes=nodes), netns=True) as lab:
+        before = qdiscs(lab)
+        run = Run(lab, tmp_path / "out", "--deadline=5")
+        run.wait_frames(5)
+        assert (qdiscs(lab) != before) == (actuator == "tc")
+        run.stop()
+        assert qdiscs(lab) == before
+    for rate in run.events("plan")[0]["rates"]:
+        sent = [row for row in run.table("transfers") if row["sender"] == rate["from"] and row["plan"] == "1"]
+        held_bps = statistics.median(8 * int(row["size_bytes"]) / float(row["duration_s"]) for row in sent)
+        assert (rate["actuator"], rate["planned_bps"] < 20e6) == (actuator, True)
+        assert held_bps == pytest.approx(rate["planned_bps"], rel=0.1)
+    assert all(probe["rate_bps"] > 40e6 for probe in run.events("link-probed"))
+
+
+def test_a_link_that_falls_to_a_quarter_is_left_and_the_cause_is_logged(tmp_path):
+    with stream_of_large_frames(tmp_path) as run:
+        run.wait(lambda: run.uses("fog"), "a plan on the fog")
+        run.lab.namespaces.limit("mobile", "fog", 4e6)
+        run.wait(lambda: run.uses("cloud"), "a plan on the cloud")
+        summary = run.stop()
+    assert "the link mobile → fog now gives" in run.events("replan")[-1]["cause"]
+    assert summary["frames_retried"] == summary["frames_dropped"] == 0
+
+
+def test_a_link_tied_to_an_interface_uses_no_other(tmp_path):
+    with lab_of(write_testbed(tmp_path, APPS / "checked.py"), netns=True) as lab:
+        document = tomllib.loads(lab.testbed.path.read_text())
+        document["links"] = [
+            {"between": ["mobile", s], "interface": i} for s, i in (("fog", "eth0"), ("cloud", "wlan9"))
+        ]
+        lab.testbed.path.write_text(tomli_w.dumps(document))
+        run = Run(lab, tmp_path / "out")
+        wait_for(lambda: "over interface wlan9" in run.log, "the missing interface to be named")
+        run.wait_frames()
+    assert [event["node"] for event in run.events("server-open")] == ["fog"]

@@ -1,0 +1,90 @@
+import asyncio
+import json
+import shutil
+import tomllib
+
+import pytest
+import tomli_w
+from commands import ecomobifog
+from faults import audit
+from rig import APPS, Run, lab_of, write_testbed
+from waiting import until
+
+from ecomobifog.agent.net.network import Network, Refused
+from ecomobifog.agent.net.wire import Message
+
+
+def test_a_full_fog_refuses_a_newcomer_who_gets_in_when_another_mobile_crashes(tmp_path):
+    mobiles = ["one", "two", "three"]
+    testbed = write_testbed(tmp_path, APPS / "checked.py", ["fog"], mobiles, nodes={"fog": {"max_clones": 2}})
+    with lab_of(testbed) as lab:
+        one, two = (Run(lab, tmp_path / name, "--placement=fog", node=name) for name in mobiles[:2])
+        for run in (one, two):
+            run.wait(lambda run=run: run.uses("fog"), "its clone")
+        three = Run(lab, tmp_path / "three", "--placement=fog", node="three")
+        three.wait_frames()
+        assert "it is full" in three.log
+        assert not three.uses("fog")
+        status = json.loads(ecomobifog("status", lab.testbed.path, "--json").stdout)["nodes"]
+        assert set(status["fog"]["clones"]) == {"one", "two"}
+        assert set(status["one"]["plan"]["placement"].values()) == {"fog"}
+        assert "two → fog" in ecomobifog("status", lab.testbed.path).stdout
+        one.process.kill()
+        three.wait(lambda: three.uses("fog"), "the free place")
+        summary = two.stop()
+    assert (summary["frames_retried"], two.events("server-lost")) == (0, [])
+    assert not any(audit(two, summary).values())
+
+
+def test_one_mobile_s_flood_of_nonsense_is_counted_and_harms_no_other(tmp_path):
+    async def flood(lab):
+        network, pongs = Network(lab.testbed, lab.testbed.nodes["noisy"], "noisy"), []
+        network.listeners |= {
+            "pong": lambda _, pong: pongs.append(pong.fields),
+            "beat": lambda *_: pongs.append({}),
+        }
+        connection = network.dial("fog", lab.testbed.nodes["fog"].broker, hello={"run": "r"})
+        await until(lambda: pongs, "the fog to listen")
+        with pytest.raises(Refused, match="does not list"):
+            await network.request("fog", "open", {"app": "/etc/other.py", "fingerprint": ""}, timeout_s=20)
+        with pytest.raises(Refused, match="put the same app file on every host"):
+            await network.request(
+                "fog", "open", {"app": lab.testbed.apps[0], "fingerprint": "0"}, timeout_s=20
+            )
+        for _ in range(1000):
+            await connection.publish(network.topics.message("noisy", "fog", "noisy"), b"junk")
+            await network.channel("fog").send(Message("data", {"plan": "no"}, [bytes(2000)]))
+        network.post("fog", "ping", {"sent_s": 0, "floor": 0, "peers": [], "cap_bps": None})
+        await until(lambda: pongs[-1], "a pong")
+        await network.close()
+        return pongs[-1]["dropped"]
+
+    with lab_of(write_testbed(tmp_path, APPS / "checked.py", ["fog"], ["mobile", "noisy"])) as lab:
+        run = Run(lab, tmp_path / "out", "--placement=fog")
+        run.wait_frames()
+        assert asyncio.run(flood(lab)) == {"malformed": 2000}
+        run.wait_frames()
+        summary = run.stop()
+    assert (summary["frames_retried"], run.events("server-lost")) == (0, [])
+    assert not any(audit(run, summary).values())
+
+
+@pytest.mark.parametrize("by", ["broker", pytest.param("mdns", marks=pytest.mark.root)])
+def test_a_server_that_the_mobile_does_not_know_is_found_during_the_run_and_used(tmp_path, by):
+    known = ["cloud"] if by == "broker" else []
+    nodes = {"cloud": {"power": {"idle": 500}}} if known else {}
+    testbed = write_testbed(tmp_path, APPS / "checked.py", [*known, "fog"], discovery=by, nodes=nodes)
+    with lab_of(testbed, netns=by == "mdns", later=["fog"]) as lab:
+        whole = shutil.copy(lab.testbed.path, tmp_path / "whole.toml")
+        document = tomllib.loads(lab.testbed.path.read_text())
+        del document["nodes"]["fog"]
+        lab.testbed.path.write_text(tomli_w.dumps(document))
+        run = Run(lab, tmp_path / "out")
+        run.wait_frames()
+        shutil.copy(whole, lab.testbed.path)
+        lab.start_agents("fog")
+        run.wait(lambda: run.uses("fog"), "the new fog to be used")
+        run.wait_frames()
+        summary = run.stop()
+    assert [event["node"] for event in run.events("server-found")] == ["fog"]
+    assert not any(audit(run, summary).values())

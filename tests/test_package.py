@@ -1,0 +1,37 @@
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+from commands import ecomobifog
+from waiting import ROOT
+
+from ecomobifog.cli import COMMANDS
+
+SHIPPED = ("agent", "cli", "solver", "tasks", "trial", "edge-config", "systemd")
+
+
+def test_the_wheel_holds_every_shipped_file_under_one_name(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(
+        ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "build", "*.egg-info", "demo-out*")
+    )
+    command = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source]
+    subprocess.run(command, check=True, capture_output=True, cwd=tmp_path)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        packed = {name for name in wheel.namelist() if ".dist-info/" not in name}
+    files = [path for folder in SHIPPED for path in (source / folder).rglob("*") if path.is_file()]
+    files += [source / name for name in ("__init__.py", "__main__.py", "py.typed")]
+    assert packed == {f"ecomobifog/{path.relative_to(source)}" for path in files}
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_each_command_explains_itself_and_has_json(command):
+    done = ecomobifog(command, "--help")
+    assert (done.returncode, "--json" in done.stdout) == (0, True), done.stderr
+
+
+def test_an_agent_imports_no_heavy_library():
+    code = "import sys, ecomobifog.cli.agent; print(*{'numpy', 'pyroute2', 'amqtt', 'psutil'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-P", "-c", code], text=True).split() == []
