@@ -50,9 +50,7 @@ def main() -> int:
             f"{statistics.median(times_s) * 1e3:.1f} | {max(times_s) * 1e3:.1f} | {proved} of {len(SEEDS)}"
         )
         print(f"| {tasks} | {fogs} | {cells} | {peak_mb:.0f} |", flush=True)
-    print(
-        "\nThe genetic search's modelled energy above the optimum, with one fog: median (worst) of five problems."
-    )
+    print("\nGenetic search, one fog: modelled energy over the optimum, median (worst) of five problems.")
     print("\n| tasks | PS 20, G_MAX 10 | PS 120, G_MAX 20 |\n|---|---|---|")
     for tasks in (9, 15, 30, 50, 100):
         columns = [

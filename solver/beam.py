@@ -78,7 +78,9 @@ class Beam:
         return grown
 
     def _keep(self, variable: int, grown: Array, bounds: Array, width: int) -> None:
-        order = bounds.argsort(axis=0) * self._count + self._column
+        order = bounds.argsort(axis=0)
+        if self._count > 1:
+            order = order * self._count + self._column
         if width < len(order):
             self._dropped.append(bounds.take(order[width]))
         picks = order[:width].ravel()

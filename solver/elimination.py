@@ -8,24 +8,23 @@ bound in bounded memory.
 import heapq
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ecomobifog.solver.model import Array
 
 Scope = tuple[int, ...]
+_Term = tuple[int, int, Scope]  # its number of variables, which table, the variables
 
 _MAX_FILL = 14  # a variable with more neighbours is never eliminated exactly
 _WHOLE = slice(None)
 
 
-@dataclass(slots=True)
-class Bucket:
+class Bucket(NamedTuple):
     """Terms that are summed into one table. Its first axis is the variable to eliminate."""
 
-    terms: list[tuple[int, Scope | None, tuple[Any, ...]]]  # which table, its transposition, its new axes
+    terms: list[tuple[int, Scope | None, tuple[Any, ...] | None]]  # which, its transposition, its new axes
     rest: Scope  # the table's other variables
 
 
@@ -40,72 +39,85 @@ class Elimination:
 
     def _plan(self, scopes: Sequence[Scope], largest: int, max_entries: float) -> bool:
         rank = {variable: place for place, variable in enumerate(self._order)}.__getitem__
-        waiting: list[list[tuple[int, Scope]]] = [[] for _ in self.sizes]
-        self._constants: list[int] = []
-        self.levels: list[tuple[int, list[Bucket]]] = []
-        self.entries = 0
-
-        def file(term: int, scope: Scope) -> None:
-            if scope:
-                waiting[min(scope, key=rank)].append((term, scope))
-            else:
-                self._constants.append(term)
-
+        # Each term waits for the first of its variables to be eliminated. Small terms come first, so that
+        # few sums are taken at full size.
+        waiting: list[list[_Term]] = [[] for _ in self.sizes]
+        constants = []
         for term, scope in enumerate(scopes):
-            file(term, scope)
-        term = len(scopes)
+            if scope:
+                waiting[min(scope, key=rank) if scope[1:] else scope[0]].append((len(scope), term, scope))
+            else:
+                constants.append(term)
+        levels, entries, term = [], 0, len(scopes)
         for variable in self._order:
             buckets = []
-            for variables, terms in self._group(waiting[variable], largest):
-                whole = sorted(variables, key=rank)
-                views = []
-                # Small terms first, so that few sums are taken at full size.
-                for source, scope in sorted(terms, key=lambda item: len(item[1])):
-                    turn = [scope.index(v) for v in whole if v in scope]
-                    axes = tuple([_WHOLE if v in scope else None for v in whole])
-                    views.append((source, (*turn, len(turn)) if turn != sorted(turn) else None, axes))
-                buckets.append(Bucket(views, tuple(whole[1:])))
-                file(term, buckets[-1].rest)
-                term += 1
-                self.entries += self._entries(variables)
-            self.levels.append((variable, buckets))
-            if self.entries > max_entries:
+            for variables, size, terms in self._group(sorted(waiting[variable]), largest):
+                whole = tuple(sorted(variables, key=rank))
+                buckets.append(
+                    Bucket([(source, *_view(scope, whole)) for _, source, scope in terms], whole[1:])
+                )
+                if whole[1:]:
+                    waiting[whole[1]].append((len(whole) - 1, term, whole[1:]))
+                else:
+                    constants.append(term)
+                term, entries = term + 1, entries + size
+            levels.append((variable, buckets))
+            if entries > max_entries:
                 return False
+        self.levels, self.entries, self._constants = levels, entries, constants
+        self.exact = term - len(scopes) == len(levels)
         return True
 
     def _entries(self, variables: set[int]) -> int:
-        return math.prod([self.sizes[variable] for variable in variables])
+        return math.prod(map(self.sizes.__getitem__, variables))
 
-    def _group(
-        self, terms: list[tuple[int, Scope]], largest: int
-    ) -> list[tuple[set[int], list[tuple[int, Scope]]]]:
-        together = {variable for _, scope in terms for variable in scope}
-        if self._entries(together) <= largest:
-            return [(together, terms)]
-        groups: list[tuple[set[int], list[tuple[int, Scope]]]] = []
-        for term in sorted(terms, key=lambda item: -len(item[1])):
+    def _group(self, terms: list[_Term], largest: int) -> list[tuple[set[int], int, list[_Term]]]:
+        together = {variable for _, _, scope in terms for variable in scope}
+        if (size := self._entries(together)) <= largest:
+            return [(together, size, terms)]
+        groups: list[tuple[set[int], list[_Term]]] = []
+        for term in reversed(terms):
             for variables, members in groups[-20:]:
-                if variables.issuperset(term[1]) or self._entries(variables.union(term[1])) <= largest:
-                    variables.update(term[1])
+                if variables.issuperset(term[2]) or self._entries(variables.union(term[2])) <= largest:
+                    variables.update(term[2])
                     members.append(term)
                     break
             else:
-                groups.append((set(term[1]), [term]))
-        return groups
+                groups.append((set(term[2]), [term]))
+        return [(variables, self._entries(variables), members[::-1]) for variables, members in groups]
 
     def eliminate(self, terms: list[Array]) -> tuple[Array, list[Array]]:
         """Each case's least sum, and each bucket's table."""
         terms, tables = list(terms), []
         for _, buckets in self.levels:
             for bucket in buckets:
-                table = None
+                table: Array = None
                 for source, turn, axes in bucket.terms:
-                    term = (terms[source] if turn is None else terms[source].transpose(turn))[axes]
+                    term = terms[source] if turn is None else terms[source].transpose(turn)
+                    term = term if axes is None else term[axes]
                     table = term if table is None else np.add(table, term, order="C")
-                assert table is not None
                 tables.append(table)
                 terms.append(np.minimum.reduce(table))
-        return np.sum([terms[source] for source in self._constants], axis=0), tables
+        return sum([terms[source] for source in self._constants]), tables
+
+    def best_values(self, tables: list[Array]) -> list[int]:
+        """The values that give the first case's least sum, where the elimination is exact."""
+        values = [0] * len(self.sizes)
+        for (variable, (bucket,)), table in zip(self.levels[::-1], tables[::-1], strict=True):
+            given: Any = (_WHOLE, *[values[other] for other in bucket.rest], 0)
+            values[variable] = int(table[given].argmin())
+        return values
+
+
+def _view(scope: Scope, whole: Scope) -> tuple[Scope | None, tuple[Any, ...] | None]:
+    """The transposition and the new axes that line a table over `scope` up with one over `whole`."""
+    if scope == whole:
+        return None, None
+    if len(scope) == 1:
+        return None, (_WHOLE, *[None] * (len(whole) - 1))
+    turn = [scope.index(variable) for variable in whole if variable in scope]
+    axes = tuple([_WHOLE if variable in scope else None for variable in whole])
+    return (*turn, len(turn)) if turn != sorted(turn) else None, axes
 
 
 def _least_degree_order(count: int, scopes: Sequence[Scope]) -> list[int]:

@@ -1,12 +1,11 @@
 """The time and energy of a plan that is already chosen."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from ecomobifog.solver.document import InputError, Table, clean_name, nearest
-from ecomobifog.solver.loads import load
+from ecomobifog.solver.loads import Loads, load
 from ecomobifog.solver.model import Array, Model, build_model
 from ecomobifog.solver.plan import Energy, Plan
 from ecomobifog.solver.platform_file import bounded
@@ -37,8 +36,7 @@ def evaluate(
             label = a if a == b else f"{a} -> {b}"
             value = bounded(Table({label: speed}, where), label, "number", positive=True)
             slowdown[resource] = model.max_speed[resource] / value
-    plan = describe(problem, model, nodes, slowdown)
-    return plan if plan.feasible else with_limit(problem, model, nodes, slowdown, plan)
+    return describe(problem, model, nodes, slowdown)
 
 
 def read_placement(problem: Problem, model: Model, placement: Mapping[str, str]) -> Array:
@@ -102,8 +100,11 @@ def describe(problem: Problem, model: Model, nodes: Array, slowdown: Array) -> P
             rates[names[a], names[b]] = _snap(speed, least_bps[names[a], names[b]])
             pair = names[min(a, b)], names[max(a, b)]
             by_link[pair] = Energy(2 * idle, dynamic + by_link.get(pair, Energy(0, 0)).dynamic_j)
+    feasible = time_s <= model.limit_s
     return Plan(
-        feasible=time_s <= model.limit_s,
+        feasible=feasible,
+        shortest_deadline_s=None if feasible else time_s * problem.margin,
+        limit=None if feasible else _limit(problem, loads, slowdown[0], time_s),
         energy_j=sum(map(sum, [*by_node.values(), *by_link.values()])),
         time_s=time_s,
         placement={task.name: names[node] for task, node in zip(problem.tasks, nodes.tolist(), strict=True)},
@@ -119,11 +120,9 @@ def _snap(speed: float, *settings: float) -> float:
     return next((setting for setting in settings if abs(speed - setting) < 1e-14 * setting), speed)
 
 
-def with_limit(problem: Problem, model: Model, nodes: Array, slowdown: Array, plan: Plan) -> Plan:
-    """Add the deadline that a plan needs, and the resource that takes most of its time."""
-    assert plan.time_s is not None
-    loads = load(model, nodes[None])
-    slowdown = slowdown[loads.resources]
+def _limit(problem: Problem, loads: Loads, slowdown: Array, time_s: float) -> str:
+    """Names what takes most of the time of a plan that misses the deadline."""
+    model = loads.model
     longest = loads.rows.times_s(slowdown[None])[0].argmax()
     share_s = loads.rows.scalable_s[0, longest] * slowdown
     if loads.lanes:
@@ -132,8 +131,7 @@ def with_limit(problem: Problem, model: Model, nodes: Array, slowdown: Array, pl
     cause, cause_s = f"computing on {a}" if a == b else f"the link from {a} to {b}", float(share_s.max())
     if (fixed_s := float(loads.rows.fixed_s[0, longest])) > cause_s:
         cause, cause_s = "fixed task time and message delay", fixed_s
-    needed_s = plan.time_s * problem.margin
+    needed_s = time_s * problem.margin
     margin = f" ({format_quantity(needed_s, 's')} with the margin)" if problem.margin != 1 else ""
-    took, deadline, part = (format_quantity(t, "s") for t in (plan.time_s, problem.deadline_s, cause_s))
-    limit = f"A frame takes {took}{margin} against {deadline} allowed; the largest part is {cause}, {part}."
-    return replace(plan, shortest_deadline_s=needed_s, limit=limit)
+    took, deadline, part = (format_quantity(t, "s") for t in (time_s, problem.deadline_s, cause_s))
+    return f"A frame takes {took}{margin} against {deadline} allowed; the largest part is {cause}, {part}."

@@ -8,13 +8,15 @@ import numpy as np
 
 from ecomobifog.solver.incumbent import Incumbent
 from ecomobifog.solver.local_search import LocalSearch
-from ecomobifog.solver.model import Model
+from ecomobifog.solver.model import Array, Model
 from ecomobifog.solver.region_search import RegionSearch
 from ecomobifog.solver.task_search import TaskSearch
+from ecomobifog.solver.terms import FORBIDDEN, Terms
 
 _FEW_PLACEMENTS = 300  # not worth a local search
 _MOST_PLACEMENTS = 1e25  # beyond a search on the tasks
-_FIRST_TURN_S = 0.1
+_TURN_S = 0.1
+_FASTEST_ENTRIES = 2_000_000
 
 
 def search_exact(best: Incumbent, seed: int) -> float:
@@ -24,6 +26,25 @@ def search_exact(best: Incumbent, seed: int) -> float:
     return _search_coupled(best, seed)
 
 
+def fastest_by_elimination(model: Model) -> tuple[Array, float] | None:
+    """The fastest placement and its time, where one elimination settles it, as on a narrow SEQ/STS graph."""
+    if model.shared or not model.summed:
+        return None
+    nodes = model.side - 1
+    terms = Terms(model, nodes, _FASTEST_ENTRIES)
+    if not (terms.complete and terms.elimination.exact):
+        return None
+    task_s = np.where(model.allowed, (model.task_s + model.task_fixed_s)[:, :nodes], FORBIDDEN)
+    link_s = np.array([model.s_per_bit, np.where(model.exists, model.delay_s, FORBIDDEN)])
+    bit_s, message_s = link_s.reshape(2, model.side, model.side, 1)[:, :nodes, :nodes]
+    least_s, tables = terms.elimination.eliminate(terms.tables(task_s[..., None], bit_s, message_s))
+    if least_s[0] >= FORBIDDEN:
+        return None
+    placement = np.zeros(len(task_s), dtype=np.int8)
+    placement[terms.free] = terms.elimination.best_values(tables)[: len(terms.free)]
+    return placement, float(least_s[0])
+
+
 def _more_placements_than(model: Model, count: float) -> bool:
     return bool(np.log(model.allowed.sum(1)).sum() > math.log(count))
 
@@ -31,14 +52,14 @@ def _more_placements_than(model: Model, count: float) -> bool:
 def _search_separable(best: Incumbent) -> float:
     """Elimination proves a narrow graph at once. On a dense one it takes turns with a search on the tasks."""
     regions = RegionSearch(best)
-    open_j = regions.run(time.perf_counter() + _FIRST_TURN_S)
+    open_j = regions.run(time.perf_counter() + _TURN_S)
     tasks = None
     while open_j < math.inf and not best.expired():
         if not _more_placements_than(best.model, _MOST_PLACEMENTS):
             tasks = tasks or TaskSearch(best)
-            open_j = max(open_j, tasks.run(time.perf_counter() + _FIRST_TURN_S))
+            open_j = max(open_j, tasks.run(time.perf_counter() + _TURN_S))
         if open_j < math.inf and not best.expired():
-            open_j = max(open_j, regions.run(time.perf_counter() + _FIRST_TURN_S))
+            open_j = max(open_j, regions.run(time.perf_counter() + _TURN_S))
     return best.bound_j(open_j)
 
 
@@ -55,12 +76,12 @@ def _search_coupled(best: Incumbent, seed: int) -> float:
     local = LocalSearch(best, seed, relaxed.placement)
     local.run(now + 0.7 * budget_s)
     tasks, open_j = None, 0.0
-    proof_s = _FIRST_TURN_S * (0.3 if _more_placements_than(model, _MOST_PLACEMENTS) else 4)
+    proof_s = _TURN_S * (0.3 if _more_placements_than(model, _MOST_PLACEMENTS) else 4)
     while open_j < math.inf and floor_j < best.cutoff_j and not best.expired():
         tasks = tasks or TaskSearch(best)
         open_j = tasks.run(time.perf_counter() + proof_s)
         if open_j < math.inf and not best.expired():
-            local.run(time.perf_counter() + _FIRST_TURN_S)
+            local.run(time.perf_counter() + _TURN_S)
     return max(floor_j, best.bound_j(open_j))
 
 

@@ -101,7 +101,7 @@ def load(model: Model, placements: Array) -> Loads:
     used.ravel()[cell] = True
     powered = (used | used.transpose(0, 2, 1)).reshape(count, -1)
     used = used.reshape(count, -1)
-    resources = used.any(0).nonzero()[0]
+    resources = np.flatnonzero(used.any(0))
 
     def total(values: Array, jobs: Array = cell) -> Array:
         sums = np.bincount(jobs.ravel(), values.ravel(), count * side**2)

@@ -12,7 +12,7 @@ from ecomobifog.solver.terms import FORBIDDEN
 
 # Dense where the best bound is expected. The first price is the least useful one; the last is so high
 # that only time counts, which tells whether the deadline can be met.
-_OFFSETS = np.array([0, -3.5, -2, -1.4, -1, -0.6, -0.3, 0, 0.3, 0.6, 1, 1.4, 2, 3.5, 0])
+_OFFSETS = np.array([0, -3, -1.6, -1, -0.5, 0, 0.35, 0.7, 1.1, 1.7, 3, 0])
 PRICES = len(_OFFSETS)
 
 

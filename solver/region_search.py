@@ -5,14 +5,14 @@ placements with the least bounds, and their RAPs are solved. A region is closed 
 dropped could win; otherwise it is split where its bound is loosest.
 """
 
-import heapq
-import itertools
 import math
 import time
 
 import numpy as np
 
 from ecomobifog.solver.beam import Beam
+from ecomobifog.solver.curves import idle_less_price_j
+from ecomobifog.solver.frontier import Frontier
 from ecomobifog.solver.incumbent import Incumbent
 from ecomobifog.solver.loads import load
 from ecomobifog.solver.model import Array
@@ -24,8 +24,8 @@ from ecomobifog.solver.terms import FORBIDDEN, Terms
 _REGION_ENTRIES = 250_000  # in one region's tables, for each price
 _BATCH_ENTRIES = 60_000
 _FIRST_WIDTH = 6
+_NEAR = 1.05
 _BEAM_VALUES = 300_000  # width × tasks
-_MAX_OPEN = 50_000  # past this many regions the search goes depth first, which adds few more
 
 
 class RegionSearch:
@@ -33,83 +33,85 @@ class RegionSearch:
         self._best, self._model = best, best.model
         self._switches = Switches(best.model)
         self._terms: dict[int, Terms] = {}
-        self._heap: list[tuple[float, int, Region]] = []
-        self._stack: list[Region] = []
-        self._serial = itertools.count()
+        self._open = Frontier()
         self._max_width = max(_FIRST_WIDTH, min(4096, _BEAM_VALUES // len(best.model.allowed)))
-        for region in self._switches.roots():
-            self._push(region)
+        self._push(self._switches.roots())
 
     def run(self, until: float) -> float:
         """Improve the best plan for a while. Returns the least bound of what is still open."""
-        while batch := self._next_batch():
-            self._explore(batch)
+        while True:
+            nodes, regions = self._open.pop(self._best.cutoff_j, self._fits)
+            if not regions:
+                return math.inf
+            self._explore(nodes, regions)
             if self._best.expired() or time.perf_counter() > until:
-                break
-        waiting = [*self._stack, *[entry[2] for entry in self._heap[:1]]]
-        return min([r.bound_j for r in waiting if r.bound_j < self._best.cutoff_j], default=math.inf)
+                least_j = self._open.least_j()
+                return least_j if least_j < self._best.cutoff_j else math.inf
 
-    def _push(self, region: Region) -> None:
-        if len(self._heap) < _MAX_OPEN:
-            heapq.heappush(self._heap, (region.bound_j, next(self._serial), region))
-        else:
-            self._stack.append(region)
+    def _push(self, regions: list[Region]) -> None:
+        # Small regions are padded to share one plan of elimination, which saves making another.
+        least = min(3, self._switches.nodes)
+        for region in regions:
+            self._open.push(max(least, self._switches.live_nodes(region)), region)
 
     def _terms_for(self, nodes: int) -> Terms:
         if nodes not in self._terms:
             self._terms[nodes] = Terms(self._model, nodes, _REGION_ENTRIES)
         return self._terms[nodes]
 
-    def _next_batch(self) -> list[Region]:
-        batch: list[Region] = []
-        nodes = width = 0
-        cutoff_j, tasks = self._best.cutoff_j, len(self._model.allowed)
-        while self._stack or self._heap:
-            region = self._stack.pop() if self._stack else heapq.heappop(self._heap)[2]
-            if region.bound_j >= cutoff_j:
-                continue
-            nodes, width = max(nodes, self._switches.live_nodes(region)), max(width, region.width)
-            if batch and (len(batch) + 1) * (self._entries(nodes) + width * tasks) > _BATCH_ENTRIES:
-                self._push(region)
-                break
-            batch.append(region)
-        return batch
+    def _fits(self, nodes: int, count: int, width: int) -> bool:
+        return count * (self._terms_for(nodes).entries + width * len(self._model.allowed)) <= _BATCH_ENTRIES
 
-    def _entries(self, nodes: int) -> int:
-        # A small platform's regions all share one plan of elimination, which saves making another.
-        return self._terms_for(self._padded(nodes)).entries
-
-    def _padded(self, nodes: int) -> int:
-        return max(nodes, min(3, self._switches.nodes))
-
-    def _explore(self, regions: list[Region]) -> None:
-        best, model = self._best, self._model
-        nodes = self._padded(max(map(self._switches.live_nodes, regions)))
-        terms, pricing = self._terms_for(nodes), Pricing(model, self._switches, regions, nodes)
+    def _explore(self, nodes: int, regions: list[Region]) -> None:
+        best, terms = self._best, self._terms_for(nodes)
+        pricing = Pricing(self._model, self._switches, regions, nodes)
         width = max(_FIRST_WIDTH, *[region.width for region in regions])
         wide = width > 6 * _FIRST_WIDTH
         least_j, tables = terms.elimination.eliminate(terms.tables(*pricing.costs(fingerprint=wide)))
         sums = least_j.reshape(len(regions), -1)
-        bounds_j = sums[:, :PRICES]
-        bounds_j += pricing.offset_j
-        alive = (bounds_j.max(1) < best.cutoff_j).nonzero()[0]
-        if not len(alive):
-            return
-        beam = Beam(terms.elimination, tables, sums, alive)
-        values, leaf_j, dropped_j = (
-            beam.wide(width, best.cutoff_j, terms.complete, best.expired) if wide else beam.narrow(width)
-        )
-        placements = np.zeros((*leaf_j.shape, len(model.allowed)), dtype=np.int8)
-        placements[..., terms.free] = pricing.nodes[values[..., : len(terms.free)], alive[:, None]]
-        best.offer(placements.reshape(leaf_j.size, -1), leaf_j.ravel())
-        for column in (dropped_j < best.cutoff_j).nonzero()[0]:
-            i = alive[column]
-            price_w, spread = pricing.focus(i, bounds_j[i])
-            bound_j = max(regions[i].bound_j, float(dropped_j[column]))
-            region = regions[i]._replace(bound_j=bound_j, price_w=price_w, spread=spread)
-            leaves = placements[leaf_j[:, column] < FORBIDDEN, column]
-            for child in self._split(region, leaves, width):
-                self._push(child)
+        priced_j = sums[:, :PRICES]
+        priced_j += pricing.offset_j
+        bounds_j = priced_j.max(1)
+        # The plans of the few best regions usually close all the others.
+        leading = bounds_j <= bounds_j.min() * _NEAR
+        for turn in (leading, ~leading):
+            alive = (turn & (bounds_j < best.cutoff_j)).nonzero()[0]
+            if not len(alive):
+                continue
+            beam = Beam(terms.elimination, list(tables), sums, alive)
+            values, leaf_j, dropped_j = (
+                beam.wide(width, best.cutoff_j, terms.complete, best.expired) if wide else beam.narrow(width)
+            )
+            placements = np.zeros((*leaf_j.shape, len(self._model.allowed)), dtype=np.int8)
+            placements[..., terms.free] = pricing.nodes[values[..., : len(terms.free)], alive[:, None]]
+            best.offer(placements.reshape(leaf_j.size, -1), leaf_j.ravel())
+            for column in (dropped_j < best.cutoff_j).nonzero()[0]:
+                i = alive[column]
+                price_w, spread = pricing.focus(i, priced_j[i])
+                bound_j = max(regions[i].bound_j, float(dropped_j[column]))
+                region = regions[i]._replace(bound_j=bound_j, price_w=price_w, spread=spread)
+                children = self._list_servers(region, pricing.price_w[i], priced_j[i] - pricing.offset_j[i])
+                leaves = placements[leaf_j[:, column] < FORBIDDEN, column]
+                self._push(self._split(region, leaves, width) if children is None else children)
+
+    def _list_servers(self, region: Region, price_w: Array, cost_j: Array) -> list[Region] | None:
+        """Every set of servers whose idle power leaves it a chance, if there are few and small ones."""
+        model, cutoff_j = self._model, self._best.cutoff_j
+
+        def bounds_j(idle_w: list[float]) -> Array:
+            return (cost_j + idle_less_price_j(model, np.array(idle_w)[:, None], price_w)).max(1)
+
+        if self._switches.live_nodes(region) <= 4:
+            return None
+        trials_w = np.linspace(region.idle_w, sum(self._switches.idle_w), 256).tolist()
+        too_much = (bounds_j(trials_w) >= cutoff_j).nonzero()[0]
+        children = self._switches.server_sets(region, trials_w[too_much[0]] if len(too_much) else math.inf)
+        if not children:
+            return children
+        return [
+            child._replace(bound_j=max(child.bound_j, bound_j), price_w=0.0)
+            for child, bound_j in zip(children, bounds_j([c.idle_w for c in children]).tolist(), strict=True)
+        ]
 
     def _split(self, region: Region, leaves: Array, width: int) -> list[Region]:
         model, switches = self._model, self._switches

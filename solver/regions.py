@@ -9,6 +9,9 @@ import numpy as np
 
 from ecomobifog.solver.model import Array, Model
 
+_MAX_SETS = 400
+_MAX_SET_WORK = 1.5  # in eliminations of the whole region
+
 
 class Region(NamedTuple):
     bound_j: float
@@ -64,7 +67,14 @@ class Switches:
         useless = sum(1 << n for n in np.flatnonzero(~self._model.allowed.any(0)).tolist())
         regions = [Region(0.0, 1, useless, self.idle_w[0])]
         if self.nodes > 4:
-            return regions
+            # One server alone is often best. These overlap the whole, and give it a plan to beat.
+            servers = (1 << self.nodes) - 2
+            alone = [
+                self.turn_on(regions[0], switch)._replace(off=servers & ~(1 << b))
+                for switch, (a, b) in enumerate(self.ends)
+                if a == 0 < b and not useless >> b & 1
+            ]
+            return [regions[0]._replace(off=servers), *alone, *regions]
         for switch, (a, b) in enumerate(self.ends):
             if self.idle_w[switch] and b and a in (0, b):
                 regions = [
@@ -79,6 +89,19 @@ class Switches:
         radios = [(switch, b) for switch, (a, b) in enumerate(self.ends) if a == 0 < b]
         # A server in use needs some radio, since every task descends from one on the mobile.
         return [r for r in regions if r.on == 1 or any(not (r.off >> s | r.off >> b) & 1 for s, b in radios)]
+
+    def server_sets(self, region: Region, most_w: float) -> list[Region] | None:
+        """Decide every node, in each way that idles below `most_w`. None if that would not be quicker."""
+        undecided = [node for node in range(self.nodes) if not (region.on | region.off) >> node & 1]
+        children = [region]
+        for node in undecided:
+            with_it = [self.turn_on(c, node) for c in children if c.idle_w + self.idle_w[node] < most_w]
+            children = [self.turn_off(child, node) for child in children] + with_it
+            if len(children) > _MAX_SETS:
+                return None
+        # An elimination's tables typically span four tasks.
+        work = sum(self.live_nodes(child) ** 4 for child in children)
+        return children if undecided and work < _MAX_SET_WORK * self.live_nodes(region) ** 4 else None
 
     def unpaid(self, region: Region, placement: Array) -> list[int]:
         """The switches that a placement needs and the region has left open, dearest first."""

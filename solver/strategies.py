@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from ecomobifog.solver.document import InputError, nearest
-from ecomobifog.solver.evaluation import describe, obstacle, read_placement, with_limit
-from ecomobifog.solver.exact import search_exact
+from ecomobifog.solver.evaluation import describe, obstacle, read_placement
+from ecomobifog.solver.exact import fastest_by_elimination, search_exact
 from ecomobifog.solver.genetic import Genetic, search_exhaustive, search_genetic
 from ecomobifog.solver.incumbent import Incumbent
 from ecomobifog.solver.local_search import uniform_placements
-from ecomobifog.solver.model import Model, build_model
+from ecomobifog.solver.model import Array, Model, build_model
 from ecomobifog.solver.names import STRATEGIES
 from ecomobifog.solver.plan import Plan
 from ecomobifog.solver.problem import Problem
@@ -78,15 +78,18 @@ class _Run:
 
     def exact(self, models: list[Model], exhaustive: bool = False) -> Plan:
         """The best plan in any of the models, which differ only in where tasks may run."""
+        model = models[0]
+        task_s = model.task_fixed_s[:, -1]  # each task's least time on any node
+        if (task_s.max() if model.parallel else task_s.sum()) > model.limit_s:
+            return self._infeasible(model, self._fastest(models)[0], proved=True)
         best, bound_j = self._best_of(models, exhaustive)
         if best.placement is None:
-            fastest, least_s = self._best_of([model.for_time_alone() for model in models])
-            if fastest.placement is not None:
-                best.offer(fastest.placement[None])
+            fastest, least_s = self._fastest(models)
+            proved = bound_j == math.inf or least_s > model.limit_s
+            if fastest is not None and not proved:
+                best.offer(fastest[None])
             if best.placement is None:
-                return self._infeasible(
-                    models[0], fastest, bound_j == math.inf or least_s > best.model.limit_s
-                )
+                return self._infeasible(model, fastest, proved)
         plan = describe(self._problem, best.model, best.placement, best.slowdown)
         assert plan.energy_j is not None
         bound_j = min(bound_j, plan.energy_j)
@@ -108,8 +111,15 @@ class _Run:
         search_genetic(best, np.random.default_rng(self._seed), settings)
         if best.placement is not None:
             return describe(self._problem, model, best.placement, best.slowdown)
-        fastest, least_s = self._best_of([model.for_time_alone()])
+        fastest, least_s = self._fastest([model])
         return self._infeasible(model, fastest, least_s > model.limit_s)
+
+    def _fastest(self, models: list[Model]) -> tuple[Array | None, float]:
+        """The fastest placement found, and a time that none beats."""
+        if len(models) == 1 and (found := fastest_by_elimination(models[0])):
+            return found
+        best, least_s = self._best_of([model.for_time_alone() for model in models])
+        return best.placement, least_s
 
     def _best_of(self, models: list[Model], exhaustive: bool = False) -> tuple[Incumbent, float]:
         results = [self._search(model, exhaustive) for model in models]
@@ -124,24 +134,19 @@ class _Run:
             best.offer(uniform_placements(model))  # out of time, but never worse than a baseline
         return best, bound_j
 
-    def _infeasible(self, model: Model, fastest: Incumbent, proved: bool) -> Plan:
-        if fastest.placement is None:
+    def _infeasible(self, model: Model, fastest: Array | None, proved: bool) -> Plan:
+        if fastest is None:
             only_one = model.allowed.sum() == len(model.allowed)
             reason = obstacle(self._problem, model, model.allowed.argmax(1)) if only_one else None
             found = "exists" if proved else "was found in time"
             limit = reason or f"No placement {found} that has a link for every edge between two nodes."
             return Plan(feasible=False, proved_infeasible=proved, limit=limit)
-        full_speed = np.ones(model.side**2)
-        plan = describe(self._problem, model, fastest.placement, full_speed)
-        plan = with_limit(self._problem, model, fastest.placement, full_speed, plan)
-        limit = str(plan.limit)
-        if plan.feasible:
-            limit = "This search missed every feasible placement; the exact strategy finds one."
-            plan = replace(plan, limit=None)
+        plan = describe(self._problem, model, fastest, np.ones(model.side**2))
+        assert plan.time_s is not None
         return Plan(
             feasible=False,
             proved_infeasible=proved,
-            shortest_deadline_s=plan.shortest_deadline_s,
-            limit=limit,
+            shortest_deadline_s=plan.time_s * self._problem.margin,
+            limit=plan.limit or "This search missed every feasible placement; the exact strategy finds one.",
             fastest=plan,
         )

@@ -1,6 +1,5 @@
 """Under SEQ and STS, at a given price of time, a placement's cost is a sum of small terms."""
 
-import itertools
 from collections import defaultdict
 
 import numpy as np
@@ -32,32 +31,25 @@ class Terms:
         self.complete = most >= len(model.bits)  # whether the terms hold every bit
         self._bits = model.bits[:most, None, None, None]
         self._ends = list(zip(model.source[:most].tolist(), model.target[:most].tolist(), strict=True))
-        outputs = defaultdict(list)
-        for edge, (source, _) in enumerate(self._ends):
-            outputs[source if model.send_once else edge].append(edge)
         self._edges: list[tuple[int | slice, ...]] = []
         self._outputs: list[list[int]] = []
         self._copies: list[tuple[list[int], int, int | slice]] = []
         self._needs: list[Array] = []
-        edge_scopes, output_scopes = [], []
+        self._edge_scopes: list[Scope] = []
+        self._output_scopes: list[Scope] = []
         self._copy_scopes: list[Scope] = []
         self._need_scopes: list[Scope] = []
-        for edges in outputs.values():
-            scope = self._scope(self._ends[edges[0]][0], *[self._ends[edge][1] for edge in edges])
-            if not scope:
-                continue
-            if len(edges) == 1:
-                self._edges.append((edges[0], *map(self._axis, self._ends[edges[0]])))
-                edge_scopes.append(scope)
-            elif len(scope) <= 2 or nodes ** len(scope) <= _MAX_OUTPUT_ENTRIES:
-                self._outputs.append(edges)
-                output_scopes.append(scope)
+        outputs = defaultdict(list)
+        for edge, (source, _) in enumerate(self._ends):
+            if model.send_once:
+                outputs[source].append(edge)
             else:
-                self._add_copies(edges, model.bits)
-        scopes = [(), *[(v,) for v in range(len(self.free))], *edge_scopes, *output_scopes]
-        self.elimination = Elimination(
-            self._sizes, scopes + self._copy_scopes + self._need_scopes, max_entries
-        )
+                self._add_edge(edge)
+        for edges in outputs.values():
+            self._add_output(edges, model.bits)
+        scopes = [(), *[(variable,) for variable in range(len(self.free))], *self._edge_scopes]
+        scopes += self._output_scopes + self._copy_scopes + self._need_scopes
+        self.elimination = Elimination(self._sizes, scopes, max_entries)
         self.entries = self.elimination.entries + (len(self._ends) * nodes + len(movable)) * nodes
 
     def _scope(self, *tasks: int) -> Scope:
@@ -65,6 +57,25 @@ class Terms:
 
     def _axis(self, task: int) -> int | slice:
         return slice(None) if task in self._variable else 0
+
+    def _add_edge(self, edge: int) -> None:
+        source, target = map(self._variable.get, self._ends[edge])
+        if source is not None and target is not None:
+            self._edges.append((edge,))
+            self._edge_scopes.append((source, target))
+        elif scope := self._scope(*self._ends[edge]):
+            self._edges.append((edge, *map(self._axis, self._ends[edge])))
+            self._edge_scopes.append(scope)
+
+    def _add_output(self, edges: list[int], bits: Array) -> None:
+        scope = self._scope(self._ends[edges[0]][0], *[self._ends[edge][1] for edge in edges])
+        if len(edges) == 1:
+            self._add_edge(edges[0])
+        elif len(scope) > 2 and self._nodes ** len(scope) > _MAX_OUTPUT_ENTRIES:
+            self._add_copies(edges, bits)
+        elif scope:
+            self._outputs.append(edges)
+            self._output_scopes.append(scope)
 
     def _add_copies(self, edges: list[int], bits: Array) -> None:
         source = self._ends[edges[0]][0]
@@ -103,7 +114,7 @@ class Terms:
         total = np.zeros(())
         for i, (edge, target) in enumerate(zip(edges, targets, strict=True)):
             first = np.ones((), dtype=bool)
-            for earlier in itertools.islice(targets, i):
+            for earlier in targets[:i]:
                 first = first & (earlier != target)
             total = total + edge_j[edge][source, target] * first[..., None]
         return total
