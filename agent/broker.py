@@ -14,9 +14,9 @@ from pathlib import Path
 
 from ecomobifog.agent.background import Background
 from ecomobifog.agent.helper import python_module
+from ecomobifog.agent.mosquitto import CONFIG, asks_who, broker_folder
 from ecomobifog.agent.net.dial import check_exposure
-from ecomobifog.agent.net.wire import MAX_CHUNK_BYTES
-from ecomobifog.agent.testbed import Broker, Node, Testbed
+from ecomobifog.agent.testbed import Node, Testbed
 from ecomobifog.solver.document import InputError
 
 START_TIMEOUT_S = 30.0
@@ -29,30 +29,17 @@ def broker_name() -> str:
     return "Mosquitto" if shutil.which("mosquitto") else "the embedded broker"
 
 
-def mosquitto_config(broker: Broker) -> str:
-    return "\n".join(
-        [
-            f"listener {broker.port} {broker.host if broker.loopback else ''}".rstrip(),
-            "allow_anonymous true",
-            "set_tcp_nodelay true",
-            f"max_packet_size {2 * MAX_CHUNK_BYTES}",
-            "max_queued_messages 10000",
-            "log_type error",
-            # A change of user would cancel the signal that ends it with its agent.
-            f"user {pwd.getpwuid(os.geteuid()).pw_name}" if os.geteuid() == 0 else "",
-            "",
-        ]
-    )
-
-
 @contextlib.asynccontextmanager
 async def running_broker(testbed: Testbed, node: Node) -> AsyncIterator[None]:
     broker = node.broker
     assert broker
     check_exposure(testbed, broker)
-    if broker.tls or not (broker.loopback or testbed.security.allow_anonymous):
+    mosquitto = shutil.which("mosquitto")
+    # amqtt reads no revocation list, and ends a client's session for a stranger who gives its id.
+    if not mosquitto and (broker.tls or asks_who(testbed, broker)):
         raise InputError(
-            f"{testbed.path}: {node.name} cannot start a secured broker; set start_broker = false"
+            f"{testbed.path}: {broker} needs TLS or credentials, which the embedded broker lacks; install "
+            "Mosquitto and put it on the PATH, or use mqtt:// with allow_plaintext and allow_anonymous"
         )
     address = broker.host if broker.loopback else "localhost"
     if await _answers(address, broker.port):
@@ -61,10 +48,9 @@ async def running_broker(testbed: Testbed, node: Node) -> AsyncIterator[None]:
             "choose another, or set start_broker = false to use the broker that is there"
         )
     with tempfile.TemporaryDirectory(prefix="ecomobifog-broker-") as folder:
-        if mosquitto := shutil.which("mosquitto"):
-            config = Path(folder, "mosquitto.conf")
-            await asyncio.to_thread(config.write_text, mosquitto_config(broker))
-            arguments = ["exec", mosquitto, "-c", str(config)]
+        if mosquitto:
+            await asyncio.to_thread(_configure, testbed, node, Path(folder))
+            arguments = ["exec", folder, os.path.abspath(mosquitto), "-c", CONFIG]  # noqa: ASYNC240
         else:
             arguments = ["embedded", broker.host if broker.loopback else "0.0.0.0", str(broker.port)]
         command = [*python_module("ecomobifog.agent.broker_main"), str(os.getpid()), *arguments]
@@ -75,6 +61,15 @@ async def running_broker(testbed: Testbed, node: Node) -> AsyncIterator[None]:
             yield
         finally:
             await background.close()
+
+
+def _configure(testbed: Testbed, node: Node, folder: Path) -> None:
+    files = broker_folder(testbed, node)
+    if os.geteuid() == 0:  # A change of user would cancel the signal that ends it with its agent.
+        files[CONFIG] += f"user {pwd.getpwuid(0).pw_name}\n".encode()
+    for name, content in files.items():
+        (folder / name).touch(0o600)
+        (folder / name).write_bytes(content)
 
 
 async def _supervise(command: list[str], address: str, port: int, started: "asyncio.Future[None]") -> None:

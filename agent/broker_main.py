@@ -28,5 +28,6 @@ if __name__ == "__main__":
     _, parent_pid, mode, *arguments = sys.argv
     die_with_parent(int(parent_pid))
     if mode == "exec":
-        os.execv(arguments[0], arguments)
+        os.chdir(arguments[0])
+        os.execv(arguments[1], arguments[1:])
     asyncio.run(_embedded(*arguments))

@@ -1,6 +1,8 @@
 """aiomqtt's client, with the things that it lacks. Only this file touches its private parts."""
 
+import asyncio
 import contextlib
+import math
 import socket
 import ssl
 from collections.abc import Iterator
@@ -26,6 +28,26 @@ class Client(aiomqtt.Client):
         except BaseException:
             self.abort()
             raise
+
+    async def send(self, topic: str, payload: bytes, retain: bool) -> None:
+        """Publish at QoS 0, and return once the kernel has it all.
+
+        `publish` goes round the event loop twice to learn that the socket is writable, as it nearly
+        always is. With these callbacks off, paho writes at once.
+        """
+        paho = self._client
+        if paho.want_write():
+            await self.publish(topic, payload, retain=retain, timeout=math.inf)
+            return
+        paho.on_socket_register_write = paho.on_publish = None
+        try:
+            mid = paho.publish(topic, payload, retain=retain).mid
+        finally:
+            paho.on_socket_register_write, paho.on_publish = self._on_socket_register_write, self._on_publish
+        if paho.want_write() and (sock := paho.socket()):
+            self._on_socket_register_write(paho, None, sock)
+            self._pending_publishes[mid] = written = asyncio.Event()
+            await written.wait()
 
     def addresses(self) -> tuple[str, int, str, int] | None:
         """The TCP connection's local address and port, then the remote ones."""

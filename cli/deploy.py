@@ -1,0 +1,119 @@
+"""Make a bundle for each host, with its credentials. With --install, also install them over ssh.
+
+Exits 1 if a host failed, or if `doctor` found a problem there.
+"""
+
+import argparse
+import shlex
+import shutil
+from pathlib import Path
+
+from ecomobifog.agent.testbed import Node, Testbed
+from ecomobifog.agent.testbed_file import load_testbed
+from ecomobifog.cli._output import print_json, say, table
+from ecomobifog.solver.document import InputError, clean_name
+from ecomobifog.trial.deploy import ssh
+from ecomobifog.trial.deploy.bundle import Bundler
+from ecomobifog.trial.deploy.issuing import is_revoked, plan_credentials
+
+# By the install script's exit status.
+OUTCOMES = {3: "installed, but doctor found a problem", ssh.SSH_FAILED: "failed: ssh did not get through"}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add, on_hosts = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add("testbed", metavar="TESTBED", help="the testbed file")
+    on_hosts("--install", action="store_true", help="install or upgrade each node that has `ssh`")
+    on_hosts("--uninstall", action="store_true", help="remove each such node, but keep its results")
+    add("--dry-run", action="store_true", help="say what would be done, and change nothing")
+    for flag, text in (
+        ("--node", "only this node's bundle and host"),
+        ("--renew", "revoke this node's credential, and make it a new one"),
+        ("--revoke", "shut this node out, until --renew"),
+    ):
+        add(
+            flag,
+            action="append",
+            default=[],
+            metavar="NODE",
+            type=clean_name,
+            help=f"{text}; may be repeated",
+        )
+    add("--out", type=Path, metavar="DIR", help="for the bundles (default: bundles/ beside the testbed file)")
+    add("--wheels", type=Path, metavar="DIR", help="install the dependencies from these, with no network")
+    add("--ssh", default="ssh", metavar="COMMAND", help='your ssh, with its options: "ssh -J gateway"')
+
+
+def main(args: argparse.Namespace) -> int:
+    testbed = load_testbed(args.testbed)
+    chosen = {testbed.node(name).name for name in args.node} or set(testbed.nodes)
+    # Each is installed after those that it dials, so that it can check them.
+    nodes = sorted(map(testbed.node, testbed.nodes), key=lambda n: ("cloud", "fog", "mobile").index(n.tier))
+    nodes = [node for node in nodes if node.name in chosen]
+    words = _ssh_words(args, testbed, nodes)
+    bundler = Bundler(testbed, args.out or testbed.path.parent / "bundles", args.wheels)
+    changes = plan_credentials(testbed, [testbed.node(name).name for name in args.renew], args.revoke)
+    notes = [*changes.notes, *bundler.notes()]
+    for step in changes.done:
+        say(f"Credentials: {'would ' * args.dry_run}{step}")
+    revoked = [node.name for node in testbed.nodes.values() if is_revoked(testbed, changes, node)]
+    if not args.dry_run:
+        changes.apply()
+        for name in (*revoked, *args.revoke):
+            bundler.remove(name)
+        for node in nodes:
+            if node.name not in revoked:
+                bundler.write(node)
+        if path := bundler.write_access_list():
+            notes.append(f"give {path} to whoever runs the existing broker, to confine each node there")
+    states = {
+        node.name: "revoked" if node.name in revoked else _visit(args, words, node, bundler.folder(node.name))
+        for node in nodes
+    }
+    behind = [n for n in testbed.nodes if n not in revoked and not states.get(n, "").startswith("installed")]
+    if (args.renew or args.revoke) and behind:
+        notes.append(
+            f"these take the old credential until their new bundles are installed: {', '.join(behind)}"
+        )
+    bundles = {name: None if name in revoked else str(bundler.folder(name)) for name in states}
+    if args.json:
+        hosts = {name: {"bundle": bundles[name], "state": state} for name, state in states.items()}
+        print_json({"dry_run": args.dry_run, "credentials": changes.done, "nodes": hosts, "notes": notes})
+    else:
+        print(table(("Node", "Bundle", "State"), ((n, bundles[n] or "-", s) for n, s in states.items())))
+        print("".join(f"\nNote: {note}." for note in notes), end="\n" * bool(notes))
+    return int(any(state.startswith(("failed", "installed, but")) for state in states.values()))
+
+
+def _ssh_words(args: argparse.Namespace, testbed: Testbed, nodes: list[Node]) -> list[str]:
+    if not (args.install or args.uninstall):
+        return []
+    if not any(node.ssh for node in nodes):
+        raise InputError(f'{testbed.path}: no chosen node has an address; give each ssh = "user@host"')
+    for node in nodes:
+        if node.ssh and (node.ssh.startswith("-") or " " in node.ssh):
+            raise InputError(
+                f'{testbed.path}: nodes.{node.name}.ssh: write it like "user@host" or '
+                '"ssh://user@host:8022"; options go in ~/.ssh/config or --ssh'
+            )
+    try:
+        words = shlex.split(args.ssh)
+    except ValueError as error:
+        raise InputError(f"--ssh {args.ssh!r}: {error}; mend its quotes") from error
+    if not (words and shutil.which(words[0])):
+        raise InputError(f"--ssh: there is no command {args.ssh!r}; install OpenSSH's client")
+    return words
+
+
+def _visit(args: argparse.Namespace, words: list[str], node: Node, bundle: Path) -> str:
+    verb = "uninstall" if args.uninstall else "install"
+    if not (words and node.ssh):
+        by_hand = f"copy it to the host, and run `sh install.sh{' uninstall' * args.uninstall}` in it"
+        return "would be made" if args.dry_run else f"made: {by_hand}"
+    if args.dry_run:
+        for command in ssh.commands(words, node.ssh, bundle, args.uninstall):
+            say(f"Would run: {shlex.join(command)}")
+        return f"would {verb} on {node.ssh}"
+    say(f"\n== {node.name}: {verb}ing on {node.ssh}")
+    status = ssh.send_and_run(words, node.ssh, bundle, args.uninstall)
+    return OUTCOMES.get(status, f"failed with status {status}; see above") if status else f"{verb}ed"

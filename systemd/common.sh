@@ -1,0 +1,83 @@
+# shellcheck shell=sh disable=SC2154
+# The steps that both install scripts share. They set $bundle and $home, and read node.env, first.
+
+say() { printf '%s\n' "$*"; }
+
+die() {
+    printf 'install.sh: %s\n' "$*" >&2
+    exit 1
+}
+
+has_service() {
+    case " $SERVICES " in *" $1 "*) return 0 ;; esac
+    return 1
+}
+
+# One of the installed node's facts, or nothing.
+installed() {
+    # shellcheck disable=SC1091
+    [ ! -f "$home/node.env" ] || (. "$home/node.env" && eval "printf %s \"\$$1\"")
+}
+
+check_testbed() {
+    other=$(installed TESTBED)
+    [ -z "$other" ] || [ "$other" = "$TESTBED" ] ||
+        die "this host is already $NODE of the testbed '$other'; first run: sh $home/install.sh uninstall"
+}
+
+# The stamp is written last, so an install that was cut short is not taken for a whole one.
+is_current() { [ "$(cat "$home/venv/digest" 2>/dev/null)" = "$DIGEST" ]; }
+mark_current() { say "$DIGEST" >"$home/venv/digest"; }
+
+pip_install() { "$home/venv/bin/python" -m pip install --quiet --disable-pip-version-check --no-cache-dir "$@"; }
+
+# Runs while the old services still do, so that a failure here leaves them running.
+install_dependencies() {
+    python=$1
+    if [ "$("$python" -V)" != "$(cat "$home/venv/made-by" 2>/dev/null)" ]; then
+        # The system's packages stay in sight: some, like a camera's, come no other way.
+        "$python" -m venv --clear --system-site-packages "$home/venv"
+        "$python" -V >"$home/venv/made-by"
+    fi
+    ! cmp -s "$bundle/requirements.txt" "$home/venv/requirements.txt" || return 0
+    if [ -d "$bundle/wheels" ]; then
+        say "Installing the dependencies from the bundle's wheels, with no network."
+        set -- --no-index --find-links "$bundle/wheels"
+    else
+        say "Fetching the dependencies from pip's index."
+        set -- --prefer-binary
+    fi
+    pip_install "$@" -r "$bundle/requirements.txt" ||
+        die "pip failed, as it says above. For a host with no network, see --wheels in docs/deploy.md"
+    cp "$bundle/requirements.txt" "$home/venv/"
+}
+
+# Profiles and results are elsewhere, so all of this can be replaced.
+install_files() {
+    rm -f "$home/venv/digest"
+    if ! cmp -s "$bundle/$WHEEL" "$home/venv/wheel"; then
+        say "Installing $WHEEL."
+        pip_install --no-index --no-deps --force-reinstall "$bundle/$WHEEL"
+        cp "$bundle/$WHEEL" "$home/venv/wheel"
+    fi
+    (
+        umask 077
+        for part in app input meter credentials broker testbed.toml; do
+            rm -rf "${home:?}/$part"
+            [ ! -e "$bundle/$part" ] || cp -R "$bundle/$part" "$home/"
+        done
+        # A bundle that came on a memory stick has lost its modes.
+        find "$home/credentials" "$home/broker" -type f -exec chmod 600 {} + 2>/dev/null || true
+    )
+    cp "$bundle"/*.sh "$bundle/node.env" "$home/"
+    chmod 644 "$home"/*.sh "$home/node.env"
+}
+
+# The arguments run a command as the node's user. Exits with 3 where the node is installed but not well.
+examine() {
+    status=0
+    "$@" "$home/venv/bin/python" -P -m ecomobifog.trial.deploy.check_apps "$home/testbed.toml" || status=3
+    "$command" doctor </dev/null || status=3
+    say "$NODE is installed. Its command is ${command##*/}."
+    exit "$status"
+}

@@ -1,0 +1,43 @@
+"""Copy a bundle to its host and run its script there, over the user's own ssh."""
+
+import contextlib
+import shlex
+import subprocess
+import sys
+import tarfile
+from collections.abc import Sequence
+from pathlib import Path
+
+SSH_FAILED = 255
+
+
+def commands(
+    ssh: Sequence[str], destination: str, bundle: Path, uninstall: bool
+) -> tuple[list[str], list[str]]:
+    """Two calls: the first one's input is the bundle, and the second needs the terminal, for sudo."""
+    # A bundle's name is inert, so it means the same to whichever shell the account has.
+    there = f".ecomobifog-bundle-{bundle.name}"
+    copy = f"umask 077 && rm -rf {there} && mkdir {there} && tar -xmof - -C {there}"
+    run = (
+        f'trap "rm -rf {there}" EXIT; trap exit HUP INT TERM; sh {there}/install.sh'
+        + " uninstall" * uninstall
+    )
+    terminal = ["-t"] * sys.stdin.isatty()
+    return (
+        [*ssh, "--", destination, f"sh -c {shlex.quote(copy)}"],
+        [*ssh, *terminal, "--", destination, f"sh -c {shlex.quote(run)}"],
+    )
+
+
+def send_and_run(ssh: Sequence[str], destination: str, bundle: Path, uninstall: bool) -> int:
+    """The script's exit status, or that of the step that failed before it. Its output goes to stderr."""
+    copy, run = commands(ssh, destination, bundle, uninstall)
+    paths = [path for path in sorted(bundle.iterdir()) if not uninstall or path.is_file()]
+    with (
+        subprocess.Popen(copy, stdin=subprocess.PIPE, stdout=2, bufsize=0) as process,
+        contextlib.suppress(BrokenPipeError),  # Where ssh ends early, it has said why.
+        tarfile.open(fileobj=process.stdin, mode="w|") as archive,
+    ):
+        for path in paths:
+            archive.add(path, path.name)
+    return process.returncode or subprocess.call(run, stdout=2)
