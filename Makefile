@@ -3,13 +3,17 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 PACKAGES := agent cli solver tasks trial
 
-.PHONY: demo test test-systemd lint types bench-setup
+.PHONY: demo test test-android test-systemd lint types bench-setup
 
 demo: $(VENV)/has-demo
 	$(BIN)/ecomobifog demo
 
 test: $(VENV)/has-test
 	$(BIN)/pytest
+
+# For another Python: make test-android PYTHON=python3.14 VENV=.venv-3.14
+test-android: $(VENV)/has-test
+	$(BIN)/pytest tests/system/test_android.py
 
 test-systemd: $(VENV)/has-test
 	$(BIN)/pytest -m systemd -s

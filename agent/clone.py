@@ -9,7 +9,7 @@ from ecomobifog.agent.host import Host
 from ecomobifog.agent.net.messages import TICKET_KEYS
 from ecomobifog.agent.net.network import Network, Refused
 from ecomobifog.agent.net.wire import Blob, Fields, Malformed, Message
-from ecomobifog.agent.router import FrameRouter, NodePlan, Try
+from ecomobifog.agent.router import MAX_TRIES, FrameRouter, NodePlan, Try
 from ecomobifog.agent.schedule import TURN, Step, allows
 from ecomobifog.agent.task_manager import TaskFailed, TaskManager
 
@@ -76,6 +76,9 @@ class Clone:
         fields, received_s = message.fields, time.monotonic()
         if len(fields["names"]) != len(message.blobs):
             raise Malformed("each value needs a name")
+        if len(self._background) > MAX_TRIES:
+            self._network.dropped["flood"] += 1
+            return
         ticket = {key: fields[key] for key in TICKET_KEYS}
         values = dict(zip(fields["names"], message.blobs, strict=True))
         if fields["run"] != self.run or not (attempt := self.router.receive(ticket, values)):

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 
 from ecomobifog.agent.net import wire
 
-_SIZE_BYTES = 8
+_SIZE_BYTES, _SMALL_BYTES = 8, 2**14
 _SOCKET_BUFFER_BYTES = 2**22
 
 
@@ -50,7 +50,8 @@ class Helper(asyncio.BufferedProtocol):
         self.alive = True
         self._transport: asyncio.Transport | None = None
         self._answer: asyncio.Future[wire.Message] | None = None
-        self._expect(None)
+        self._buffer = self._small = memoryview(bytearray(_SMALL_BYTES))
+        self._have = 0
 
     async def ask(self, request: wire.Message, timeout_s: float) -> wire.Message:
         """Raises HelperDied, or TimeoutError. After either, or a cancellation, the helper is dead."""
@@ -62,14 +63,16 @@ class Helper(asyncio.BufferedProtocol):
         parts = wire.pack(request)
         self._answer = loop.create_future()
         self._transport.writelines([sum(map(len, parts)).to_bytes(_SIZE_BYTES), *filter(len, parts)])
+        timer = loop.call_later(timeout_s, self._fail, TimeoutError)
         try:
-            async with asyncio.timeout(timeout_s):
-                return await self._answer
+            return await self._answer
         except HelperDied:
             raise HelperDied(await self.stop()) from None
         except BaseException:
             self._kill()
             raise
+        finally:
+            timer.cancel()
 
     async def stop(self) -> str:
         """Returns how it ended."""
@@ -81,24 +84,27 @@ class Helper(asyncio.BufferedProtocol):
         return self._buffer[self._have :]
 
     def buffer_updated(self, nbytes: int) -> None:
+        """A small answer takes one read. A large one is read straight into a buffer of its own."""
         self._have += nbytes
-        if self._have < len(self._buffer):
+        size_bytes = _SIZE_BYTES + int.from_bytes(self._buffer[:_SIZE_BYTES])
+        if self._have < _SIZE_BYTES:
             return
-        if self._reading_size:
-            self._expect(int.from_bytes(self._buffer))
-            return
-        if self._answer and not self._answer.done():
-            self._answer.set_result(wire.unpack(self._buffer))
-        self._expect(None)
+        if size_bytes > len(self._buffer):
+            self._buffer = memoryview(bytearray(size_bytes))
+            self._buffer[: self._have] = self._small[: self._have]
+        elif self._have == size_bytes:
+            whole = self._buffer[_SIZE_BYTES:size_bytes]
+            if self._answer and not self._answer.done():
+                self._answer.set_result(wire.unpack(bytes(whole) if self._buffer is self._small else whole))
+            self._buffer, self._have = self._small, 0
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.alive = False
-        if self._answer and not self._answer.done():
-            self._answer.set_exception(HelperDied())
+        self._fail(HelperDied)
 
-    def _expect(self, size_bytes: int | None) -> None:
-        self._reading_size = size_bytes is None
-        self._buffer, self._have = memoryview(bytearray(size_bytes or _SIZE_BYTES)), 0
+    def _fail(self, error: type[Exception]) -> None:
+        if self._answer and not self._answer.done():
+            self._answer.set_exception(error)
 
     def _kill(self) -> None:
         self.alive = False

@@ -2,23 +2,30 @@
 
 import sys
 
+from ecomobifog import solver
 from ecomobifog.agent.child import serve
 from ecomobifog.agent.net.wire import Fields, Message
-from ecomobifog.solver import InputError, evaluate, problem_from_dict, solve
+from ecomobifog.solver.document import InputError
 
 BUDGET_S = 0.25
 
 
+def warm_up() -> None:
+    """Load the solver before a lost server makes it urgent."""
+    for name in ("problem_from_dict", "solve", "evaluate"):
+        getattr(solver, name)
+
+
 def solve_request(asked: Fields) -> Fields:
     """The best plan if `search` is set, and the best speeds and rates for the placement to `keep`."""
-    problem = problem_from_dict(asked["problem"])
+    problem = solver.problem_from_dict(asked["problem"])
     best = kept = None
     if asked["search"]:
-        best = solve(problem, asked["strategy"], budget_s=BUDGET_S, seed=asked["seed"]).to_dict()
+        best = solver.solve(problem, asked["strategy"], budget_s=BUDGET_S, seed=asked["seed"]).to_dict()
     if asked["keep"] and asked["strategy"] == "genetic-full-speed":
-        kept = evaluate(problem, asked["keep"]).to_dict()
+        kept = solver.evaluate(problem, asked["keep"]).to_dict()
     elif asked["keep"]:
-        kept = solve(problem, placement=asked["keep"], budget_s=BUDGET_S).to_dict()
+        kept = solver.solve(problem, placement=asked["keep"], budget_s=BUDGET_S).to_dict()
     return {"best": best, "kept": kept}
 
 
@@ -30,4 +37,5 @@ def _answer(request: Message) -> Message:
 
 
 if __name__ == "__main__":
+    warm_up()
     serve(sys.argv, _answer)

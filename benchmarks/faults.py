@@ -8,6 +8,7 @@ import contextlib
 import itertools
 import os
 import random
+import shutil
 import signal
 import statistics
 import subprocess
@@ -60,7 +61,7 @@ def agent_frozen(run: Run) -> Iterator[None]:
 @contextlib.contextmanager
 def broker_killed(run: Run) -> Iterator[None]:
     losses = len(run.events("server-lost"))
-    child_of(run.lab.agents["fog"], "broker").kill()
+    child_of(run.lab.agents["fog"], "mosquitto" if shutil.which("mosquitto") else "broker_main").kill()
     run.wait(lambda: len(run.events("server-lost")) > losses, "the loss to be noticed")
     yield
 

@@ -100,6 +100,7 @@ def _mobile(name: str, status: Fields) -> list[str]:
         )
         for k in status["links"]
     ]
+    parts = [(p["node"], p["part"], quantity(p["energy_modelled_j"], "J")) for p in status["energy_parts"]]
     return [
         "",
         f"{name}: {counts}; {timing}",
@@ -107,6 +108,7 @@ def _mobile(name: str, status: Fields) -> list[str]:
         *(f"  WiFi signal on {interface}: {dbm:g} dBm" for interface, dbm in status["wifi_dbm"].items()),
         *(describe_plan(status["plan"]) if status["plan"] else ["  profiling"]),
         *(["", table(("Link", "capacity", "round trip", "resent"), links)] if links else []),
+        *(["", table(("Node", "part", "modelled energy a frame"), parts)] if parts else []),
     ]
 
 

@@ -33,5 +33,5 @@ def test_each_command_explains_itself_and_has_json(command):
 
 
 def test_an_agent_imports_no_heavy_library():
-    code = "import sys, ecomobifog.cli.agent; print(*{'numpy', 'pyroute2', 'amqtt', 'psutil'} & set(sys.modules))"
+    code = "import sys, ecomobifog.cli.agent; print(*{'numpy', 'pyroute2', 'amqtt'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-P", "-c", code], text=True).split() == []

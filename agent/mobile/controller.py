@@ -30,6 +30,7 @@ from ecomobifog.agent.net import mdns
 from ecomobifog.agent.net.network import Network, notice
 from ecomobifog.agent.net.wire import Fields
 from ecomobifog.agent.schedule import result_names
+from ecomobifog.agent.solving import warm_up
 from ecomobifog.agent.task_manager import TaskFailed
 from ecomobifog.agent.testbed import Node, Testbed
 from ecomobifog.tasks.errors import AppError
@@ -136,6 +137,7 @@ class Controller:
         )
         self._connect(profiler, stream)
         if not options.stock:
+            await asyncio.to_thread(warm_up)
             await self._wait_for_backhauls()
             await profiler.refresh()
             profiler.on_news = planner.review
@@ -158,6 +160,7 @@ class Controller:
         def on_lost(server: Server, why: str) -> None:
             cause = f"{server.name} was lost: {why}"
             profiler.forget_links(server.name)
+            context.profile.ceilings_hz.pop(server.name, None)
             planner.lose(server.name, cause)
             flights.abort(lambda plan: server.name in plan.nodes, cause)
             self._background.start(planner.applier.lift(server.name))

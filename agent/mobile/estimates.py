@@ -109,7 +109,6 @@ class LinkEstimate:
     def __init__(self, capacity_bps: float, rtt_s: float) -> None:
         self.capacity_bps, self.rtt_s = capacity_bps, rtt_s
         self.delay_s = rtt_s / 2  # for each output sent
-        self.resend_rate = 0.0  # the model's NF
         self.streak = Streak()
 
     def rate_bps(self, shaped_bps: float | None) -> float:

@@ -16,6 +16,7 @@ from ecomobifog.agent.net.network import Lost, Refused
 from ecomobifog.solver.quantities import format_quantity
 
 RESENDS_THAT_MATTER = 0.05
+SPEED_THAT_MATTERS = 0.97
 
 
 class NoPlan(Exception):
@@ -124,7 +125,7 @@ class Planner:
             self.review(f"{resends:.0%} of frames are sent again")
 
     def _resend_rate(self) -> float:
-        return max((link.resend_rate for link in self._context.profile.links.values()), default=0)
+        return max(self._context.profile.resend_rates.values(), default=0)
 
     async def _apply(self, choice: Choice) -> None:
         losses, self._holds = self._losses, False
@@ -140,6 +141,14 @@ class Planner:
         self.changes[kind] += 1
         self._context.profile.settle()
         self.adaptation.planned(plan.predicted_s, moved)
+        self._log(kind, plan)
+        for node, speed in plan.speeds.items():
+            if speed.planned and speed.applied and speed.applied < SPEED_THAT_MATTERS * speed.planned:
+                self._context.profile.ceilings_hz[node] = speed.applied
+                self.review(f"{node} gives only {format_quantity(speed.applied, 'Hz')}")
+
+    def _log(self, kind: str, plan: Plan) -> None:
+        choice = plan.choice
         counts = Counter(choice.placement.values())
         where = ", ".join(f"{count} on {node}" for node, count in counts.items()) or "no tasks"
         predicted = f", predicted {format_quantity(plan.predicted_s, 's')}" if plan.predicted_s else ""

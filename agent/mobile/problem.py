@@ -52,7 +52,7 @@ def build_problem(context: Context, offers: Mapping[str, Offer], margin: float, 
             for consumer, inputs in consumers.items()
             for name in inputs
         ],
-        "nodes": {node: _node(offer) for node, offer in offers.items()},
+        "nodes": {node: _node(offer, profile.ceilings_hz.get(node)) for node, offer in offers.items()},
         "radios": [_radio(context, server, offers) for server in servers],
         "backhauls": [_backhaul(context, pair, offers) for pair in pairs],
     }
@@ -73,13 +73,14 @@ def _task(context: Context, name: str, offers: Mapping[str, Offer]) -> Fields:
     }
 
 
-def _node(offer: Offer) -> Fields:
+def _node(offer: Offer, ceiling_hz: float | None) -> Fields:
     power = offer.power
+    steps_hz = sorted({min(step_hz, ceiling_hz or step_hz) for step_hz in offer.steps_hz})
     return {
         "tier": offer.tier,
         "cores": 1,  # what a task gains from the clone's cores is in its measured time
-        "max_frequency": offer.steps_hz[-1],
-        "steps": list(offer.steps_hz),
+        "max_frequency": steps_hz[-1],
+        "steps": steps_hz,
         "idle_power": power.idle_w,
         "containers": offer.containers,
         "power_scale": power.busy_w / power.top_hz**power.exponent,
@@ -97,10 +98,10 @@ def _limits_bps(context: Context, hop: Hop) -> tuple[float, float]:
 
 
 def _both_ways(context: Context, hop: Hop) -> Fields:
-    links = [context.profile.links[hop], context.profile.links[hop[1], hop[0]]]
+    profile, ways = context.profile, (hop, (hop[1], hop[0]))
     return {
-        "delay": sum(link.delay_s for link in links) / 2,
-        "failure_rate": max(k.resend_rate for k in links),
+        "delay": sum(profile.links[way].delay_s for way in ways) / 2,
+        "failure_rate": max(profile.resend_rates[way] for way in ways),
     }
 
 

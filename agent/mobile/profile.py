@@ -19,6 +19,10 @@ class Profile:
         self.nodes: dict[str, NodeEstimate] = {}
         self.links: dict[Hop, LinkEstimate] = {}
         self.size_bits: dict[str, float] = {}
+        # The model's NF. It outlives a link's loss, which is just what it should remember.
+        self.resend_rates: dict[Hop, float] = defaultdict(float)
+        # The most that a node gave when it was asked for more.
+        self.ceilings_hz: dict[str, float] = {}
         # What got slower. If the plan then leaves it, only a new measurement can show that it recovered.
         self.suspects: set[str | Hop] = set()
         self._pipelined = pipelined
@@ -86,11 +90,10 @@ class Profile:
                 self._suspect(hop, jump)
         return changes
 
-    def note_resends(self, hops: Iterable[Hop], resends: Mapping[Hop, int]) -> None:
+def note_resends(self, resends: Mapping[Hop, int]) -> None:
         """TCP's own resends are in the measured throughput already; these are frames that we sent again."""
-        for hop in hops:
-            if link := self.links.get(hop):
-                link.resend_rate += (resends.get(hop, 0) - link.resend_rate) / RESEND_FRAMES
+        for hop, count in resends.items():
+            self.resend_rates[hop] += (count - self.resend_rates[hop]) / RESEND_FRAMES
 
     def links_as_fields(self) -> list[Fields]:
         return [
@@ -99,7 +102,7 @@ class Profile:
                 "to": b,
                 "capacity_bps": k.capacity_bps,
                 "rtt_s": k.rtt_s,
-                "resend_rate": k.resend_rate,
+                "resend_rate": self.resend_rates[a, b],
             }
             for (a, b), k in self.links.items()
         ]

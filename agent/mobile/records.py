@@ -37,7 +37,9 @@ def cell(value: object) -> object:
 
 
 def check_unused(folder: Path) -> None:
-    if any((folder / name).exists() for name in ("run.json", "frames.csv")):
+    """A run that ended before its first frame has nothing to lose."""
+    frames = folder / "frames.csv"
+    if frames.exists() and frames.stat().st_size > len(COLUMNS["frames"]) + 1:
         raise InputError(f"{folder} holds an earlier run; choose another folder with --out, or remove it")
 
 
@@ -53,14 +55,15 @@ class Records:
     def __init__(self, folder: Path, began_s: float, mobile: str, result_names: Sequence[str]) -> None:
         check_unused(folder)
         folder.mkdir(parents=True, exist_ok=True)
+        (folder / "run.json").unlink(missing_ok=True)
         self._folder, self._began_s, self._mobile, self._result_names = folder, began_s, mobile, result_names
         self._files = {
-            name: (folder / f"{name}.csv").open("x", newline="", encoding="utf-8") for name in COLUMNS
+            name: (folder / f"{name}.csv").open("w", newline="", encoding="utf-8") for name in COLUMNS
         }
         self._tables = {name: csv.writer(file, lineterminator="\n") for name, file in self._files.items()}
         for name, columns in COLUMNS.items():
             self._write(name, [columns.split()])
-        self._events = (folder / "events.jsonl").open("x", encoding="utf-8", buffering=1)
+        self._events = (folder / "events.jsonl").open("w", encoding="utf-8", buffering=1)
         self._events_turn = threading.Lock()
         self.error: OSError | None = None
 

@@ -207,6 +207,10 @@ class Servers:
             offer = Offer.from_fields(reply.fields)
             if not offer.steps_hz or min(*offer.steps_hz, offer.power.top_hz, offer.containers) <= 0:
                 raise Refused("it offers no usable speed")
+            if offer.tier != server.tier:
+                raise Refused(
+                    f"it is no {server.tier} in its own testbed file; put the same file on every host"
+                )
         except Lost as error:
             self.lose(server, str(error))
         except Refused as error:

@@ -121,7 +121,7 @@ class FrameStream:
         outcome.status, outcome.end_s, outcome.results = "done", time.monotonic(), attempt.values
         outcome.runs, outcome.transfers = self._flights.trace(attempt, plan)
         context.profile.note_size(context.graph.source, len(frame.value))
-        context.profile.note_resends(plan.rates, {hop: count - 1 for hop, count in sends.items()})
+        context.profile.note_resends({hop: count - (hop in plan.rates) for hop, count in sends.items()})
         self._strikes.clear()
         self.on_good_frame(frame.value)
         return outcome

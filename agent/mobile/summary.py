@@ -24,6 +24,7 @@ def live_status(context: Context, plan: Plan | None, tally: Tally, frames_per_s:
         "frames_per_s": frames_per_s,
         "time_s": tally.last_judged_s,
         "energy_modelled_j": tally.last_energy_j,
+        "energy_parts": tally.energy_parts(),
         "power": context.host.power_w(),
         "plan": plan.to_fields() if plan else None,
         "servers": {server.name: server.state for server in context.servers},

@@ -75,8 +75,12 @@ class Tally:
             "median_latency_s": self._latency.median(),
             "energy_j": sum(parts.values()) / done if parts else None,
             "energy_source": "modelled",
-            "energy_parts": [
-                {"node": node, "part": part, "energy_modelled_j": joules / done}
-                for (node, part), joules in parts.items()
-            ],
+            "energy_parts": self.energy_parts(),
         }
+
+    def energy_parts(self) -> list[Fields]:
+        """Each clone's and each link end's mean for a finished frame."""
+        return [
+            {"node": node, "part": part, "energy_modelled_j": joules / self.counts["done"]}
+            for (node, part), joules in dict(self.energy_j).items()
+        ]

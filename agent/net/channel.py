@@ -48,6 +48,8 @@ class Channel:
             for offset, pieces in wire.split(parts, self._chunk_bytes(total, pace_bps, probing)):
                 if pace_bps:
                     await pacer.wait(sum(map(len, pieces)), pace_bps)
+                if offset:
+                    await asyncio.sleep(0)  # Heartbeats get their turn between chunks.
                 await self._publish(offset, total, pieces)
         return total
 

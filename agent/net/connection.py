@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import math
 from collections.abc import Callable, Sequence
 
 import aiomqtt
@@ -74,7 +73,7 @@ class Connection:
         """Returns once the kernel has it. While down it is dropped: receivers notice the gap."""
         if client := self._client:
             with contextlib.suppress(aiomqtt.MqttError):
-                await client.publish(topic, payload, retain=retain, timeout=math.inf)
+                await client.send(topic, payload, retain)
 
     async def greet(self) -> None:
         if self._greeting:

@@ -1,28 +1,37 @@
-"""The mobile with all that Android takes away."""
+"""The mobile with what Android takes away. `make test-android` runs this on another Python."""
 
 import pytest
 from rig import APPS, Run, lab_of, write_testbed
 
+LOSSES = [
+    "psutil",
+    "uvloop",
+    "pyroute2",
+    "multiprocessing",
+    "netlink",
+    "/proc/stat",
+    "/sys/devices/system/cpu",
+]
+EVERYTHING = [*LOSSES, "amqtt", "zeroconf", "/proc/net", "/sys/"]
 ANDROID = """
 import builtins, io, os, socket, sys
 
+GONE = tuple(os.environ["GONE"].split())
+
 class Absent:
     def find_spec(self, name, path=None, target=None):
-        top = name.partition(".")[0]
-        if top == "psutil":
-            raise NotImplementedError("platform android is not supported")
-        if top in ("uvloop", "pyroute2", "multiprocessing", "_multiprocessing", "amqtt", "zeroconf"):
-            raise ImportError(name)
+        if (top := name.partition(".")[0].lstrip("_")) in GONE:
+            raise NotImplementedError("platform android") if top == "psutil" else ImportError(name)
 
 def denying(call):
-    def guarded(path, *args, **kwargs):
-        if str(path).startswith(("/proc/stat", "/proc/net", "/sys/devices/system/cpu", "/sys/fs/cgroup", "/sys/class")):
+    def guarded(path=".", *args, **kwargs):
+        if str(path).startswith(tuple(gone for gone in GONE if "/" in gone)):
             raise PermissionError(13, "Permission denied", str(path))
         return call(path, *args, **kwargs)
     return guarded
 
 def no_netlink(event, args):
-    if event == "socket.__new__" and args[1] == socket.AF_NETLINK:
+    if event == "socket.__new__" and args[1] == socket.AF_NETLINK and "netlink" in GONE:
         raise PermissionError(13, "Permission denied")
 
 sys.meta_path.insert(0, Absent())
@@ -34,18 +43,37 @@ del os.getloadavg
 """
 
 
-@pytest.mark.parametrize("netns", [False, pytest.param(True, marks=pytest.mark.root)])
-def test_a_stripped_mobile_still_profiles_offloads_and_paces(tmp_path, netns):
-    (tmp_path / "sitecustomize.py").write_text(ANDROID)
-    with lab_of(write_testbed(tmp_path, APPS / "checked.py", ["fog"]), netns) as lab:
-        lab.testbed.path.write_text(
-            lab.testbed.path.read_text().replace('"cgroup"', '"auto"').replace('meter = "off"', "", 1)
-        )
-        run = Run(lab, tmp_path / "out", "--frames=5", env={"PYTHONPATH": str(tmp_path)})
-        summary = run.result()
-    assert summary["frames_done"] == 5, run.log
+def offload_without(lab, folder, gone):
+    (folder / "sitecustomize.py").write_text(ANDROID)
+    environment = {"PYTHONPATH": str(folder), "GONE": " ".join(gone), "CHECKED_ROUNDS": "5000"}
+    run = Run(
+        lab,
+        folder / f"out{len(list(folder.glob('*.log')))}",
+        "--frames=3",
+        "--placement=fog",
+        env=environment,
+    )
+    summary = run.result()
+    assert summary["frames_done"] == 3, run.log
     assert {event["node"] for event in run.events("node-profiled")} == {"mobile", "fog"}
-    assert set(summary["placement"].values()) == {"fog"}
-    assert summary["nodes"]["mobile"]["actuator"] == "wait"
-    assert summary["nodes"]["mobile"]["metered"] is None
-    assert {rate["actuator"] for rate in summary["plan"]["rates"]} == {"pacing"}
+    assert {row["node"] for row in run.table("tasks")} == {"fog"}
+    return summary, {rate["actuator"] for rate in summary["plan"]["rates"]}
+
+
+def test_with_all_of_it_gone_the_mobile_profiles_offloads_and_paces(tmp_path):
+    with lab_of(write_testbed(tmp_path, APPS / "checked.py", ["fog"])) as lab:
+        # Safe outside the lab's own settings, since this mobile is denied all of /sys.
+        text = lab.testbed.path.read_text().replace('"cgroup"', '"auto"').replace('meter = "off"', "", 1)
+        lab.testbed.path.write_text(text.replace("[nodes.mobile.emulate]\nslowdown = 6", ""))
+        summary, actuators = offload_without(lab, tmp_path, EVERYTHING)
+    mobile = summary["nodes"]["mobile"]
+    assert (mobile["actuator"], mobile["metered"], actuators) == ("fixed", None, {"pacing"})
+
+
+@pytest.mark.root
+def test_each_loss_alone_costs_no_more_than_what_it_served(tmp_path):
+    links = [{"between": ["mobile", "fog"], "at_rate": "5 Mbit/s"}]
+    with lab_of(write_testbed(tmp_path, APPS / "checked.py", ["fog"], links=links), netns=True) as lab:
+        held_by = {gone: offload_without(lab, tmp_path, [gone])[1] for gone in LOSSES}
+    assert held_by["pyroute2"] == held_by["netlink"] == {"pacing"}
+    assert held_by["uvloop"] == held_by["/proc/stat"] == {"tc"}

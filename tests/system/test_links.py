@@ -28,7 +28,7 @@ def qdiscs(lab):
 
 
 @pytest.mark.parametrize("actuator", ["tc", "pacing"])
-def test_a_link_holds_its_planned_rate_both_ways_and_is_left_as_it_was(tmp_path, actuator):
+def test_a_link_behind_nat_holds_its_planned_rate_both_ways_and_is_left_as_it_was(tmp_path, actuator):
     (tmp_path / "app.py").write_text(ECHO_APP)
     # So dear a radio that the best rate lies far below what the link gives.
     links = [
@@ -43,6 +43,10 @@ def test_a_link_holds_its_planned_rate_both_ways_and_is_left_as_it_was(tmp_path,
     nodes = {"mobile": {"shaping": "auto" if actuator == "tc" else "pacing"}}
     with lab_of(write_testbed(tmp_path, "app.py", ["fog"], links=links, nodes=nodes), netns=True) as lab:
         before = qdiscs(lab)
+        # The fog sees the mobile at another address and port, as behind NAT.
+        rule = "tcp dport 1883 iifname eth0 snat to 10.77.9.9:7000-7100"
+        nat = f"chain in {{ type nat hook input priority 100; {rule}; }}"
+        subprocess.run([*lab.namespaces.enter("fog"), "nft", f"table ip nat {{ {nat}; }}"], check=True)
         run = Run(lab, tmp_path / "out", "--deadline=5")
         run.wait_frames(5)
         assert (qdiscs(lab) != before) == (actuator == "tc")
