@@ -69,8 +69,9 @@ class Loads:
     def within_deadline(self, low: Array, slowdown: Array) -> Array:
         """Go from `low` toward `slowdown` as far as is sure to meet the deadline, since time is convex."""
         least_s = self.time_s(low)
-        kept = (self.model.aim_s - least_s) / np.maximum(self.time_s(slowdown) - least_s, 1e-100)
-        return low + (slowdown - low) * np.clip(kept, 0, 1)[:, None]
+        most_s = np.minimum(np.maximum(least_s * (1 + 1e-12), self.model.aim_s), self.model.limit_s)
+        kept = (most_s - least_s) / np.maximum(self.time_s(slowdown) - least_s, 1e-100)
+        return low + (slowdown - low) * np.minimum(kept, 1)[:, None]
 
     def dynamic_j(self, slowdown: Array) -> Array:
         return (self.joules * slowdown ** (1 - self.exponents)).sum(0)

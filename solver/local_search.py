@@ -25,7 +25,7 @@ class LocalSearch:
 
     def __init__(self, best: Incumbent, seed: int, start: Array | None) -> None:
         self._best, self._rng = best, np.random.default_rng(seed)
-        self._count = max(4, min(300, batch_size(best.model, 200_000)))
+        self._count = min(300, batch_size(best.model, 200_000))
         self._start(np.vstack([uniform_placements(best.model), *([] if start is None else [start])]))
 
     def _start(self, placements: Array) -> None:

@@ -89,7 +89,6 @@ def plot_sweep(rows: Rows, path: Destination) -> None:
                 "color": COLOURS[i % len(COLOURS)],
                 "marker": "osD^vPX"[i % 7],
                 "zorder": 9 - i,
-                "clip_on": False,
             }
             partial = [row for row in own if 0 < row["feasible_share"] < 1]
             for axes, key in zip(panels, ("energy_j", "network_j"), strict=True):
@@ -105,7 +104,8 @@ def plot_sweep(rows: Rows, path: Destination) -> None:
             shown = values[:: 1 + len(values) // 11]
             axes.set_xticks(shown, [f"{value:.3g}" for value in shown])
             axes.minorticks_off()
-            axes.set(xlabel=_AXES[column], ylabel=_ENERGY, title=title, ylim=(0, None))
+            axes.set(xlabel=_AXES[column], ylabel=_ENERGY, title=title)
+            axes.set_ylim(-0.03 * axes.get_ylim()[1])
             axes.grid(alpha=0.25)
         hollow = any(0 < row["feasible_share"] < 1 for row in rows)
         note = "Hollow: the mean over the feasible cases only" if hollow else None

@@ -15,6 +15,7 @@ from ecomobifog.solver.virtfogsim import read_archive
 
 MAX_TASKS = 5_000
 MAX_EDGES = 20_000
+MAX_COUPLED = 3_000_000  # (tasks + edges) × nodes², where each task has a time of its own
 
 _OPTIONS = (
     *("deadline", "objective", "service", "scheduling", "network_time"),
@@ -53,6 +54,10 @@ def _read(top: Table) -> Problem:
             table.fail("name", f"{task.name!r} is repeated; give each task its own name")
         tasks[task.name] = task
     edges = _read_edges(top, tasks)
+    coupled = options["scheduling"] == "pts" or options["network_time"] == "max"
+    if coupled and (len(tasks) + len(edges)) * len(nodes) ** 2 > MAX_COUPLED:
+        cause = f"under pts or a max network time, (tasks + edges) × nodes² is limited to {MAX_COUPLED:,}"
+        top.fail("tasks", f"{cause}; merge some tasks or remove some nodes")
     mobile = next(node.name for node in nodes.values() if node.tier == "mobile")
     inner = {edge.source for edge in edges} & {edge.target for edge in edges}
     for table, task in zip(tables, list(tasks.values()), strict=True):

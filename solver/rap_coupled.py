@@ -20,7 +20,8 @@ def slowest_in_time(loads: Loads, low: Array, high: Array, limits_s: Array) -> A
     """Each resource's greatest slowdown if it had all the slack, for each row of time limits."""
     rows = loads.rows
     slack_s = limits_s[..., None] - (loads.time_s(low)[:, None] if loads.lanes else rows.times_s(low))
-    pressure = np.einsum("pkr,tpk->ktpr", rows.scalable_s, 1 / np.maximum(slack_s, 1e-100)).max(0)
+    scalable_s = rows.scalable_s.transpose(1, 0, 2).copy()  # a max over the first axis is the quickest
+    pressure = np.array([(scalable_s / np.maximum(each_s, 1e-100).T[..., None]).max(0) for each_s in slack_s])
     most = np.minimum(high, low + 1 / (pressure + 1e-100))
     return steps_around(loads.model, loads.resources, most)[0]
 
@@ -32,7 +33,7 @@ def relax_coupled(loads: Loads, low: Array, high: Array, stop: float) -> tuple[A
     """
     model, (count, width) = loads.model, low.shape
     least_s = loads.time_s(low)
-    limit_s = np.maximum(least_s, model.deadline_s)
+    limit_s = np.maximum(least_s, model.aim_s)
     high = slowest_in_time(loads, low, high, limit_s[None])[0]
     # Up to the slowdown with the least energy, the energy is convex for every exponent.
     high = Curves(loads.joules, loads.exponents, low, high).best(np.zeros_like(low))

@@ -20,16 +20,12 @@ def relax_summed(loads: Loads, low: Array, high: Array) -> tuple[Array, Array]:
     slowdown = curves.best(price_w[:, None] * seconds)
     spent_s = (seconds * slowdown).sum(1)
     # At μ = P_on the deadline is slack. Past the deadline μ must rise; short of the period it may fall.
-    room_s = model.aim_s - fixed_s
-    wanted_s = np.minimum(np.maximum(spent_s, model.period_s - fixed_s), room_s)
+    wanted_s = np.minimum(np.maximum(spent_s, model.period_s - fixed_s), model.aim_s - fixed_s)
+    within = slowdown
     if (wanted_s != spent_s).any():
-        least_s = (seconds * low).sum(1)
-        price_w, slowdown = _search(curves, seconds, price_w, slowdown, np.maximum(wanted_s, least_s))
-        spent_s = (seconds * slowdown).sum(1)
-        kept = np.maximum(room_s - least_s, 0) / np.maximum(spent_s - least_s, 1e-100)
-        within = low + (slowdown - low) * np.minimum(kept, 1)[:, None]
-    else:
-        within = slowdown
+        wanted_s = np.maximum(wanted_s, (seconds * low).sum(1))
+        price_w, slowdown = _search(curves, seconds, price_w, slowdown, wanted_s)
+        spent_s, within = (seconds * slowdown).sum(1), loads.within_deadline(low, slowdown)
     priced_j = curves.energy_j(slowdown).sum(1) + price_w * (spent_s + fixed_s)  # eq. 60
     return priced_j + idle_less_price_j(model, loads.idle_w, price_w), within
 

@@ -42,7 +42,9 @@ class TaskSearch:
         nodes = model.allowed[task].nonzero()[0]
         grown = np.repeat(partial, len(nodes), axis=0)
         grown[:, task] = np.tile(nodes, len(partial))
-        grown_j = np.maximum(screen(load(model, grown)), np.repeat(bounds_j, len(nodes)))
+        size = batch_size(model)
+        screened_j = [screen(load(model, grown[i : i + size])) for i in range(0, len(grown), size)]
+        grown_j = np.maximum(np.concatenate(screened_j), np.repeat(bounds_j, len(nodes)))
         keep = grown_j.argsort(kind="stable")[: (grown_j < self._best.cutoff_j).sum()]
         for start in reversed(range(0, len(keep), self._size)):
             picks = keep[start : start + self._size]

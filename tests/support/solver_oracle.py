@@ -1,0 +1,182 @@
+"""The model written a second time and solved by brute force. It shares no code with the solver."""
+
+import itertools
+import math
+from collections import Counter, defaultdict
+
+import numpy as np
+from scipy.optimize import minimize
+
+
+class Placed:
+    """One placement. A time is a Counter of work by resource, with its fixed seconds under None."""
+
+    def __init__(self, oracle, idle_w, times, energies, resources):
+        self.oracle, self.idle_w, self.times, self.energies = oracle, idle_w, times, energies
+        self.resources = resources
+
+    def times_s(self, speeds):
+        speeds = self.oracle.top | speeds | {None: 1}
+        return [sum(work / speeds[resource] for resource, work in time.items()) for time in self.times]
+
+    def time_s(self, speeds):
+        return max(self.times_s(speeds))
+
+    def dynamic_j(self, speeds):
+        speeds = self.oracle.top | speeds
+        return sum(scale * speeds[resource] ** power for resource, scale, power in self.energies)
+
+    def energy_j(self, speeds):
+        return self.idle_w * max(self.time_s(speeds), self.oracle.period_s) + self.dynamic_j(speeds)
+
+    def least_energy_j(self, to_beat=math.inf):
+        oracle, best = self.oracle, to_beat
+        stepped = [r for r in self.resources if r in oracle.steps]
+        free = [r for r in self.resources if r not in oracle.steps and oracle.least[r] < oracle.top[r]]
+        for choice in itertools.product(*[oracle.steps[r] for r in stepped]):
+            speeds = dict(zip(stepped, choice, strict=True))
+            if (time_s := self.time_s(speeds)) > oracle.limit_s:
+                continue
+            best = min(best, self.energy_j(speeds))
+            settled_j = sum(k * (oracle.top | speeds)[r] ** p for r, k, p in self.energies if r not in free)
+            if free and self.idle_w * max(time_s, oracle.period_s) + settled_j < best:
+                best = min(best, self._descend(speeds, free))
+        return best
+
+    def _descend(self, fixed, free):
+        """SLSQP on the logarithms of the speeds and of the frame's time, where the problem is convex."""
+        oracle = self.oracle
+
+        def speeds(x):
+            return fixed | {r: oracle.top[r] * math.exp(v) for r, v in zip(free, x.tolist(), strict=False)}
+
+        def energy(x):
+            idle_j = self.idle_w * max(oracle.period_s, oracle.limit_s) * math.exp(x[-1])
+            return math.log(idle_j + self.dynamic_j(speeds(x)) + 1e-30)
+
+        def room(x):
+            return x[-1] - 1e-9 - np.log(np.array(self.times_s(speeds(x))) / oracle.limit_s + 1e-30)
+
+        ranges = [(math.log(oracle.least[r] / oracle.top[r]), 0) for r in free]
+        ranges.append((math.log(min(1, oracle.period_s / oracle.limit_s) or 1e-9), 0))
+        result = minimize(
+            energy,
+            np.zeros(len(ranges)),
+            method="SLSQP",
+            bounds=ranges,
+            constraints={"type": "ineq", "fun": room},
+            options={"ftol": 1e-11, "maxiter": 300},
+        )
+        found = speeds(result.x)
+        return self.energy_j(found) if self.time_s(found) <= oracle.limit_s * (1 + 1e-8) else math.inf
+
+
+class Oracle:
+    def __init__(self, spec):
+        self.spec, self.nodes = spec, spec["nodes"]
+        self.limit_s = spec["deadline"] / spec["margin"]
+        self.period_s = max(spec.get("period", 0), spec["deadline"]) if spec["paced"] else 0
+        named = {"eco": {"fog": 1, "cloud": 1}, "mobile": {"fog": 0, "cloud": 0}}
+        tiers = named[spec["objective"]] if isinstance(spec["objective"], str) else spec["objective"]
+        self.weight = w = {name: tiers.get(node["tier"], 1) for name, node in self.nodes.items()}
+        self.steps = {name: node["steps"] for name, node in self.nodes.items() if "steps" in node}
+        self.top = {name: node["max_frequency"] for name, node in self.nodes.items()}
+        self.least = {name: node.get("min_frequency", 0) for name, node in self.nodes.items()}
+        self.links = {}
+        for radio in spec["radios"]:
+            factor = radio["rtt"] ** radio["rtt_exponent"]
+            for a, b, way in (("mobile", radio["server"], "up"), (radio["server"], "mobile", "down")):
+                self.top[a, b], self.least[a, b] = radio[f"max_{way}"], radio[f"min_{way}"]
+                ends = ((w[a], "tx"), (w[b], "rx"))
+                self.links[a, b] = (
+                    radio,
+                    [(k * factor * radio[f"{e}_scale"], radio[f"{e}_exponent"]) for k, e in ends],
+                )
+        for line in spec["backhauls"]:
+            for a, b in itertools.permutations(line["between"]):
+                self.top[a, b] = self.least[a, b] = line["rate"]
+                self.links[a, b] = line, [(max(w[a], w[b]) * line["hops"] * line["hop_power"], 0)]
+        self.least = {r: max(least, self.top[r] / 1e6) for r, least in self.least.items()}
+        inner = {edge["from"] for edge in spec["edges"]} & {edge["to"] for edge in spec["edges"]}
+        self.choices = {}
+        for task in spec["tasks"]:
+            pin = task.get("pin") if task["name"] in inner else "mobile"
+            self.choices[task["name"]] = [
+                n for n in task["cycles"] if pin in (None, n, self.nodes[n]["tier"])
+            ]
+
+    def placements(self):
+        for nodes in itertools.product(*self.choices.values()):
+            if placed := self.place(dict(zip(self.choices, nodes, strict=True))):
+                yield placed
+
+    def least_energy_j(self):
+        best = math.inf
+        for placed in sorted(self.placements(), key=lambda placed: placed.energy_j({})):
+            best = placed.least_energy_j(best)
+        return best
+
+    def place(self, where):
+        """None where the placement cannot run at all."""
+        spec = self.spec
+        if len(where) < len(self.choices):
+            return None
+        cut = [
+            (e, (where[e["from"]], where[e["to"]]))
+            for e in spec["edges"]
+            if where[e["from"]] != where[e["to"]]
+        ]
+        if any(not self.top.get(link) for _, link in cut):
+            return None
+        parallel, energies, whole = spec.get("scheduling") == "pts", [], defaultdict(Counter)
+        service = self._compute(where, energies, whole)
+        inputs, sent = defaultdict(lambda: defaultdict(Counter)), set()
+        for edge, link in sorted(cut, key=lambda item: -item[0]["size"]):
+            line, powers = self.links[link]
+            bits = edge["size"] * (1 + line["failure_rate"])
+            again = spec["send_once"] and (edge["from"], link) in sent
+            sent.add((edge["from"], link))
+            if parallel or not again:
+                inputs[edge["to"]][link].update({link: bits, None: line["delay"]})
+            if not again:
+                whole[link][link] += bits
+                energies += [(link, bits * scale, exponent - 1) for scale, exponent in powers]
+        options = []
+        for task, own in service.items():
+            lanes = list(inputs[task].values())
+            overlap = spec.get("network_time") == "max" and lanes
+            options.append([own + lane for lane in lanes] if overlap else [sum(lanes, own)])
+        if parallel:
+            times = [*itertools.chain(*options), *(whole.values() if spec["pipeline"] else [])]
+        else:
+            times = [sum(choice, Counter()) for choice in itertools.product(*options)]
+        nodes, links = sorted(set(where.values())), sorted({link for _, link in cut})
+        idle_w = sum(
+            self.weight[n] * self.nodes[n]["idle_power"] / self.nodes[n]["containers"] for n in nodes
+        )
+        for a, b in {tuple(sorted(link)) for link in links}:
+            idle_w += (self.weight[a] + self.weight[b]) * self.links[a, b][0]["idle_power"]
+        return Placed(self, idle_w, times, energies, nodes + links)
+
+    def _compute(self, where, energies, whole):
+        service, shared = {}, self.spec.get("service") == "wps"
+        for name, node in self.nodes.items():
+            here = [task for task in self.spec["tasks"] if where[task["name"]] == name]
+            scale = self.weight[name] * (1 - node["shared_fraction"]) * node["power_scale"]
+            cores, exponent = node["cores"], node["power_exponent"]
+            longest = threads_here = 0
+            for task in here:
+                threads, cycles = min(task.get("threads", cores), cores), task["cycles"][name]
+                fixed_s = task.get("fixed_time", {}).get(name, 0)
+                fair = cores * task["priority"] / sum(other["priority"] for other in here)
+                given = min(threads, fair) if shared else threads
+                service[task["name"]] = Counter({name: cycles / given, None: fixed_s})
+                occupied = threads / cores if shared else 1
+                whole[name].update({name: cycles / threads * occupied, None: fixed_s * occupied})
+                energies.append((name, scale * threads * fixed_s, exponent))
+                longest, threads_here = max(longest, cycles / given), threads_here + threads
+            work = (
+                longest * min(threads_here, cores) if shared else sum(task["cycles"][name] for task in here)
+            )
+            energies.append((name, scale * work, exponent - 1))
+        return service
