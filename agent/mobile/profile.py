@@ -90,7 +90,7 @@ class Profile:
                 self._suspect(hop, jump)
         return changes
 
-def note_resends(self, resends: Mapping[Hop, int]) -> None:
+    def note_resends(self, resends: Mapping[Hop, int]) -> None:
         """TCP's own resends are in the measured throughput already; these are frames that we sent again."""
         for hop, count in resends.items():
             self.resend_rates[hop] += (count - self.resend_rates[hop]) / RESEND_FRAMES
