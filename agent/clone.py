@@ -22,6 +22,7 @@ class Clone:
         self.on_result: Callable[[Try], None] = lambda attempt: None
         self.on_failure: Callable[[Fields, TaskFailed], None] = self._tell_mobile
         self._host, self._network = host, network
+        self._arrivals_s: dict[str, float] = {}
         self._background = Background()
 
     async def apply(self, plan: Fields) -> Fields:
@@ -88,9 +89,9 @@ class Clone:
         size_bytes = sum(map(len, message.blobs))
         attempt.tasks += fields["tasks"]
         attempt.transfers += fields["transfers"]
-        attempt.transfers.append(
-            (sender, self._network.name, outputs, size_bytes, fields["sent_s"], received_s)
-        )
+        stamps_s = (fields["sent_s"], received_s, self._arrivals_s.get(sender, 0))
+        self._arrivals_s[sender] = received_s
+        attempt.transfers.append((sender, self._network.name, outputs, size_bytes, *stamps_s))
         self._wake(attempt)
 
     async def close(self) -> None:

@@ -19,7 +19,8 @@ def progress_line(status: Fields, total: int | None) -> str:
         f", {status[f'frames_{k}']} {k}" for k in ("late", "dropped", "failed") if status[f"frames_{k}"]
     )
     of_total = f"/{total}" if total else ""
-    return f"  frame {status['frames_in']}{of_total}: {quantity(status['time_s'], 's')}{troubles}"
+    took = f": {quantity(status['time_s'], 's')}" if status["time_s"] else ""
+    return f"  frame {status['frames_in']}{of_total}{took}{troubles}"
 
 
 def describe_plan(plan: Fields) -> list[str]:

@@ -15,7 +15,7 @@ MARGIN_FRAMES, LATE_FRACTION = 200, 0.025
 MARGIN_RANGE = (0.5, 2.0)
 HEADROOM = 1.04  # so that a new plan does not sit on the trigger
 SLACK = 0.85  # of what the plan needed when it was made
-FRAMES_BEFORE_FASTER, FRAMES_BEFORE_SLOWER, FRAMES_BEFORE_MOVE = 3, 20, 100
+FRAMES_BEFORE_FASTER, FRAMES_BEFORE_RETUNE, FRAMES_BEFORE_MOVE = 3, 20, 100
 WORTH_MOVING = 0.9
 
 
@@ -57,17 +57,17 @@ class Adaptation:
         if unsettled or not self._needed_s:
             return None
         self._update_spread()
-        need_s, may_move = after_s * self._spread, self._since_move >= FRAMES_BEFORE_MOVE
-        # A plan that already misses is the fastest there is, so only a clear worsening is news.
-        limit_s = self._deadline_s if self._needed_s <= self._deadline_s else self._needed_s / SLACK
-        if need_s > limit_s and self._since_review >= FRAMES_BEFORE_FASTER:
-            return self._review(
-                f"frames drifted to {need_s / self._deadline_s:.0%} of the deadline", may_move
-            )
-        slack = need_s < min(SLACK * self._needed_s, self._needed_s - 0.03 * self._deadline_s)
-        if slack and self._since_review >= FRAMES_BEFORE_SLOWER:
-            return self._review(f"frames need only {need_s / self._deadline_s:.0%} of the deadline", may_move)
-        return None
+        need_s, needed_s = after_s * self._spread, self._needed_s
+        cause = f"frames now need {need_s / self._deadline_s:.0%} of the deadline, with their spread"
+        may_move = self._since_move >= FRAMES_BEFORE_MOVE
+        if needed_s <= self._deadline_s < need_s and self._since_review >= FRAMES_BEFORE_FASTER:
+            return self._review(cause, may_move)
+        drifted = (
+            not SLACK < need_s / needed_s < 1 / SLACK and abs(need_s - needed_s) > 0.03 * self._deadline_s
+        )
+        return (
+            self._review(cause, may_move) if drifted and self._since_review >= FRAMES_BEFORE_RETUNE else None
+        )
 
     def _review(self, cause: str, search: bool) -> Review:
         self._since_review = 0

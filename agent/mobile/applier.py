@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from ecomobifog.agent.actuators.shaper import Flow, Shaper
 from ecomobifog.agent.background import Background
@@ -54,8 +55,7 @@ class Applier:
             speeds[node] = Setting(
                 parts[node]["speed_hz"], reply["applied_hz"], reply["actuator"], reply["note"]
             )
-        top_hz = {node: offer.power.top_hz for node, offer in offers.items()}
-        return Plan(
+        plan = Plan(
             number=number,
             choice=choice,
             steps=steps,
@@ -63,8 +63,8 @@ class Applier:
             rates=rates,
             offers={node: offers[node] for node in used},
             link_power={hop: context.link_power(hop, offers) for hop in rates},
-            predicted_s=context.profile.predict_s(steps, speeds, rates, top_hz),
         )
+        return replace(plan, predicted_s=context.profile.predict_s(plan))
 
     async def lift(self, server: str) -> None:
         """A lost server is probed when it returns, and must not meet our old shaping then."""

@@ -96,7 +96,7 @@ class Controller:
         )
         asked = {"app": options.stream.app, "fingerprint": graph.fingerprint} if needs_servers else None
         servers = Servers(testbed, network, events, run, asked)
-        profile = Profile(options.stream.deadline_s, options.pipelined)
+        profile = Profile(options.pipelined)
         self._context = context = Context(options, graph, host, network, clone, servers, profile, events)
         self._planner, self._flights = Planner(context, source.live), Flights(context)
         stack.push_async_callback(servers.close)

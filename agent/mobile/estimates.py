@@ -3,6 +3,7 @@
 Each follows small drift slowly, and jumps when several frames in a row disagree with it.
 """
 
+import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,8 +11,11 @@ from dataclasses import dataclass
 from ecomobifog.agent.net.messages import TaskRun
 
 DRIFT = 0.1  # the weight of each new frame
-SURPRISE = 1.35  # measured over predicted, or the reverse
+# Measured over predicted, or the reverse. The least is for a steady estimate, the most for a noisy one.
+SURPRISE, MOST_SURPRISE = 1.35, 2.2
+SURPRISE_IN_NOISES = 3
 STREAK = 3
+BULKY_BITS = 8 * 8192
 
 
 class Streak:
@@ -19,6 +23,7 @@ class Streak:
 
     def __init__(self) -> None:
         self._ratios: list[float] = []
+        self._noise = 0.0  # the mean size of log(measured / predicted)
 
     def __bool__(self) -> bool:
         return bool(self._ratios)
@@ -29,7 +34,9 @@ class Streak:
     def add(self, measured_s: float, predicted_s: float, matters_s: float) -> float | None:
         """The typical ratio, once the streak is long enough."""
         ratio = max(measured_s, 1e-9) / max(predicted_s, 1e-9)
-        if abs(measured_s - predicted_s) < matters_s or 1 / SURPRISE < ratio < SURPRISE:
+        surprise = min(max(math.exp(SURPRISE_IN_NOISES * self._noise), SURPRISE), MOST_SURPRISE)
+        self._noise += DRIFT / 2 * (min(abs(math.log(ratio)), math.log(surprise)) - self._noise)
+        if abs(measured_s - predicted_s) < matters_s or 1 / surprise < ratio < surprise:
             self._ratios = []
         elif self._ratios and (self._ratios[0] > 1) == (ratio > 1):
             self._ratios.append(ratio)
@@ -124,9 +131,10 @@ class LinkEstimate:
         predicted_s = self.time_s(bits, outputs, shaped_bps)
         moving_s, waiting_s = bits / self.rate_bps(shaped_bps), outputs * self.delay_s
         # Small messages say nothing of the capacity, and our own shaping hides it until it falls.
-        bulky, unshaped = moving_s > waiting_s, self.rate_bps(shaped_bps) == self.capacity_bps
+        large, unshaped = bits > BULKY_BITS, self.rate_bps(shaped_bps) == self.capacity_bps
+        bulky = large and moving_s > waiting_s
         if jump := self.streak.add(measured_s, predicted_s, matters_s):
-            if bulky or (jump > 1 and bits > 8 * 2**14):
+            if bulky or (large and jump > 1):
                 self.capacity_bps = bits / max(jump * predicted_s - waiting_s, jump * predicted_s / 2)
             else:
                 self.delay_s = max(jump * predicted_s - moving_s, 0) / outputs

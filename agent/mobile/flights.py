@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable
 
 from ecomobifog.agent.mobile.context import Context
-from ecomobifog.agent.mobile.plan import Hop, Plan
+from ecomobifog.agent.mobile.plan import Plan
 from ecomobifog.agent.net.messages import TaskRun, Transfer
 from ecomobifog.agent.net.network import Lost
 from ecomobifog.agent.net.wire import Blob, Fields, Message
@@ -19,7 +19,6 @@ class Flights:
         self._flying: dict[int, tuple[Plan, asyncio.Future[Try]]] = {}
         self._tickets = itertools.count(1)
         self._last = 0
-        self._arrivals_s: dict[Hop, float] = {}
         self._clone.on_result, self._clone.on_failure = self._on_result, self._on_failure
         context.network.on_gap = self._on_gap
         context.network.listeners |= {
@@ -73,13 +72,10 @@ class Flights:
             if plan.choice.placement.get(task) == node and min(rest[-2:]) > 0
         ]
         transfers = []
-        for sender, receiver, outputs, size_bytes, sent_s, received_s in attempt.transfers:
-            if (hop := (sender, receiver)) in plan.hops:
-                sent_s, received_s = sent_s - offset_s[sender], received_s - offset_s[receiver]
-                # In a pipeline a message may first wait for the one ahead of it.
-                if sent_s < (ahead_s := self._arrivals_s.get(hop, 0)) < received_s:
-                    sent_s = ahead_s
-                self._arrivals_s[hop] = received_s
+        for sender, receiver, outputs, size_bytes, sent_s, received_s, ahead_s in attempt.transfers:
+            if (sender, receiver) in plan.hops:
+                sent_s = max(sent_s - offset_s[sender], ahead_s - offset_s[receiver])
+                received_s -= offset_s[receiver]
                 transfers.append(
                     Transfer(sender, receiver, outputs, size_bytes, min(sent_s, received_s), received_s)
                 )

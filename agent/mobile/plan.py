@@ -63,7 +63,7 @@ class Plan:
     rates: Mapping[Hop, Setting]
     offers: Mapping[str, Offer]
     link_power: Mapping[Hop, RadioPower | BackhaulPower]
-    predicted_s: float | None
+    predicted_s: float | None = None
 
     @cached_property
     def nodes(self) -> frozenset[str]:

@@ -112,11 +112,11 @@ class Planner:
     ) -> None:
         """`measured_s` is None where the frame's time says nothing of the plan, as after a resend."""
         profile = self._context.profile
-        if plan is not self.plan or (before_s := profile.predict_again_s(plan)) is None:
+        if plan is not self.plan or (before_s := profile.predict_s(plan)) is None:
             return
         changes = profile.observe(plan, runs, transfers)
         if changes or measured_s is not None:
-            after_s = profile.predict_again_s(plan) or before_s
+            after_s = profile.predict_s(plan) or before_s
             review = self.adaptation.observe(measured_s or 0, before_s, after_s, changes, profile.unsettled)
             if review and (changes or not (self._reviewing or self._next)):
                 self.review(*review)

@@ -1,21 +1,23 @@
 """All that the profilers know, kept fresh from the frames themselves. No I/O."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from ecomobifog.agent.mobile.estimates import DRIFT, LinkEstimate, NodeEstimate, Streak
 from ecomobifog.agent.mobile.plan import Hop, Plan, Setting
 from ecomobifog.agent.net.messages import TaskRun, Transfer
 from ecomobifog.agent.net.wire import Fields
-from ecomobifog.agent.schedule import TURN, Step
+from ecomobifog.agent.schedule import TURN
 from ecomobifog.solver.quantities import format_quantity
 
 # Resends are rare, so their rate is averaged over about this many frames.
 RESEND_FRAMES = 50
+# A smaller change in a frame's time is only drift, however large for the node or link that it is on.
+PART_THAT_MATTERS, LEAST_THAT_MATTERS_S = 0.15, 0.005
 
 
 class Profile:
-    def __init__(self, deadline_s: float, pipelined: bool) -> None:
+    def __init__(self, pipelined: bool) -> None:
         self.nodes: dict[str, NodeEstimate] = {}
         self.links: dict[Hop, LinkEstimate] = {}
         self.size_bits: dict[str, float] = {}
@@ -26,7 +28,6 @@ class Profile:
         # What got slower. If the plan then leaves it, only a new measurement can show that it recovered.
         self.suspects: set[str | Hop] = set()
         self._pipelined = pipelined
-        self._matters_s = 0.03 * deadline_s
 
     @property
     def unsettled(self) -> bool:
@@ -37,42 +38,38 @@ class Profile:
         known = self.size_bits.get(name, 8 * size_bytes)
         self.size_bits[name] = known + DRIFT * (8 * size_bytes - known)
 
-    def predict_s(
-        self,
-        steps: Iterable[Step],
-        speeds: Mapping[str, Setting],
-        rates: Mapping[Hop, Setting],
-        top_hz: Mapping[str, float],
-    ) -> float | None:
+    def predict_s(self, plan: Plan) -> float | None:
         """A frame's time, or under PTS the interval between results. None until all of it is profiled."""
+        loads_s = self.loads_s(plan)
+        return None if loads_s is None else max(loads_s, default=0) if self._pipelined else sum(loads_s)
+
+    def loads_s(self, plan: Plan) -> list[float] | None:
+        """How long a frame keeps each node and link busy."""
         load_s: dict[str | Hop, float] = defaultdict(float)
         try:
-            for step in steps:
+            for step in plan.steps:
+                speed_hz = plan.speeds[step.node].applied or plan.offers[step.node].power.top_hz
                 for task in step.tasks:
-                    speed_hz = speeds[step.node].applied or top_hz[step.node]
                     load_s[step.node] += self.nodes[step.node].costs[task].time_s(speed_hz)
                 for peer, names in step.sends:
                     if sizes := [self.size_bits[name] for name in names if not name.startswith(TURN)]:
                         hop = (step.node, peer)
-                        load_s[hop] += self.links[hop].time_s(sum(sizes), len(sizes), _shaped_bps(rates[hop]))
+                        load_s[hop] += self.links[hop].time_s(
+                            sum(sizes), len(sizes), _shaped_bps(plan.rates[hop])
+                        )
         except KeyError:
             return None
-        return max(load_s.values(), default=0) if self._pipelined else sum(load_s.values())
-
-    def predict_again_s(self, plan: Plan) -> float | None:
-        return self.predict_s(
-            plan.steps, plan.speeds, plan.rates, {n: o.power.top_hz for n, o in plan.offers.items()}
-        )
+        return list(load_s.values())
 
     def observe(self, plan: Plan, runs: Sequence[TaskRun], transfers: Sequence[Transfer]) -> list[str]:
         """Learn from a finished frame, with times on one clock. Returns each real change, in words."""
-        changes = []
+        changes, matters_s = [], max(PART_THAT_MATTERS * (plan.predicted_s or 0), LEAST_THAT_MATTERS_S)
         by_node: dict[str, list[TaskRun]] = defaultdict(list)
         for run in runs:
             by_node[run.node].append(run)
             self.note_size(run.task, run.output_bytes)
         for node, its_runs in by_node.items():
-            if node in self.nodes and (jump := self.nodes[node].observe(its_runs, self._matters_s)):
+            if node in self.nodes and (jump := self.nodes[node].observe(its_runs, matters_s)):
                 changes.append(f"tasks on {node} take {jump:.2g} times as long")
                 self._suspect(node, jump)
         by_hop: dict[Hop, list[Transfer]] = defaultdict(list)
@@ -84,7 +81,7 @@ class Profile:
                 continue
             bits, outputs = sum(8 * t.size_bytes for t in sent), sum(t.outputs for t in sent)
             measured_s = sum(t.received_s - t.sent_s for t in sent)
-            if jump := link.observe(bits, outputs, measured_s, _shaped_bps(plan.rates[hop]), self._matters_s):
+            if jump := link.observe(bits, outputs, measured_s, _shaped_bps(plan.rates[hop]), matters_s):
                 rate, delay = format_quantity(link.capacity_bps, "bit/s"), format_quantity(link.delay_s, "s")
                 changes.append(f"the link {hop[0]} → {hop[1]} now gives {rate} with a delay of {delay}")
                 self._suspect(hop, jump)

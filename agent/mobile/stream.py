@@ -1,6 +1,7 @@
 """Carry each frame to its result, again if need be, and hand the outcomes on in order."""
 
 import asyncio
+import math
 import time
 from collections import Counter, deque
 from collections.abc import Callable
@@ -84,9 +85,10 @@ class FrameStream:
         await fewer_than(lambda: 1)
 
     def _window(self) -> int:
-        """One frame for each node and link keeps them all busy; more would only add latency."""
+        """Enough frames to keep the slowest node or link busy, and one to spare. More would only queue."""
         plan = self._planner.plan
-        return min(sum(bool(s.tasks) + len(s.sends) for s in plan.steps) or 1, MOST_IN_FLIGHT) if plan else 1
+        loads_s = (self._context.profile.loads_s(plan) if plan else None) or [1.0]
+        return min(math.ceil(sum(loads_s) / max(*loads_s, 1e-9)) + 1, MOST_IN_FLIGHT)
 
     async def _carry(self, frame: Frame) -> Outcome:
         context, outcome = self._context, Outcome(frame=frame.number, status="failed")

@@ -42,12 +42,16 @@ class Channel:
             await self._publish(0, total, parts)
             return total
         planned_bps = self.expected_bps if self.paced and not probing else None
-        pace_bps = min(filter(None, (planned_bps, self.cap_bps)), default=None)
+
+        def pace_bps() -> float | None:
+            """Asked for each chunk, as a script may change the link's rate in the middle of a message."""
+            return min(filter(None, (planned_bps, self.cap_bps)), default=None)
+
         async with self._bulk:
             pacer = Pacer()
-            for offset, pieces in wire.split(parts, self._chunk_bytes(total, pace_bps, probing)):
-                if pace_bps:
-                    await pacer.wait(sum(map(len, pieces)), pace_bps)
+            for offset, pieces in wire.split(parts, self._chunk_bytes(total, pace_bps(), probing)):
+                if rate_bps := pace_bps():
+                    await pacer.wait(sum(map(len, pieces)), rate_bps)
                 if offset:
                     await asyncio.sleep(0)  # Heartbeats get their turn between chunks.
                 await self._publish(offset, total, pieces)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import math
 import socket
 import ssl
@@ -11,6 +12,8 @@ from typing import Any, Self
 import aiomqtt
 
 CONNECT_TIMEOUT_S = 2.0
+
+logging.getLogger("mqtt").addHandler(logging.NullHandler())  # or paho prints what `explain` says better
 
 
 class Client(aiomqtt.Client):

@@ -41,7 +41,8 @@ class Transfer(NamedTuple):
 
 
 _TASK_RUN = tuple(TaskRun.__annotations__.values())
-_TRANSFER = tuple(Transfer.__annotations__.values())
+# And when the message before it arrived, since in a pipeline it may have waited for that one.
+_TRANSFER = (*Transfer.__annotations__.values(), float)
 _TICKET = {"run": str, "plan": int, "frame": int, "ticket": int, "patient": bool}
 TICKET_KEYS = tuple(_TICKET)
 _STEP = {"tasks": [str], "needs": [str], "keeps": [str], "sends": [(str, [str])]}

@@ -83,10 +83,11 @@ def test_a_shaped_link_s_fall_is_seen_and_its_own_shaping_is_not_taken_for_one()
     assert link.capacity_bps == pytest.approx(2.5e6, rel=0.01)
 
 
-def test_small_messages_teach_the_delay_and_not_the_capacity():
+@pytest.mark.parametrize("shaped_bps", [None, 100e3])
+def test_small_messages_teach_the_delay_and_not_the_capacity(shaped_bps):
     link = LinkEstimate(40e6, 0.002)
     for _ in range(10):
-        link.observe(800, 1, 0.05, None, 0.01)
+        link.observe(800, 1, 0.05 + 800 / (shaped_bps or 40e6), shaped_bps, 0.01)
     assert (link.capacity_bps, link.delay_s) == (40e6, pytest.approx(0.05, rel=0.01))
 
 

@@ -10,7 +10,7 @@ from ecomobifog.agent.net.wire import Assembler, Malformed, Message
 DATA = {
     **{"run": "r", "plan": 1, "frame": 2, "ticket": 3, "patient": False, "names": ["a", "b"], "sent_s": 1.5},
     "tasks": [["fog", "a", 1.0, 0.1, 0.1, 0.1, 10, 1e9, 1.0]],
-    "transfers": [["mobile", "fog", 1, 10, 0.5, 0.6]],
+    "transfers": [["mobile", "fog", 1, 10, 0.5, 0.6, 0.1]],
 }
 
 
