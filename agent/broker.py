@@ -7,6 +7,7 @@ import os
 import pwd
 import shutil
 import socket
+import struct
 import subprocess
 import tempfile
 from collections.abc import AsyncIterator
@@ -102,7 +103,9 @@ async def _supervise(command: list[str], address: str, port: int, started: "asyn
 
 async def _answers(address: str, port: int) -> bool:
     try:
-        (await asyncio.to_thread(socket.create_connection, (address, port), 1)).close()
+        with await asyncio.to_thread(socket.create_connection, (address, port), 1) as probe:
+            # Ends with a reset, since Mosquitto logs a goodbye with no handshake as a TLS error.
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
     except OSError:
         return False
     return True

@@ -6,14 +6,16 @@ Exits 1 if a host failed, or if `doctor` found a problem there.
 import argparse
 import shlex
 import shutil
+import tempfile
 from pathlib import Path
+from typing import Any
 
-from ecomobifog.agent.testbed import Node, Testbed
+from ecomobifog.agent.testbed import TIERS, Node, Testbed
 from ecomobifog.agent.testbed_file import load_testbed
 from ecomobifog.cli._output import print_json, say, table
 from ecomobifog.solver.document import InputError, clean_name
 from ecomobifog.trial.deploy import ssh
-from ecomobifog.trial.deploy.bundle import Bundler
+from ecomobifog.trial.deploy.bundle import Bundler, write_uninstaller
 from ecomobifog.trial.deploy.issuing import is_revoked, plan_credentials
 
 # By the install script's exit status.
@@ -47,42 +49,66 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     testbed = load_testbed(args.testbed)
     chosen = {testbed.node(name).name for name in args.node} or set(testbed.nodes)
-    # Each is installed after those that it dials, so that it can check them.
-    nodes = sorted(map(testbed.node, testbed.nodes), key=lambda n: ("cloud", "fog", "mobile").index(n.tier))
-    nodes = [node for node in nodes if node.name in chosen]
+    nodes = [node for node in testbed.nodes.values() if node.name in chosen]
+    # Each is installed after those that it dials, so that `doctor` can check them.
+    nodes.sort(key=lambda node: -TIERS.index(node.tier))
     words = _ssh_words(args, testbed, nodes)
+    result = (_uninstall if args.uninstall else _deploy)(args, testbed, nodes, words)
+    hosts = result["nodes"]
+    if args.json:
+        print_json({"dry_run": args.dry_run, **result})
+    else:
+        print(
+            table(
+                ("Node", "Bundle", "State"), ((n, h["bundle"] or "-", h["state"]) for n, h in hosts.items())
+            )
+        )
+        for note in result["notes"]:
+            print(f"Note: {note}.")
+    return int(any(host["state"].startswith(("failed", "installed, but")) for host in hosts.values()))
+
+
+def _deploy(
+    args: argparse.Namespace, testbed: Testbed, nodes: list[Node], words: list[str]
+) -> dict[str, Any]:
     bundler = Bundler(testbed, args.out or testbed.path.parent / "bundles", args.wheels)
     changes = plan_credentials(testbed, [testbed.node(name).name for name in args.renew], args.revoke)
     notes = [*changes.notes, *bundler.notes()]
     for step in changes.done:
         say(f"Credentials: {'would ' * args.dry_run}{step}")
     revoked = [node.name for node in testbed.nodes.values() if is_revoked(testbed, changes, node)]
+    live = [node for node in nodes if node.name not in revoked]
     if not args.dry_run:
         changes.apply()
         for name in (*revoked, *args.revoke):
             bundler.remove(name)
-        for node in nodes:
-            if node.name not in revoked:
-                bundler.write(node)
+        for node in live:
+            bundler.write(node)
         if path := bundler.write_access_list():
             notes.append(f"give {path} to whoever runs the existing broker, to confine each node there")
-    states = {
-        node.name: "revoked" if node.name in revoked else _visit(args, words, node, bundler.folder(node.name))
-        for node in nodes
-    }
-    behind = [n for n in testbed.nodes if n not in revoked and not states.get(n, "").startswith("installed")]
-    if (args.renew or args.revoke) and behind:
-        notes.append(
-            f"these take the old credential until their new bundles are installed: {', '.join(behind)}"
+    hosts: dict[str, Any] = {node.name: {"bundle": None, "state": "revoked"} for node in nodes}
+    for node in live:
+        folder = bundler.folder(node.name)
+        hosts[node.name] = {"bundle": str(folder), "state": _visit(args, words, node, folder)}
+    settled = {*revoked, *(name for name, host in hosts.items() if host["state"].startswith("installed"))}
+    if (args.renew or args.revoke) and (behind := [name for name in testbed.nodes if name not in settled]):
+        notes.append(f"the old credential stands until new bundles are installed on {', '.join(behind)}")
+    return {"credentials": changes.done, "nodes": hosts, "notes": notes}
+
+
+def _uninstall(
+    args: argparse.Namespace, testbed: Testbed, nodes: list[Node], words: list[str]
+) -> dict[str, Any]:
+    if args.renew or args.revoke:
+        raise InputError(
+            "--uninstall changes no credential; give --renew or --revoke in a command of its own"
         )
-    bundles = {name: None if name in revoked else str(bundler.folder(name)) for name in states}
-    if args.json:
-        hosts = {name: {"bundle": bundles[name], "state": state} for name, state in states.items()}
-        print_json({"dry_run": args.dry_run, "credentials": changes.done, "nodes": hosts, "notes": notes})
-    else:
-        print(table(("Node", "Bundle", "State"), ((n, bundles[n] or "-", s) for n, s in states.items())))
-        print("".join(f"\nNote: {note}." for note in notes), end="\n" * bool(notes))
-    return int(any(state.startswith(("failed", "installed, but")) for state in states.values()))
+    hosts = {}
+    with tempfile.TemporaryDirectory() as scratch:
+        for node in reversed(nodes):
+            state = _visit(args, words, node, write_uninstaller(testbed, node, Path(scratch)))
+            hosts[node.name] = {"bundle": None, "state": state}
+    return {"credentials": [], "nodes": hosts, "notes": []}
 
 
 def _ssh_words(args: argparse.Namespace, testbed: Testbed, nodes: list[Node]) -> list[str]:
@@ -108,8 +134,9 @@ def _ssh_words(args: argparse.Namespace, testbed: Testbed, nodes: list[Node]) ->
 def _visit(args: argparse.Namespace, words: list[str], node: Node, bundle: Path) -> str:
     verb = "uninstall" if args.uninstall else "install"
     if not (words and node.ssh):
-        by_hand = f"copy it to the host, and run `sh install.sh{' uninstall' * args.uninstall}` in it"
-        return "would be made" if args.dry_run else f"made: {by_hand}"
+        if args.uninstall:
+            return "left: run `sh install.sh uninstall` in its bundle, on the host"
+        return "would be made" if args.dry_run else "made: copy it to the host, and run `sh install.sh` in it"
     if args.dry_run:
         for command in ssh.commands(words, node.ssh, bundle, args.uninstall):
             say(f"Would run: {shlex.join(command)}")

@@ -1,5 +1,5 @@
 # shellcheck shell=sh disable=SC2154
-# The steps that both install scripts share. They set $bundle and $home, and read node.env, first.
+# What the scripts for systemd and for Termux share. They read node.env, and set $home and $bundle.
 
 say() { printf '%s\n' "$*"; }
 
@@ -11,6 +11,20 @@ die() {
 has_service() {
     case " $SERVICES " in *" $1 "*) return 0 ;; esac
     return 1
+}
+
+# as_node RUNNER WORD...: fills in the testbed file and --node, for the commands that take them.
+as_node() {
+    runner=$1
+    shift
+    case ${1:-} in
+    run | doctor | meter | calibrate | status)
+        verb=$1
+        shift
+        set -- "$verb" "$home/testbed.toml" "--node=$NODE" "$@"
+        ;;
+    esac
+    "$runner" "$@"
 }
 
 # One of the installed node's facts, or nothing.
@@ -29,15 +43,20 @@ check_testbed() {
 is_current() { [ "$(cat "$home/venv/digest" 2>/dev/null)" = "$DIGEST" ]; }
 mark_current() { say "$DIGEST" >"$home/venv/digest"; }
 
-pip_install() { "$home/venv/bin/python" -m pip install --quiet --disable-pip-version-check --no-cache-dir "$@"; }
+# pip would warn of the packages that a host is spared, such as the embedded broker.
+pip_install() {
+    "$home/venv/bin/python" -m pip install --quiet --disable-pip-version-check --no-cache-dir \
+        --no-warn-conflicts "$@"
+}
 
 # Runs while the old services still do, so that a failure here leaves them running.
 install_dependencies() {
     python=$1
-    if [ "$("$python" -V)" != "$(cat "$home/venv/made-by" 2>/dev/null)" ]; then
+    series=$("$python" -c 'import sys; print(sys.version_info[:2])')
+    if [ "$series" != "$(cat "$home/venv/made-by" 2>/dev/null)" ]; then
         # The system's packages stay in sight: some, like a camera's, come no other way.
         "$python" -m venv --clear --system-site-packages "$home/venv"
-        "$python" -V >"$home/venv/made-by"
+        say "$series" >"$home/venv/made-by"
     fi
     ! cmp -s "$bundle/requirements.txt" "$home/venv/requirements.txt" || return 0
     if [ -d "$bundle/wheels" ]; then

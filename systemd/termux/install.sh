@@ -10,9 +10,9 @@ set -eu
 bundle=$(cd "$(dirname "$0")" && pwd)
 . "$bundle/node.env"
 . "$bundle/common.sh"
-if [ -z "${PREFIX:-}" ] || ! command -v termux-wake-lock >/dev/null; then
+command -v termux-wake-lock >/dev/null ||
     die "this bundle is for Termux. For another host, remove platform = \"termux\" from the testbed file"
-fi
+export PREFIX="${PREFIX:-/data/data/com.termux/files/usr}"
 home=$PREFIX/opt/ecomobifog/$INSTANCE
 state=$HOME/.local/state/ecomobifog/$INSTANCE
 command=$PREFIX/bin/ecomobifog-$INSTANCE
@@ -32,7 +32,8 @@ write_script() {
 
 install_packages() {
     set --
-    python -c 'import ensurepip, numpy, msgpack' 2>/dev/null || set -- python python-pip python-numpy python-msgpack
+    python -c 'import ensurepip, numpy, msgpack' 2>/dev/null ||
+        set -- python python-ensurepip-wheels python-numpy python-msgpack
     command -v service-daemon >/dev/null || set -- "$@" termux-services
     command -v termux-battery-status >/dev/null || set -- "$@" termux-api
     if has_service broker && ! command -v mosquitto >/dev/null; then set -- "$@" mosquitto; fi
@@ -53,13 +54,15 @@ write_services() {
         name=$(folder $service)
         if has_service $service; then
             write_script "$name/log/run" "mkdir -p '$LOGDIR/sv/${name##*/}'" "exec svlogd -tt '$LOGDIR/sv/${name##*/}'"
+            # `sv start` then waits until the run script has handed over to the program.
+            write_script "$name/check" "! grep -q service.sh \"/proc/\$(cat supervise/pid)/cmdline\""
             write_script "$name/finish" "exec sh '$home/service.sh' finish $service \"\$1\""
             write_script "$name/run" "exec sh '$home/service.sh' run $service"
         elif [ -d "$name" ]; then
             # Out of runsvdir's sight first, or it would start the service again.
             mv "$name" "$SVDIR/.${name##*/}"
-            sv exit "$SVDIR/.${name##*/}" >/dev/null 2>&1 || true
-            rm -rf "$SVDIR/.${name##*/}"
+            sv force-shutdown "$SVDIR/.${name##*/}" >/dev/null 2>&1 || true
+            until_true 10 rm -rf "$SVDIR/.${name##*/}" # runsv writes there until it has gone
         fi
     done
 }
@@ -82,7 +85,7 @@ start_services() {
             say "${name##*/} is disabled, and is left so."
         else
             # runsvdir looks for new services every five seconds.
-            until_true 30 sv start "$name" || die "${name##*/} did not start; restart Termux, and run this again"
+            until_true 12 sv start "$name" || die "${name##*/} did not start; see $LOGDIR/sv/${name##*/}/current"
             say "${name##*/} is started. Its log is $LOGDIR/sv/${name##*/}/current."
         fi
     done
@@ -98,6 +101,7 @@ install_node() {
         say "This bundle is installed already."
     else
         stop_services
+        rm -f "$SVDIR"/ecomobifog-*-"$INSTANCE"/supervise/starts
         install_files
         write_script "$command" "exec sh '$home/service.sh' command \"\$@\""
         write_script "$boot" termux-wake-lock ". '$PREFIX/etc/profile.d/start-services.sh'"

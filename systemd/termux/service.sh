@@ -11,16 +11,13 @@ program=$home/venv/bin/ecomobifog
 verb=$1
 shift
 
+become() { exec "$program" "$@"; }
+
 case $verb in
 command)
-    case ${1:-} in
-    run | doctor | meter | calibrate | status)
-        verb=$1
-        shift
-        set -- "$verb" "$home/testbed.toml" "--node=$NODE" "$@"
-        ;;
-    esac
-    exec "$program" "$@"
+    # shellcheck disable=SC1091
+    . "$home/common.sh"
+    as_node become "$@"
     ;;
 finish)
     case $2 in 0 | 143) rm -f supervise/starts ;; esac

@@ -111,6 +111,13 @@ class Bundler:
                 )
 
 
+def write_uninstaller(testbed: Testbed, node: Node, parent: Path) -> Path:
+    """The scripts alone, so that a revoked node, or one whose app is gone, can still be removed."""
+    folder = parent / instance(node.name)
+    write_files(folder, _scripts(node) | {FACTS: _facts(testbed, node, {})})
+    return folder
+
+
 def _scripts(node: Node) -> Files:
     own = SYSTEMD / "termux" if node.platform == "termux" else SYSTEMD
     files: Files = {name: SYSTEMD / name for name in ("common.sh", "back-off.sh")}

@@ -35,6 +35,10 @@ def plan_certificates(
     # The list is written first, so that a crash cannot lose a certificate that is yet to be revoked.
     old_list = changes.read(trust.revocations)
     changes.files[trust.revocations] = old_list
+    if old_list is None and any(item.certificate.exists() for item in wanted):
+        changes.notes.append(
+            f"{trust.revocations} was missing, so all that it revoked is valid again; restore it"
+        )
     retired = []
     for name in (*renew, *revoke):
         own = Credentials(testbed, name)

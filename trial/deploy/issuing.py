@@ -3,7 +3,9 @@
 import base64
 import hashlib
 import secrets
+import shlex
 from collections.abc import Collection
+from urllib.parse import unquote
 
 from ecomobifog.agent.credentials import Credentials, Trust, is_existing, user_name
 from ecomobifog.agent.mosquitto import asks_who
@@ -45,11 +47,25 @@ def plan_credentials(testbed: Testbed, renew: Collection[str] = (), revoke: Coll
         if (renew or revoke) and not (broker in ours and asks_who(testbed, broker)):
             mend = "it lets anyone in" if broker in ours else "change the account there yourself"
             changes.notes.append(f"{broker} heeds no renewal or revocation from here: {mend}")
+    _note_leavers(testbed, changes)
     return changes
 
 
 def is_revoked(testbed: Testbed, changes: Changes, node: Node) -> bool:
     return changes.read(Credentials(testbed, node.name).revoked) is not None
+
+
+def _note_leavers(testbed: Testbed, changes: Changes) -> None:
+    """New access lists leave them out, but a server's certificate would still pass for one of ours."""
+    held = {Credentials(testbed, name).key for name in testbed.nodes}
+    for key in sorted(changes.folder.glob("*.key")):
+        name = unquote(key.stem)
+        own = Credentials(testbed, name)
+        has_left = own.key == key and key not in held and name != "ca"
+        if has_left and changes.read(own.revoked) is None:
+            changes.notes.append(
+                f"{name} has left the file; end its credential with --revoke {shlex.quote(name)}"
+            )
 
 
 def _mark_revoked(testbed: Testbed, changes: Changes, name: str, also_renewed: bool) -> None:

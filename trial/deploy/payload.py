@@ -5,7 +5,6 @@ import os
 import re
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
 import tomli_w
 
@@ -44,8 +43,12 @@ class Payload:
         for key, path in self._meters[node.name].items():
             files[_meter_place(key, path)] = path
         files["requirements.txt"] = "".join(f"{line}\n" for line in self._requirements(node)).encode()
-        head = "# Written by `ecomobifog deploy`, which replaces it. Edit the original.\n"
-        return files | {"testbed.toml": (head + tomli_w.dumps(self._rewritten(node))).encode()}
+        files["testbed.toml"] = self._rewritten(node, up="")
+        # A trial file travels with the app, and names the testbed file by where it lay on the desk.
+        place = Path(os.path.relpath(self._testbed.path, self._testbed.app_folder))
+        if self._app_files and ".." not in place.parts:
+            files[f"app/{place}"] = self._rewritten(node, up="../" * len(place.parts))
+        return files
 
     def needs_vision(self) -> bool:
         return any(app in BUNDLED and app != "sound" for app in self._testbed.apps)
@@ -112,24 +115,26 @@ class Payload:
             lines += read_text(path).splitlines()
         return lines
 
-    def _rewritten(self, node: Node) -> dict[str, Any]:
+    def _rewritten(self, node: Node, up: str) -> bytes:
+        """`up` leads from the new file to the bundle's top."""
         document = copy.deepcopy(self._document)
-        document.update(version=1, app_folder="app")
+        document.update(version=1, app_folder=f"{up}app")
         security = document.setdefault("security", {})
-        security["credentials"] = "credentials"
+        security["credentials"] = f"{up}credentials"
         if "ca" in security:
-            security["ca"] = NAMED_CA
+            security["ca"] = up + NAMED_CA
         if self._input:
-            document["stream"]["input"] = f"input/{self._input.name}"
+            document["stream"]["input"] = f"{up}input/{self._input.name}"
         for raw, table in document["nodes"].items():
             table.pop("ssh", None)
             if clean_name(raw) != node.name:
                 table.pop("meter", None)  # Its options may be another host's secrets.
             elif files := self._meters[node.name]:
-                table["meter"] = {**node.meter} | {key: _meter_place(key, p) for key, p in files.items()}
+                table["meter"] = {**node.meter} | {key: up + _meter_place(key, p) for key, p in files.items()}
                 if "kind" in files:
                     table["meter"]["kind"] += ":" + node.meter["kind"].rpartition(":")[2]
-        return document
+        head = "# Written by `ecomobifog deploy`, which replaces it. Edit the original.\n"
+        return (head + tomli_w.dumps(document)).encode()
 
 
 def _meter_place(key: str, path: Path) -> str:

@@ -18,6 +18,7 @@ def commands(
     # A bundle's name is inert, so it means the same to whichever shell the account has.
     there = f".ecomobifog-bundle-{bundle.name}"
     copy = f"umask 077 && rm -rf {there} && mkdir {there} && tar -xmof - -C {there}"
+    copy += f" || {{ rm -rf {there}; exit 1; }}"  # It may hold a key by then.
     run = (
         f'trap "rm -rf {there}" EXIT; trap exit HUP INT TERM; sh {there}/install.sh'
         + " uninstall" * uninstall
@@ -32,12 +33,11 @@ def commands(
 def send_and_run(ssh: Sequence[str], destination: str, bundle: Path, uninstall: bool) -> int:
     """The script's exit status, or that of the step that failed before it. Its output goes to stderr."""
     copy, run = commands(ssh, destination, bundle, uninstall)
-    paths = [path for path in sorted(bundle.iterdir()) if not uninstall or path.is_file()]
     with (
         subprocess.Popen(copy, stdin=subprocess.PIPE, stdout=2, bufsize=0) as process,
         contextlib.suppress(BrokenPipeError),  # Where ssh ends early, it has said why.
         tarfile.open(fileobj=process.stdin, mode="w|") as archive,
     ):
-        for path in paths:
+        for path in sorted(bundle.iterdir()):
             archive.add(path, path.name)
     return process.returncode or subprocess.call(run, stdout=2)

@@ -1,0 +1,376 @@
+"""Three bare hosts with a real systemd, taken through docs/deploy.md and then through a deployment's life.
+
+The Pi reaches the cloud through the fog. The tests are steps, and run in order.
+"""
+
+import contextlib
+import json
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import pytest
+from containers import Container, wheels_for
+from veth_pair import ADDRESSES, VethPair
+from waiting import ROOT, wait_for
+
+pytestmark = [pytest.mark.systemd, pytest.mark.root, pytest.mark.timeout(1200)]
+
+PI, FOG, UPLINK, CLOUD = *ADDRESSES[4], "10.77.1.1", "10.77.1.2"
+NAMES = {PI: "pi.local", FOG: "fog.local", CLOUD: "cloud.example.org"}
+STREAM, AGENT, BROKER = "ecomobifog-stream@mobile", "ecomobifog-agent@fog", "ecomobifog-broker@fog"
+STATE = "/var/lib/ecomobifog/mobile"
+DEPLOY = "ecomobifog deploy field/testbed.toml"
+PIP = "/opt/ecomobifog/mobile/venv/bin/pip"
+SITE = "/home/me/.local/lib/python3.11/site-packages"
+TRIAL = """name = "tiny"
+testbed = "testbed.toml"
+grid = { strategies = ["stock", "exact"] }
+method = { blocks = 1, frames = 3, warm_up = 0, idle = 0, rest = 0 }
+"""
+POLICY = "/sys/devices/system/cpu/cpufreq/policy0"
+# Plain files, made afresh at each boot with the kernel's owner and modes.
+STAND_IN_CPUFREQ = f"""
+    mount -t tmpfs -o mode=755 none $(dirname {POLICY}); mkdir {POLICY}; cd {POLICY}
+    echo 600000 1200000 1800000 >scaling_available_frequencies; echo 0 1 >affected_cpus
+    echo ondemand userspace >scaling_available_governors; echo ondemand >scaling_governor
+    echo 600000 >scaling_min_freq; echo 1800000 >scaling_max_freq; echo '<unsupported>' >scaling_setspeed
+"""
+# A name that would run a command, or break a unit, if it were ever taken for anything but text.
+ODD_NAME = "é %i $(touch x) `id` \"q\" 'r' \\ ${HOME};"
+
+
+@contextlib.contextmanager
+def namespace_beyond(pair):
+    name = f"{pair.far}-cloud"
+    script = f"""
+        ip -n {pair.far} link add uplink type veth peer name wire netns {name}
+        ip -n {pair.far} addr add {UPLINK}/24 dev uplink; ip -n {pair.far} link set uplink up
+        ip -n {name} addr add {CLOUD}/24 dev wire; ip -n {name} link set wire up; ip -n {name} link set lo up
+        ip -n {name} route add {PI} via {UPLINK}; ip -n {pair.near} route add {CLOUD} via {FOG}
+        ip netns exec {pair.far} sh -c 'echo 1 >/proc/sys/net/ipv4/ip_forward'
+    """
+    subprocess.run(["ip", "netns", "add", name], check=True)
+    try:
+        subprocess.run(["sh", "-ec", script], check=True)
+        yield name
+    finally:
+        subprocess.run(["ip", "netns", "del", name], check=True)
+
+
+def manual():
+    text = (ROOT / "docs/deploy.md").read_text()
+    return "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).splitlines()
+
+
+def install_on_desk(desk):
+    """The manual's first line, in a copy of the checkout. All else then runs from a plain installed copy."""
+    shutil.copytree(
+        ROOT, desk / "checkout", ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "demo-out*")
+    )
+    subprocess.run([sys.executable, "-m", "venv", desk / "venv"], check=True)
+    print(f"\n$ {(line := manual()[0])}")
+    subprocess.run(f". ../venv/bin/activate; {line} --quiet", shell=True, cwd=desk / "checkout", check=True)
+    shutil.rmtree(desk / "checkout")
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    desk = tmp_path_factory.mktemp("desk")
+    install_on_desk(desk)
+    subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", desk / "id"], check=True)
+    config = [f"Host {names}\n HostName {address}" for address, names in NAMES.items()]
+    config += [f"Host *\n IdentityFile {desk}/id\n UserKnownHostsFile {desk}/known\n LogLevel ERROR"]
+    (desk / "config").write_text("\n".join([*config, " BatchMode yes\n StrictHostKeyChecking accept-new\n"]))
+    for tool in ("ssh", "scp"):
+        (desk / tool).write_text(f'#!/bin/sh\nexec {shutil.which(tool)} -F {desk}/config "$@"\n')
+        (desk / tool).chmod(0o755)
+    with contextlib.ExitStack() as stack:
+        pair, hosts = stack.enter_context(VethPair()), []
+        beyond = stack.enter_context(namespace_beyond(pair))
+        for name, namespace in (("pi", pair.near), ("fog", pair.far), ("cloud", beyond)):
+            stack.callback(shutil.rmtree, desk / name, ignore_errors=True)
+            hosts.append(host := Container(desk / name, namespace, (desk / "id.pub").read_text()))
+            with (host.root / "etc/hosts").open("a") as file:
+                file.writelines(f"{address} {names}\n" for address, names in NAMES.items())
+            stack.callback(host.halt)
+            if name == "pi":
+                host.run_at_boot(STAND_IN_CPUFREQ)
+            host.boot()
+
+        def at_desk(line, status=0):
+            print(f"\n$ {line}", flush=True)
+            environment = os.environ | {"PATH": f"{desk}:{desk}/venv/bin:{os.environ['PATH']}"}
+            words = ["nsenter", f"--net=/run/netns/{pair.near}", "sh", "-c", f"{line} 2>&1"]
+            done = subprocess.run(
+                words, cwd=desk, env=environment, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True
+            )
+            print(done.stdout, end="", flush=True)
+            assert done.returncode == status, line
+            return done.stdout
+
+        yield SimpleNamespace(
+            desk=desk, at_desk=at_desk, pair=pair, hosts=hosts, **{h.root.name: h for h in hosts}
+        )
+
+
+def wheels(site):
+    return wheels_for(site.desk / "field/bundles/mobile/requirements.txt")
+
+
+def newest_run(host, state=STATE):
+    return max((host.root / state.lstrip("/") / "stream").glob("*/tasks.csv"), default=None)
+
+
+def wait_for_frames(host, after=None, where=",fog,", state=STATE):
+    def streaming():
+        table = newest_run(host, state)
+        return table not in (None, after) and table.read_text().count(where) >= 3 and table
+
+    return wait_for(streaming, f"tasks that ran on {where}", 120)
+
+
+def test_the_manual_leads_from_bare_hosts_to_a_first_run(site):
+    assert site.fog.attempt("command -v mosquitto").returncode
+    _, init, install, *rest = manual()
+    site.at_desk(init)
+    site.at_desk(f"{DEPLOY} >/dev/null")
+    # The hosts have no network, so their pip is told of a folder in place of its index.
+    for host in site.hosts:
+        shutil.copytree(wheels(site), host.root / "srv/index")
+        (host.root / "etc/pip.conf").write_text("[global]\nno-index = true\nfind-links = /srv/index\n")
+    site.at_desk(install)
+    for line in rest:
+        site.at_desk(line)
+    assert json.loads((site.desk / "field/first/run.json").read_text())["frames_done"] > 0
+    for host in site.hosts:
+        assert not list((host.root / "home/me").glob(".ecomobifog*"))
+        (host.root / "etc/pip.conf").unlink()
+
+
+def test_the_units_verify_and_are_hardened(site):
+    for host, unit in ((site.pi, STREAM), (site.fog, AGENT), (site.fog, BROKER)):
+        assert host.run(f"systemd-analyze verify {unit}.service 2>&1") == ""
+        report = host.run(f"systemd-analyze security --no-pager --threshold=35 {unit}.service")
+        print(f"\n{unit}: verify is clean. {report.splitlines()[-1]}")
+
+
+def test_a_second_install_restarts_nothing(site):
+    before = site.pi.show(STREAM, "MainPID"), site.fog.show(BROKER, "MainPID")
+    assert site.at_desk(f"{DEPLOY} --install").count("is installed already") == 3
+    assert (site.pi.show(STREAM, "MainPID"), site.fog.show(BROKER, "MainPID")) == before
+
+
+def test_an_upgrade_that_cannot_get_a_dependency_leaves_the_old_stream_running(site):
+    before = site.pi.show(STREAM, "MainPID")
+    folder = wheels(site)
+    (site.desk / "field/requirements.txt").write_text("numpy<1\n")
+    assert "pip failed" in site.at_desk(f"{DEPLOY} --install --node mobile --wheels {folder}", status=1)
+    assert site.pi.show(STREAM, "MainPID") == before
+    (site.desk / "field/requirements.txt").unlink()
+    site.at_desk(f"{DEPLOY} >/dev/null")
+
+
+def test_an_upgrade_keeps_profiles_and_results_and_frames_cross_tls(site):
+    site.pi.run(
+        f"runuser -u ecomobifog -- sh -c 'mkdir -p {STATE}/profiles; echo kept >{STATE}/profiles/note'"
+    )
+    site.pi.run("echo stale >/opt/ecomobifog/mobile/venv/wheel")  # as if from an older release
+    app, testbed = site.desk / "field/app.py", site.desk / "field/testbed.toml"
+    app.write_text(
+        app.read_text()
+        .replace("@app.task\n", '@app.task(on="fog")\n', 2)
+        .replace("HOP = 1024, 8", "HOP = 1024, 64")
+    )
+    text = testbed.read_text().replace('tier = "mobile"', 'tier = "mobile"\ncores = 2')
+    testbed.write_text(text + '[[links]]\nbetween = ["mobile", "fog"]\nmax_rate = "20 Mbit/s"\n')
+    (site.desk / "field/tiny.toml").write_text(TRIAL)
+    old = newest_run(site.pi)
+    assert "Installing ecomobifog-" in site.at_desk(f"{DEPLOY} --install")
+    print(wait_for_frames(site.pi, old).read_text()[:400])
+    assert site.pi.run(f"cat {STATE}/profiles/note; ls {STATE}/first/run.json").startswith("kept")
+    config = site.fog.run("cat /opt/ecomobifog/fog/broker/mosquitto.conf")
+    assert config.count("listener") == 1
+    assert "require_certificate true" in config
+
+
+def test_the_agent_has_only_net_admin_and_its_workers_have_nothing(site):
+    def capabilities(host, pid):
+        masks = host.run(f"grep -hE '^Cap(Inh|Prm|Eff|Amb)' /proc/{pid}/task/*/status | cut -f2").split()
+        return {int(mask, 16) for mask in masks}
+
+    agent = site.pi.show(STREAM, "MainPID")
+    assert site.pi.run(f"stat -c %U /proc/{agent}") == "ecomobifog"
+    assert capabilities(site.pi, agent) == {1 << 12}
+    workers = site.pi.run(f"pgrep -P {agent} -f 'agent[.]worker'").split()
+    assert [capabilities(site.pi, pid) for pid in workers] == [{0}] * max(len(workers), 1)
+    assert capabilities(site.fog, site.fog.show(AGENT, "MainPID")) == {0}
+    print(f"\nThe agent holds CAP_NET_ADMIN alone; no thread of its {len(workers)} workers holds any.")
+
+
+def test_secrets_are_private_and_in_no_log(site):
+    for host in site.hosts:
+        assert set(host.run("find /opt/ecomobifog -name '*.key' -printf '%m\\n'").split()) == {"600"}
+        assert "PRIVATE KEY" not in host.run("journalctl --no-pager")
+    assert site.fog.attempt(
+        "runuser -u ecomobifog-broker -- cat /opt/ecomobifog/fog/credentials/fog.key"
+    ).returncode
+    assert site.fog.attempt("runuser -u ecomobifog -- touch /opt/ecomobifog/fog/app/app.py").returncode
+
+
+def test_a_killed_agent_returns_with_tc_and_cpufreq_restored(site):
+    rules = wait_for(lambda: "htb" in (found := site.pair.rules()) and found, "tc to be applied", 60)
+    print(f"\nWhile streaming:\n{rules}")
+    assert site.pi.run(f"cat {POLICY}/scaling_governor") == "userspace"
+    old = newest_run(site.pi)
+    # Held between the kill and the next start, to see what the stop step alone has done.
+    hold = f"/run/systemd/system/{STREAM}.service.d"
+    wait = "ExecStartPre=/bin/sh -c 'while [ -e /run/hold ]; do sleep 0.1; done'"
+    site.pi.run(f"mkdir {hold}; printf '[Service]\\n%s\\n' {shlex.quote(wait)} >{hold}/hold.conf")
+    site.pi.run(f"touch /run/hold; systemctl daemon-reload; systemctl kill --signal=KILL {STREAM}")
+    wait_for(lambda: site.pi.show(STREAM, "NRestarts") == "1", "the restart", 60)
+    print(f"After SIGKILL to all its processes:\n{(rules := site.pair.rules())}")
+    assert not re.search("htb|ingress|clsact|emf", rules)
+    assert site.pi.run(f"cat {POLICY}/scaling_governor") == "ondemand"
+    site.pi.run(f"rm -r /run/hold {hold}; systemctl daemon-reload")
+    wait_for_frames(site.pi, old)
+    print(log := site.pi.run(f"journalctl --no-pager -n 14 -u {STREAM}"))
+    assert "shaping removed" in site.pi.run(f"journalctl --no-pager -u {STREAM}")
+    assert "<6>" not in log
+
+
+def test_the_watchdog_replaces_a_hung_agent(site):
+    hung = site.cloud.show("ecomobifog-agent@cloud", "MainPID")
+    site.cloud.run(f"kill -STOP {hung}")
+    wait_for(
+        lambda: site.cloud.show("ecomobifog-agent@cloud", "MainPID") not in (hung, "0"), "a new agent", 150
+    )
+    print("\n" + (log := site.cloud.run("journalctl --no-pager -n 12 -u ecomobifog-agent@cloud")))
+    assert "Watchdog timeout" in log
+
+
+def test_the_stream_returns_after_a_reboot_of_every_host(site):
+    old = newest_run(site.pi)
+    for host in site.hosts:
+        host.halt()
+    assert "htb" not in site.pair.rules()
+    assert (old.parent / "run.json").exists()
+    for host in site.hosts:
+        host.boot()
+    wait_for_frames(site.pi, old)
+    assert site.pi.run(f"cat {POLICY}/scaling_governor") == "userspace"
+
+
+def test_ctrl_c_ends_a_run_by_hand_and_leaves_nothing_set(site):
+    site.pi.run(f"systemctl stop {STREAM}")
+    table = site.pi.root / STATE.lstrip("/") / "by $HOME/tasks.csv"
+    keys = f"until grep -qs ,fog, '{table}'; do sleep 0.1; done; printf '\\003'"
+    site.at_desk(
+        f"""({keys}) | ssh -tt me@pi.local "ecomobifog-mobile run --out 'by \\$HOME'" """, status=130
+    )
+    assert json.loads((table.parent / "run.json").read_text())["interrupted"]
+    assert "htb" not in site.pair.rules()
+    site.pi.run(f"systemctl start {STREAM}")
+
+
+def test_a_trial_that_came_with_the_app_runs_on_the_mobile(site):
+    site.pi.run(f"systemctl stop {STREAM}")
+    site.at_desk("ssh me@pi.local ecomobifog-mobile trial /opt/ecomobifog/mobile/app/tiny.toml")
+    assert site.pi.run(f"grep -rl ,fog, {STATE}/results/tiny --include=tasks.csv")
+    site.pi.run(f"systemctl start {STREAM}")
+
+
+def test_a_full_results_folder_starts_a_new_run_with_the_users_own_settings(site):
+    old, own = newest_run(site.pi), site.pi.root / f"etc/systemd/system/{STREAM}.service.d"
+    own.mkdir()
+    (own / "override.conf").write_text('[Service]\nEnvironment=KEEP=4MB "FLAGS=--deadline 700ms"\n')
+    site.pi.run(f"systemctl daemon-reload; systemctl restart {STREAM}")
+    full = wait_for_frames(site.pi, old)
+    (full.parent / "pictures").write_bytes(os.urandom(3_500_000))
+    wait_for_frames(site.pi, full)
+    assert "deadline 700 ms" in site.pi.run(f"journalctl --no-pager -u {STREAM}")
+    assert (full.exists(), old.exists()) == (True, False)
+
+
+def test_a_revoked_mobile_is_thrown_off_and_told_why_until_it_is_renewed(site):
+    site.at_desk(f"{DEPLOY} --revoke mobile --install")
+    assert "mobile's certificate is revoked" in site.at_desk(
+        "ssh me@pi.local ecomobifog-mobile doctor", status=1
+    )
+    old = newest_run(site.pi)
+    site.at_desk(f"{DEPLOY} --renew mobile --install")
+    wait_for_frames(site.pi, old)
+
+
+def test_a_node_with_an_odd_name_installs_from_wheels_and_stays_disabled_once_disabled(site):
+    folder, testbed = wheels(site), site.desk / "field/testbed.toml"
+    original = testbed.read_text()
+    testbed.write_text(f'{original}[nodes.{json.dumps(ODD_NAME)}]\ntier = "mobile"\nssh = "me@pi.local"\n')
+    only = f"--node {shlex.quote(ODD_NAME)} --wheels {folder}"
+    site.at_desk(f"{DEPLOY} --node fog --node cloud --install >/dev/null")
+    assert "from the bundle's wheels" in site.at_desk(f"{DEPLOY} {only} --install")
+    (name,) = set(os.listdir(site.pi.root / "opt/ecomobifog")) - {"mobile"}
+    wait_for_frames(site.pi, state=f"/var/lib/ecomobifog/{name}")
+    assert json.loads(site.pi.run(f"ecomobifog-{name} doctor --json"))["node"] == ODD_NAME
+    site.pi.run(f"systemctl disable --now ecomobifog-stream@{name}; rm /opt/ecomobifog/{name}/venv/digest")
+    assert "is disabled, and is left so" in site.at_desk(f"{DEPLOY} {only} --install")
+    site.pi.run(f"sh /opt/ecomobifog/{name}/install.sh purge")
+    assert site.pi.run("ls /opt/ecomobifog; ls /var/lib/ecomobifog") == "mobile\nmobile"
+    assert site.pi.show(STREAM, "ActiveState") == "active"
+    testbed.write_text(original)
+
+
+def test_the_termux_script_runs_a_stream_under_runit_with_no_root(site):
+    """Real runit, as a plain user. Termux's own commands are stand-ins that log their calls."""
+    prefix, testbed = "/home/me/usr", site.desk / "field/testbed.toml"
+    stand_ins = {
+        "pkg": f"{PIP} -qqq install --no-index -f /srv/index numpy msgpack -t {SITE}",
+        "service-daemon": 'pgrep -u me -x runsvdir || setsid -f runsvdir "$SVDIR"',
+        **dict.fromkeys(("termux-wake-lock", "termux-wake-unlock"), ""),
+    }
+    tools = site.pi.root / prefix.lstrip("/") / "bin"
+    tools.mkdir(parents=True)
+    for name, line in stand_ins.items():
+        (tools / name).write_text(f'#!/bin/sh\necho {name} "$@" >>/home/me/calls\n{line}\n')
+    site.pi.run(
+        f"cd {prefix}; chmod +x bin/*; ln -s /bin/sh bin; ln -s /usr/bin/python3 bin/python; chown -Rh me ."
+    )
+    site.pi.run(f"sed -i '1i export PREFIX={prefix} PATH={prefix}/bin:$PATH' /home/me/.bashrc")
+    folder = wheels(site)
+    phone = '[nodes.phone]\ntier = "mobile"\nplatform = "termux"\nssh = "me@pi.local"\n'
+    testbed.write_text(testbed.read_text() + phone)
+    site.at_desk(f"{DEPLOY} --node fog --node cloud --install >/dev/null")
+    site.at_desk(f"{DEPLOY} --node phone --install --wheels {folder}")
+    state, service = "/home/me/.local/state/ecomobifog/phone", f"{prefix}/var/service/ecomobifog-stream-phone"
+    first = wait_for_frames(site.pi, state=state)
+    assert "installed already" in site.at_desk(f"{DEPLOY} --node phone --install --wheels {folder}")
+    site.pi.run(f"sv kill {service}")
+    wait_for_frames(site.pi, first, state=state)
+    print(site.pi.run(f"tail -n 8 {prefix}/var/log/sv/ecomobifog-stream-phone/current"))
+    calls = site.pi.run("cat /home/me/calls")
+    assert "python-numpy python-msgpack" in calls
+    assert "termux-wake-lock" in calls
+    assert "termux-wake-lock" in site.pi.run("cat /home/me/.termux/boot/ecomobifog-phone")
+    assert not re.search(
+        "numpy|msgpack|uvloop|psutil", site.pi.run(f"ls {prefix}/opt/*/*/venv/lib/*/site-packages")
+    )
+    site.at_desk(f"{DEPLOY} --node phone --uninstall")
+    assert site.pi.run(f"ls -A {prefix}/opt {prefix}/var/service | grep -c ecomobifog || true") == "0"
+    assert site.pi.attempt("pgrep -u me -f ecomobifo[g]").returncode
+    assert first.exists()
+    testbed.write_text(testbed.read_text().replace(phone, ""))
+
+
+def test_uninstall_leaves_only_the_results_and_may_be_repeated(site):
+    for _ in range(2):
+        site.at_desk(f"{DEPLOY} --uninstall")
+    for host in site.hosts:
+        assert host.run("find /opt /etc /usr/local -iname '*ecomobifog*'") == ""
+        assert host.run("ps -eo user:20= | grep -c ecomobifog || true") == "0"
+    assert "htb" not in site.pair.rules()
+    assert site.pi.run(f"stat -c '%a %G' {POLICY}/scaling_governor") == "644 root"
+    assert site.pi.run(f"cat {STATE}/profiles/note; ls {STATE}/first/run.json").startswith("kept")
