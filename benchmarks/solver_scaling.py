@@ -2,7 +2,7 @@
 
     python benchmarks/solver_scaling.py
 
-Takes about half a minute. Exits with 1 if 200 tasks take 300 MB or more.
+Takes about 20 seconds. Exits with 1 if 200 tasks take 300 MB or more.
 """
 
 import math
@@ -58,7 +58,7 @@ def main() -> int:
             for settings in (Genetic(), Genetic(population=120, generations=20))
         ]
         cells = " | ".join(f"{statistics.median(excess):.0%} ({max(excess):.0%})" for excess in columns)
-        print(f"| {tasks} | {cells} |", flush=True)
+        print(f"| {tasks} | {cells.replace('inf%', 'found no plan')} |", flush=True)
     return int(not fits)
 
 

@@ -15,6 +15,7 @@ import runpy
 import statistics
 import sys
 import tomllib
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -58,6 +59,7 @@ def main() -> int:
     parser.add_argument("--shared", type=Path, default=Path(__file__).parents[2] / "shared")
     parser.add_argument("--fresh", type=int, metavar="N")
     args = parser.parse_args()
+    warnings.filterwarnings("ignore", ".* too many subexpressions")  # CVXPY, on work that is not timed
     reference = runpy.run_path(str(args.shared / "reference.py"))
     groups, wrong = defaultdict(list), 0
     for group, spec in fresh_cases(args.fresh) if args.fresh else reference_cases(args.shared):

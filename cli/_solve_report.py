@@ -128,7 +128,7 @@ def tracking(rows: Rows) -> str:
 
 
 def write_csv(path: Path, rows: Rows) -> None:
-    columns = [key for key, value in rows[0].items() if not isinstance(value, dict | list)] if rows else []
+    columns = [key for key, value in rows[0].items() if not isinstance(value, dict | list)]
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow([*columns, "version"])

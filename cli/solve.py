@@ -3,6 +3,8 @@ within a deadline. Exits with 1 if no plan is feasible, and 2 for bad input."""
 
 import argparse
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -73,31 +75,31 @@ def main(args: argparse.Namespace) -> int:
     if args.compare is not None:
         strategies = _words(args.compare) if args.compare else usual_strategies(problem)
 
-    if args.track is not None:
-        phases = tracking_scenario(problem, strategy=args.strategy, **options)
-        if phases:
-            rows = solver.track(phases, args.track)
-            _show(args, {"rows": rows}, report.tracking(rows), rows)
-            if args.plot:
-                solver.plot_tracking(rows, args.plot)
-            return 0
+    # With no feasible phase to track, the plain solve below says why.
+    if args.track is not None and (phases := tracking_scenario(problem, strategy=args.strategy, **options)):
+        rows = solver.track(phases, args.track)
+        _show(args, {"rows": rows}, report.tracking(rows), rows, partial(solver.plot_tracking, rows))
+        return 0
     if args.sweep:
         rows = solver.sweep(problem, args.sweep, args.values and _words(args.values), strategies, **options)
-        _show(args, {"rows": rows}, report.sweep(SWEEPS[args.sweep], rows), rows)
-        if args.plot:
-            solver.plot_sweep(rows, args.plot)
+        _show(
+            args,
+            {"rows": rows},
+            report.sweep(SWEEPS[args.sweep], rows),
+            rows,
+            partial(solver.plot_sweep, rows),
+        )
         return int(not any(row["feasible_share"] for row in rows))
     plans = solver.compare(problem, strategies, **options)
     if args.compare is not None:
+        result = {"plans": [plan.to_dict() for plan in plans]}
         rows = [summary(problem, [(1, plan)]) | {"solve_s": plan.solve_s} for plan in plans]
-        _show(args, {"plans": [plan.to_dict() for plan in plans]}, report.comparison(plans), rows)
-        if args.plot:
-            solver.plot_comparison(plans, args.plot)
+        _show(args, result, report.comparison(plans), rows, partial(solver.plot_comparison, plans))
     else:
-        result = plans[0].to_dict() | {"worst_case_time_s": solver.worst_case_time_s(problem)}
-        _show(args, result, report.plan(problem, plans[0]), report.resources(problem, plans[0]))
-        if args.plot:
-            solver.plot_graph(problem, plans[0], args.plot)
+        (plan,) = plans
+        rows, draw = report.resources(problem, plan), partial(solver.plot_graph, problem, plan)
+        worst = {"worst_case_time_s": solver.worst_case_time_s(problem)}
+        _show(args, plan.to_dict() | worst, report.plan(problem, plan), rows, draw)
     return int(not any(plan.feasible for plan in plans))
 
 
@@ -140,13 +142,24 @@ def _placement(problem: Problem, text: str | None) -> dict[str, str] | None:
     return {task.name: node for task, node in zip(problem.tasks, nodes, strict=True)}
 
 
-def _show(args: argparse.Namespace, result: dict[str, Any], text: str, rows: list[dict[str, Any]]) -> None:
+def _show(
+    args: argparse.Namespace,
+    result: dict[str, Any],
+    text: str,
+    rows: report.Rows,
+    draw: Callable[[Path], None],
+) -> None:
+    # Files come first: a reader such as `head` may end the command while it prints.
+    if args.csv and not rows:
+        say(f"ecomobifog: {args.csv} is not written, since there is no feasible plan")
+    elif args.csv:
+        report.write_csv(args.csv, rows)
+    if args.plot:
+        draw(args.plot)
     if args.json:
         print_json({"version": 1} | result)
     else:
         print(text)
-    if args.csv:
-        report.write_csv(args.csv, rows)
 
 
 def _given(args: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:

@@ -24,7 +24,7 @@ def test_every_proven_reference_case_is_matched_and_proved():
         problem = load_problem(PROBLEMS / case["file"], **options)
         placement = nodes and dict(zip([task.name for task in problem.tasks], nodes.split(","), strict=True))
         plan = solve(problem, placement=placement)
-        assert plan.energy_j == pytest.approx(case["energy"], rel=2e-5), case
+        assert plan.energy_j == (case["energy"] and pytest.approx(case["energy"], rel=2e-5)), case
         assert plan.optimal if case["energy"] else plan.proved_infeasible, case
 
 
