@@ -3,11 +3,12 @@
 import asyncio
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 from ecomobifog.agent.mobile.adaptation import Review, better
 from ecomobifog.agent.mobile.context import Context
 from ecomobifog.agent.mobile.plan import Choice, Offer
-from ecomobifog.agent.mobile.problem import build_problem, usable_offers
+from ecomobifog.agent.mobile.problem import build_problems, usable_offers
 from ecomobifog.agent.net.network import Lost, Refused
 from ecomobifog.agent.net.wire import Fields
 from ecomobifog.agent.solving import solve_request
@@ -16,38 +17,22 @@ ANSWER_TIMEOUT_S = 10.0
 
 
 class Chooser:
-    def __init__(self, context: Context, paced: bool) -> None:
+    def __init__(self, context: Context) -> None:
         self.problem: Fields | None = None
-        self._context, self._paced = context, paced
+        self._context = context
 
     async def choose(self, review: Review, margin: float, current: Mapping[str, str] | None) -> Choice | None:
         """None if a pinned task has no node to run on."""
-        context, options = self._context, self._context.options
+        context = self._context
         offers = usable_offers(context)
         profiled = {task for node in offers for task in context.profile.nodes[node].costs}
-        if options.stock or context.mobile not in offers or profiled != context.graph.tasks.keys():
+        if context.options.stock or context.mobile not in offers or profiled != context.graph.tasks.keys():
             return self._unsolved(review)
-        self.problem = problem = build_problem(context, offers, margin, self._paced)
-        strategy, notes = options.stream.strategy, []
-        if options.placement:
-            in_reach = set(options.placement.values()) <= offers.keys()
-            if in_reach and (
-                fixed := (await self._solve(problem, offers, review, options.placement, None))[0]
-            ):
-                return fixed
-            notes.append("the placement asked for cannot be used now")
-        keep = current if current and set(current.values()) <= offers.keys() else None
-        kept, best = await self._solve(
-            problem, offers, review, keep, strategy if review.search or not keep else None
-        )
-        if keep and not review.search and not (kept and kept.feasible):
-            kept, best = await self._solve(problem, offers, review, keep, strategy)
-        # A strategy that names its nodes goes back to them as soon as it can, better or not.
-        choice = best if best and strategy.endswith("-only") else better(kept, best)
-        if choice is None and strategy != "exact":
-            notes.append(f"{strategy} has no placement on the nodes in reach")
-            choice = (await self._solve(problem, offers, review, None, "exact"))[1]
-        return choice and replace(choice, note="; ".join(filter(None, [*notes, choice.note])))
+        for tried, problem in enumerate(build_problems(context, offers, margin)):
+            self.problem, choice = problem, await self._choose_for(problem, offers, review, current)
+            if choice and choice.feasible:
+                return _noted(choice, "no plan keeps up with the source, so frames are dropped" * bool(tried))
+        return choice
 
     async def all_on_mobile(self, margin: float) -> Choice | None:
         """The best that the mobile could do alone, to compare with."""
@@ -56,8 +41,33 @@ class Chooser:
         if estimate is None or estimate.costs.keys() != context.graph.tasks.keys():
             return None
         alone = {context.mobile: context.own_offer}
-        problem = build_problem(context, alone, margin, self._paced) | {"objective": "eco"}
-        return (await self._solve(problem, alone, Review("", True), None, "exact"))[1]
+        for problem in build_problems(context, alone, margin):
+            _, choice = await self._solve(
+                problem | {"objective": "eco"}, alone, Review("", True), None, "exact"
+            )
+            if choice and choice.feasible:
+                break
+        return choice
+
+    async def _choose_for(
+        self, problem: Fields, offers: Mapping[str, Offer], review: Review, current: Mapping[str, str] | None
+    ) -> Choice | None:
+        asked, strategy, notes = self._context.options.placement, self._context.options.stream.strategy, []
+        solve = partial(self._solve, problem, offers, review)
+        if asked:
+            if set(asked.values()) <= offers.keys() and (fixed := (await solve(asked, None))[0]):
+                return fixed
+            notes.append("the placement asked for cannot be used now")
+        keep = current if current and set(current.values()) <= offers.keys() else None
+        kept, best = await solve(keep, strategy if review.search or not keep else None)
+        if keep and not review.search and not (kept and kept.feasible):
+            kept, best = await solve(keep, strategy)
+        # A strategy that names its nodes goes back to them as soon as it can, better or not.
+        choice = best if best and strategy.endswith("-only") else better(kept, best)
+        if strategy != "exact" and best is None and (review.search or choice is None):
+            notes.append(f"{strategy} has no placement on the nodes in reach")
+            choice = better(kept, (await solve(None, "exact"))[1])
+        return choice and _noted(choice, *notes)
 
     def _unsolved(self, review: Review) -> Choice | None:
         homes = self._context.homes()
@@ -118,3 +128,7 @@ class Chooser:
             if solved["feasible"]
             else "no plan meets the deadline with its margin, so the fastest runs",
         )
+
+
+def _noted(choice: Choice, *notes: str) -> Choice:
+    return replace(choice, note="; ".join(filter(None, [*notes, choice.note])))

@@ -98,7 +98,7 @@ class Controller:
         servers = Servers(testbed, network, events, run, asked)
         profile = Profile(options.pipelined)
         self._context = context = Context(options, graph, host, network, clone, servers, profile, events)
-        self._planner, self._flights = Planner(context, source.live), Flights(context)
+        self._planner, self._flights = Planner(context), Flights(context)
         stack.push_async_callback(servers.close)
         stack.push_async_callback(self._planner.applier.close)
         servers.floor = self._flights.floor
@@ -143,6 +143,7 @@ class Controller:
             profiler.on_news = planner.review
             self._keep(profiler.keep_fresh())
         planner.review("the run starts")
+        planner.note_period(self._feed.period_s())
         self._keep(planner.keep_solving())
         await planner.first()
         self._marks["stream_start_s"] = time.monotonic() - context.events.began_s
@@ -221,6 +222,8 @@ class Controller:
             )
             last_s, last_done = now_s, done
             self._progress(status)
+            if self._planner.plan and not self._options.stock:
+                self._planner.note_period(self._feed.period_s())
             reached = [
                 s.channel.connection for s in context.servers if s.state != "away" and not s.channel.cut
             ]

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import itertools
+import statistics
 import threading
 import time
 from collections import deque
@@ -12,6 +13,7 @@ from typing import NamedTuple
 from ecomobifog.tasks.runner import Source
 
 WAITING_FRAMES = 2
+PERIOD_FRAMES = 30
 
 
 class Frame(NamedTuple):
@@ -28,6 +30,7 @@ class Feed:
         self._source, self._fps, self._most = source, fps, most
         self._loop = asyncio.get_running_loop()
         self._waiting: deque[Frame] = deque(maxlen=WAITING_FRAMES)
+        self._offered_s: deque[float] = deque(maxlen=PERIOD_FRAMES)
         self._room = threading.Condition()
         self._arrived = asyncio.Event()
         self._starved = self._ended = False
@@ -40,6 +43,14 @@ class Feed:
     def start(self) -> None:
         """Until now the source was held after the samples, so that profiling drops nothing."""
         self._started.set()
+
+    def period_s(self) -> float | None:
+        """Between a live source's frames. None for a source that waits, or until enough frames have come."""
+        if self._fps:
+            return 1 / self._fps
+        with self._room:
+            gaps_s = [after - before for before, after in itertools.pairwise(self._offered_s)]
+        return statistics.median(gaps_s) if self._source.live and len(gaps_s) >= PERIOD_FRAMES // 4 else None
 
     async def next(self) -> Frame | None:
         while True:
@@ -99,6 +110,7 @@ class Feed:
             if self._ended:
                 return False
             self._waiting.append(Frame(self.produced, value))
+            self._offered_s.append(time.monotonic())
             self.produced += 1
             self._wake()
         return True

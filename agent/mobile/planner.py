@@ -17,6 +17,7 @@ from ecomobifog.solver.quantities import format_quantity
 
 RESENDS_THAT_MATTER = 0.05
 SPEED_THAT_MATTERS = 0.97
+PERIOD_THAT_MATTERS = 0.85
 
 
 class NoPlan(Exception):
@@ -24,10 +25,10 @@ class NoPlan(Exception):
 
 
 class Planner:
-    def __init__(self, context: Context, paced: bool) -> None:
+    def __init__(self, context: Context) -> None:
         self.plan: Plan | None = None  # the last one, even if it no longer holds
         self.adaptation = Adaptation(context.options.stream.deadline_s)
-        self.chooser, self.applier = Chooser(context, paced), Applier(context)
+        self.chooser, self.applier = Chooser(context), Applier(context)
         self.changes: Counter[str] = Counter()
         self._context = context
         self._holds = False
@@ -123,6 +124,13 @@ class Planner:
         if abs((resends := self._resend_rate()) - self._planned_resends) > RESENDS_THAT_MATTER:
             self._planned_resends = resends
             self.review(f"{resends:.0%} of frames are sent again")
+
+    def note_period(self, period_s: float | None) -> None:
+        """A camera's rate is measured, and may change with the light."""
+        known_s = self._context.profile.period_s
+        if period_s and not (known_s and PERIOD_THAT_MATTERS < period_s / known_s < 1 / PERIOD_THAT_MATTERS):
+            self._context.profile.period_s = period_s
+            self.review(f"the source gives a frame every {format_quantity(period_s, 's')}")
 
     def _resend_rate(self) -> float:
         return max(self._context.profile.resend_rates.values(), default=0)

@@ -11,6 +11,7 @@ from ecomobifog.agent.power import RadioPower
 
 # Heartbeats and plans share a shaped link with the frames.
 SLOWEST_BPS = 100e3
+KEEP_UP_MARGIN = 1.2
 
 
 def usable_offers(context: Context) -> dict[str, Offer]:
@@ -24,7 +25,21 @@ def usable_offers(context: Context) -> dict[str, Offer]:
     }
 
 
-def build_problem(context: Context, offers: Mapping[str, Offer], margin: float, paced: bool) -> Fields:
+def build_problems(context: Context, offers: Mapping[str, Offer], margin: float) -> list[Fields]:
+    """The problems to try in turn. A live source keeps the device on for its whole period, and drops
+    frames unless they take less than that. If none can, frames run back to back, within the deadline.
+    """
+    problem, period_s = _problem(context, offers, margin), context.profile.period_s
+    if period_s is None:
+        return [problem]
+    deadline_s = min(problem["deadline"], period_s)
+    # Keeping up is a matter of the mean, since a frame may wait for the one before it.
+    strict = max(margin * deadline_s / problem["deadline"], KEEP_UP_MARGIN * deadline_s / period_s)
+    paced = problem | {"paced": True, "period": period_s, "deadline": deadline_s, "margin": strict}
+    return [paced] if deadline_s / strict >= problem["deadline"] / margin * (1 - 1e-9) else [paced, problem]
+
+
+def _problem(context: Context, offers: Mapping[str, Offer], margin: float) -> Fields:
     graph, profile, stream = context.graph, context.profile, context.options.stream
     servers = [node for node in offers if node != context.mobile]
     pairs = [
@@ -41,7 +56,6 @@ def build_problem(context: Context, offers: Mapping[str, Offer], margin: float, 
         "service": "seq",
         "scheduling": stream.scheduling,
         "send_once": True,
-        "paced": paced,
         "tasks": [
             {"name": graph.source, "cycles": 0},
             *(_task(context, name, offers) for name in graph.tasks),
@@ -58,8 +72,6 @@ def build_problem(context: Context, offers: Mapping[str, Offer], margin: float, 
     }
     if context.options.pipelined:
         problem["pipeline"] = True
-    if paced and graph.fps:
-        problem["period"] = 1 / graph.fps
     return problem
 
 

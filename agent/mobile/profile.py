@@ -21,6 +21,7 @@ class Profile:
         self.nodes: dict[str, NodeEstimate] = {}
         self.links: dict[Hop, LinkEstimate] = {}
         self.size_bits: dict[str, float] = {}
+        self.period_s: float | None = None  # of a live source
         # The model's NF. It outlives a link's loss, which is just what it should remember.
         self.resend_rates: dict[Hop, float] = defaultdict(float)
         # The most that a node gave when it was asked for more.

@@ -2,6 +2,7 @@ import itertools
 import json
 import subprocess
 import sys
+import tomllib
 
 import pytest
 from commands import ecomobifog, rows
@@ -123,6 +124,22 @@ def test_a_live_source_drops_its_oldest_frames_and_counts_them(tmp_path):
     assert [int(row["frame"]) for row in frames] == list(range(100))
     assert summary["frames_dropped"] == 100 - summary["frames_done"] > 50
     assert frames[-1]["status"] == "done"
+    assert "no plan keeps up with the source" in run.log
+
+
+def test_a_plan_keeps_up_with_a_live_source_however_long_the_deadline(tmp_path):
+    with lab_of(write_testbed(tmp_path, APPS / "checked.py", [])) as lab:
+        run = Run(
+            lab,
+            tmp_path / "out",
+            "--frames=2",
+            "--deadline=30",
+            env={"CHECKED_FPS": "4", "CHECKED_ROUNDS": "4000"},
+        )
+        run.result()
+    problem = tomllib.loads((run.out / "problem.toml").read_text())
+    assert (problem["paced"], problem["deadline"]) == (True, 0.25)
+    assert run.plan()["predicted_time_s"] < 0.25
 
 
 def test_each_strategy_runs_live_and_stock_sets_nothing(tmp_path):
