@@ -1,0 +1,116 @@
+import pytest
+from made_up_trial import APART_S, EPOCH_S, MadeUp, steady
+
+from ecomobifog.agent.meters import Sample
+from ecomobifog.trial.experiment.accounts import SHARE, WHOLE_HOST, Basis
+from ecomobifog.trial.experiment.recorded import Recorded
+
+MEASURED = Basis("measured", "host")
+IDLE_THEN_BUSY = steady(2, 0, 6) + steady(5, 6, 20)
+
+
+def only_account(tmp_path, *args, method=None, strategy="exact", **options):
+    trial = MadeUp(tmp_path, method=method or {"frames": 4}, grid={"strategies": [strategy]})
+    trial.run(trial.slots[0], *args, **options)
+    return trial.results().accounts[0]
+
+
+def test_warm_up_frames_count_for_nothing(tmp_path):
+    samples = steady(2, 0, 6) + steady(50, 6, 8) + steady(5, 8, 20)
+    account = only_account(tmp_path, "lfdddd", method={"frames": 4, "warm_up": 2}, samples={"pi": samples})
+    assert dict(+account.counts) == {"in": 4, "done": 4}
+    assert account.energy["pi", MEASURED] == pytest.approx((5, 3, 2))
+    assert account.energy["pi", SHARE][:2] == pytest.approx((5, 3))
+    assert account.flags == []
+
+
+def test_failed_frames_make_each_finished_one_dearer_by_model_and_meter_alike(tmp_path):
+    account = only_account(tmp_path, "dfdf", samples={"pi": IDLE_THEN_BUSY})
+    assert account.energy["pi", SHARE][:2] == pytest.approx((10, 6))
+    assert account.energy["pi", MEASURED][:2] == pytest.approx((10, 6))
+
+
+def test_a_run_that_finished_nothing_has_unknown_energy_not_zero(tmp_path):
+    account = only_account(tmp_path, "ffxx", samples={"pi": IDLE_THEN_BUSY})
+    assert account.total(SHARE, ["pi", "fog"]).gross_j is None
+    assert account.energy["pi", MEASURED].gross_j is None
+    assert account.describe_flags() == "no frame finished"
+
+
+def test_a_meter_is_compared_with_the_whole_host_and_the_objective_with_a_share(tmp_path):
+    account = only_account(tmp_path, on="fog", samples={"fog": steady(8, 0, 6) + steady(11, 6, 20)})
+    assert account.energy["fog", SHARE].gross_j == pytest.approx(8 / 8 + 3)
+    assert account.energy["fog", WHOLE_HOST] == pytest.approx(account.energy["fog", MEASURED]) == (11, 3, 8)
+
+
+def test_idle_power_leaves_out_samples_that_reach_beyond_the_idle_time(tmp_path):
+    samples = [(0, 1.5, 99, ""), *steady(2, 1.5, 4.5), (4.5, 6, 99, ""), *steady(5, 6, 20)]
+    assert only_account(tmp_path, samples={"pi": samples}).energy["pi", MEASURED].idle_w == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("options", "flags"),
+    [
+        (
+            {"samples": {"pi": steady(2, 0, 7) + steady(None, 7, 8, flags="charging") + steady(2, 8, 20)}},
+            "pi: meter gap; pi: charging",
+        ),
+        ({"samples": {"pi": steady(None, 0, 5) + steady(2, 5, 20)}}, "pi: meter gap while idle"),
+        (
+            {"samples": {"pi": steady(2, step_s=2)}, "meter": {"resolution_s": 2}},
+            "pi: too short for its meter; pi: idle too short for its meter",
+        ),
+        ({"events": [{"event": "throttled", "node": "pi"}]}, "pi: throttled"),
+        ({"events": [{"event": "server-lost", "node": "fog"}]}, "fog: away, not by the script"),
+        ({"events": [{"event": kind, "node": "fog"} for kind in ("condition", "server-lost")]}, ""),
+        ({"frames": "dd"}, "the input ended early"),
+        ({"method": {"seconds": 60}}, "the input ended early"),
+        ({"method": {"seconds": 5}}, ""),
+    ],
+)
+def test_what_spoils_a_run_is_flagged(tmp_path, options, flags):
+    account = only_account(tmp_path, **options)
+    assert account.describe_flags() == flags
+    if "charging" in flags:
+        assert account.energy["pi", MEASURED].gross_j is None
+
+
+@pytest.mark.parametrize(
+    ("strategy", "on", "feasible", "expected"),
+    [("fog-only", "fog", True, (0, 0)), ("fog-only", "pi", True, (4, 0)), ("exact", "pi", False, (0, 4))],
+)
+def test_frames_under_a_fallback_or_an_infeasible_plan_are_counted(
+    tmp_path, strategy, on, feasible, expected
+):
+    counts = only_account(tmp_path, strategy=strategy, on=on, feasible=feasible).counts
+    assert (counts["fallback"], counts["infeasible"]) == expected
+
+
+def test_samples_that_a_later_run_brings_fill_the_gap_once(tmp_path):
+    trial = MadeUp(tmp_path)
+    trial.run(trial.slots[0], samples={"fog": steady(8, 0, 7.5, 0.5)})
+    trial.run(trial.slots[1])  # The fog is away throughout.
+    results = trial.results()
+    assert [each.describe_flags().startswith("fog: meter gap") for each in results.accounts] == [True, True]
+    since_unix_s = results.power.owed_since_unix_s(each.run for each in results.accounts)
+    assert since_unix_s == pytest.approx(EPOCH_S + APART_S + 6.5, abs=1e-3)
+
+    # On a clock that is aligned a little differently, so that the samples overlap.
+    trial.run(trial.slots[2], samples={"fog": steady(8, 6.51 - 2 * APART_S, 20.01, 0.5)})
+    results = trial.results()
+    assert [each.energy["fog", MEASURED].gross_j for each in results.accounts] == pytest.approx(
+        [8, 8, 8], rel=1e-6
+    )
+    assert results.power.owed_since_unix_s(each.run for each in results.accounts) is None
+
+
+def test_a_bench_log_takes_the_place_of_the_nodes_meter(tmp_path):
+    trial = MadeUp(tmp_path)
+    run = Recorded(trial.run(trial.slots[0], samples={"pi": steady(99)}, meter={"measured": False}))
+    results, began_s = trial.results(), EPOCH_S + APART_S
+    assert ("pi", Basis("simulated", "host")) in results.accounts[0].energy
+    logged = [
+        Sample(a + began_s, b + began_s, joules) for a, b, joules, _ in steady(2, -50, 6) + steady(5, 6, 70)
+    ]
+    results.power.add_bench_log("pi", logged, "the board")
+    assert results.add(trial.slots[0], run).energy["pi", MEASURED] == pytest.approx((5, 3, 2), rel=1e-5)

@@ -1,0 +1,80 @@
+import json
+
+import pandas
+import pytest
+from made_up_trial import APART_S, APP, EPOCH_S, MadeUp, write_files
+
+from ecomobifog.solver.document import InputError
+from ecomobifog.trial.experiment.conductor import conduct
+from ecomobifog.trial.experiment.folder import Folder
+from ecomobifog.trial.experiment.trial_file import load_trial
+
+METHOD = {"frames": 4, "blocks": 1}
+
+
+@pytest.fixture
+def finished(tmp_path):
+    trial = MadeUp(tmp_path, method=METHOD)
+    for slot in trial.slots:
+        trial.run(slot)
+    return trial
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"method": METHOD | {"seed": 5}}, "method"),
+        ({"grid": {"deadlines": [9]}}, "cases"),
+        ({"nodes": ({"cores": 2}, {})}, "testbed"),
+        ({"app": APP + "# edited"}, "app versions"),
+        ({"lab": True}, "place"),
+        ({"inputs": {"app.py": "7"}}, "inputs"),
+    ],
+)
+def test_another_trial_is_never_overwritten(tmp_path, finished, change, named):
+    before = contents(finished.path)
+    with pytest.raises(InputError, match=f"holds another trial, which differs in its {named};"):
+        conduct(load_trial(write_files(tmp_path, **{"method": METHOD} | change)), finished.path)
+    assert contents(finished.path) == before
+
+
+def test_a_host_at_a_new_address_is_the_same_trial(tmp_path, finished):
+    moved = write_files(tmp_path, method=METHOD, nodes=({}, {"broker": "mqtt://127.0.0.1:2"}))
+    assert len(conduct(load_trial(moved), finished.path).accounts) == 2
+
+
+def test_a_folder_of_other_files_is_refused(tmp_path):
+    with pytest.raises(InputError, match="files that are no trial's"):
+        conduct(load_trial(write_files(tmp_path)), tmp_path)
+
+
+def test_two_trials_cannot_run_in_one_folder(finished):
+    with Folder(finished.path).locked(), pytest.raises(InputError, match="a trial is running there"):
+        conduct(finished.trial, finished.path)
+
+
+def test_a_bench_log_is_laid_over_a_finished_trial_and_kept_in_its_folder(tmp_path, finished):
+    # The meter's clock is 10 s ahead. The device draws 2 W, and 5 W from the sixth second of each run.
+    times_s = [tenth / 10 for tenth in range(10 * APART_S, 25 * APART_S)]
+    lines = [f"{EPOCH_S + 10 + at_s:.1f},{5 if at_s % APART_S >= 6 else 2}" for at_s in times_s]
+    (tmp_path / "bench.csv").write_text("\n".join(["Time (s),Power (W)", *lines]))
+    logs = {"pi": {"file": "bench.csv", "offset": "-10 s"}}
+    trial = load_trial(write_files(tmp_path, method=METHOD, bench_logs=logs))
+    conduct(trial, finished.path)
+    (tmp_path / "bench.csv").unlink()
+    conduct(trial, finished.path)
+    runs = pandas.read_csv(finished.path / "runs.csv")
+    assert list(runs.mobile_metered_gross_j_per_frame) == pytest.approx([5, 5], rel=1e-4)
+    assert list(runs.mobile_metered_above_idle_j_per_frame) == pytest.approx([3, 3], rel=1e-4)
+    assert set(runs.mobile_metered_source) == {"measured"}
+    sources = json.loads((finished.path / "manifest.json").read_text())["energy_sources"]
+    assert {
+        "node": "pi",
+        "energy_source": "measured",
+        "by": "bench log",
+        "covers": "the whole device",
+    } in sources

@@ -1,0 +1,123 @@
+import statistics
+from collections import Counter
+
+import pytest
+from made_up_trial import write_files
+
+from ecomobifog.agent.mobile.conditions import load_conditions
+from ecomobifog.solver.document import InputError
+from ecomobifog.trial.experiment.scenarios import as_toml
+from ecomobifog.trial.experiment.traces import read_trace
+from ecomobifog.trial.experiment.trial_file import load_trial
+from ecomobifog.trial.shipped import EDGE_CONFIG
+
+GRID = {"strategies": ["stock", "exact", "A-GTA-S"], "deadlines": ["300 ms", 0.6], "objectives": "mobile"}
+
+
+def scenario(tmp_path, **keys):
+    return load_trial(write_files(tmp_path, method={"seconds": 60}, scenarios={"s": keys})).scenarios["s"]
+
+
+@pytest.mark.parametrize("path", sorted((EDGE_CONFIG / "trials").glob("*.toml")), ids=lambda path: path.stem)
+def test_each_bundled_trial_loads_and_has_the_stock_device(path):
+    assert "stock" in load_trial(path).strategies
+
+
+def test_each_block_holds_every_combination_once_in_an_order_that_the_seed_fixes(tmp_path):
+    def schedule(seed):
+        return load_trial(write_files(tmp_path, grid=GRID, method={"blocks": 4, "seed": seed})).schedule()
+
+    slots = schedule(7)
+    blocks = [[(s.strategy, s.case.deadline_s) for s in slots if s.block == block] for block in (1, 2, 3, 4)]
+    combinations = [(name, deadline_s) for name in ("exact", "genetic", "stock") for deadline_s in (0.3, 0.6)]
+    assert all(sorted(block) == combinations for block in blocks)
+    assert len(set(map(tuple, blocks))) > 1
+    assert len({(slot.block, slot.seed) for slot in slots}) == len({slot.seed for slot in slots}) == 4
+    assert slots == schedule(7) != schedule(8)
+
+
+def test_no_strategy_tends_to_come_first(tmp_path):
+    slots = load_trial(write_files(tmp_path, method={"blocks": 2000})).schedule()
+    assert Counter(slot.strategy for slot in slots[::2])["stock"] == pytest.approx(1000, abs=70)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        (
+            {"grid": {"strategies": ["exakt"]}},
+            "grid.strategies: 'exakt' is not a strategy; did you mean 'exact'",
+        ),
+        ({"grid": {"strategies": ["genetic", "a-gta-s"]}}, "has genetic twice"),
+        ({"grid": {"deadline": [1]}}, "did you mean 'deadlines'"),
+        ({"grid": {"deadlines": []}}, "is empty"),
+        ({"grid": {"deadlines": ["3 W"]}}, "not a unit that fits"),
+        ({"grid": {"apps": ["sound"]}}, "'sound' is not known"),
+        ({"method": {"frames": 5, "seconds": 5}}, "remove one"),
+        ({"method": {"blocks": 0}}, "method.blocks"),
+        ({"method": {"blocks": 1e9}}, "over the limit"),
+        ({"node": "fog"}, "node: 'fog' is not known"),
+        ({"version": 2}, "upgrade"),
+        ({"bench_logs": {"pie": {"file": "x"}}}, "did you mean 'pi'"),
+        ({"scenarios": {"s": {"availability": {"server": "fog", "share": 1}}}}, "runs of a set length"),
+        ({"scenarios": {"s": {"conditions": [{"at": 1, "server": "fogg"}]}}}, "did you mean 'fog'"),
+    ],
+)
+def test_a_mistake_is_named_with_its_mend(tmp_path, keys, message):
+    with pytest.raises(InputError, match=message):
+        load_trial(write_files(tmp_path, **keys))
+
+
+def test_a_testbed_file_is_not_taken_for_a_trial():
+    with pytest.raises(InputError, match="is a testbed file"):
+        load_trial(EDGE_CONFIG / "demo.toml")
+
+
+def test_availability_is_the_share_of_time_on_at_uniform_rates(tmp_path):
+    script = scenario(tmp_path, availability={"server": "fog", "share": "30 %", "max_rate": "10 Mbit/s"})
+    rates = [[c.rate_bps for c in script.expand(seed) if c.state == "on"] for seed in range(400)]
+    assert {len(on) for on in rates} == {3, 4}
+    assert statistics.fmean(map(len, rates)) / 12 == pytest.approx(0.3, abs=0.01)
+    quartiles = statistics.quantiles([rate for on in rates for rate in on])
+    assert quartiles == pytest.approx([2.5e6, 5e6, 7.5e6], abs=0.4e6)
+    assert script.expand(1) == script.expand(1) != script.expand(2)
+
+
+def test_a_repeated_trace_fills_the_run_and_reaches_the_runtime_unchanged(tmp_path):
+    (tmp_path / "t.csv").write_text("time_s,rate_mbps\n100,8\n110,8\n120,0\n")
+    conditions = scenario(tmp_path, trace={"server": "fog", "file": "t.csv", "repeat": True}).expand(0)
+    expected = [(0, "on", 8e6), (20, "off", None), (30, "on", 8e6), (50, "off", None)]
+    assert [(c.at_s, c.state, c.rate_bps) for c in conditions] == expected
+    (tmp_path / "script.toml").write_text(as_toml(conditions))
+    assert list(load_conditions(tmp_path / "script.toml", ["fog"])) == conditions
+
+
+@pytest.mark.parametrize(
+    ("text", "unit"),
+    [
+        ("time (s),rate (Mbit/s)\n0,1.5\n2,3\n", None),
+        ("A walk\n\nRate [kbit/s];Time [ms]\r\n1500,0;1000\r\n3000;3000\r\n;\r\n", None),
+        ("5.0 1.5\n7.0   3\n", "Mbit/s"),
+        ('"time_s","place","bandwidth_bps"\n0,hall,1.5e6\n2,yard,3e6\n', None),
+        ("0 s\t1.5 Mbit/s\n2000 ms\t375 kB/s\n", None),
+    ],
+)
+def test_traces_are_read_as_people_write_them(tmp_path, text, unit):
+    (tmp_path / "t").write_text(text, encoding="utf-16")
+    assert read_trace(tmp_path / "t", unit) == [(0, 1.5e6), (2, 3e6)]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time,rate\n0,1\n1,2\n", "line 2: the rates have no unit"),
+        ("time,rate_bps\n1,1\n1,2\n", "line 3: the time does not advance"),
+        ("time,rate_bps\n0,1,5\n1,2\n", "line 2: needs 2 cells, and has 3"),
+        ("time,rate (furlongs)\n0,1\n1,2\n", "not a unit"),
+        ("time,rate_bps\n0,1\n", "two or more lines"),
+    ],
+)
+def test_a_doubtful_trace_is_refused_with_its_line(tmp_path, text, message):
+    (tmp_path / "t").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_trace(tmp_path / "t", None)

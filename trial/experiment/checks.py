@@ -1,0 +1,38 @@
+"""What would spoil a trial, found in a minute rather than after hours of it."""
+
+from collections.abc import Iterator
+
+from ecomobifog.agent.net.wire import Fields
+from ecomobifog.trial.experiment.accounts import LEAST_SAMPLES
+from ecomobifog.trial.experiment.design import Method
+from ecomobifog.trial.experiment.recorded import Recorded
+
+
+def doctor_faults(report: Fields) -> list[str]:
+    """To `doctor` a silent meter only narrows what a node can do. To a trial it is the loss of its result."""
+    silent = any(meter["in_use"] and meter["watts"] is None for meter in report["meters"])
+    faults = [problem for problem in report["problems"] if not report["ready"] or "gives no power" in problem]
+    return faults + ['mend that meter, or set meter = "off" to do without it'] * silent
+
+
+def rehearsal_faults(run: Recorded) -> Iterator[str]:
+    if not run.summary["frames_done"]:
+        reasons = [row["reason"] for row in run.rows("frames")] or ["its source gave no frame"]
+        yield f"{run.summary['app']} finished no frame: {reasons[0]}"
+    samples = run.samples()
+    for name, node in run.nodes.items():
+        if node["trouble"]:
+            yield f"{name} cannot be used: {node['trouble']}"
+        # A meter's first sample may be a gap, so it takes two to tell.
+        latest = samples.get(name, [])[-2:]
+        if len(latest) == 2 and all(sample.energy_j is None for sample in latest):
+            yield f"{name}'s meter gives no power: {latest[-1].flags or 'no reading'}"
+
+
+def rehearsal_warnings(run: Recorded, method: Method) -> Iterator[str]:
+    length_s = method.duration_s or (method.frames or 0) * (run.summary["median_time_s"] or 0)
+    for name, node in run.nodes.items():
+        if "throttled" in node["flags"]:
+            yield f"{name} is throttled already; cool it, or give it a better supply"
+        if node["meter"] and length_s < (least_s := LEAST_SAMPLES * node["meter"]["resolution_s"]):
+            yield f"a run will last about {length_s:.2g} s, and {name}'s meter needs {least_s:g} s"

@@ -1,0 +1,161 @@
+"""Carry a trial out, or carry on with one: check the nodes, do each run that is left, write the tables."""
+
+import contextlib
+import time
+from pathlib import Path
+
+from ecomobifog.agent.meters import read_bench_log
+from ecomobifog.agent.mobile.options import STOCK
+from ecomobifog.solver.document import InputError
+from ecomobifog.trial.experiment import checks, tables
+from ecomobifog.trial.experiment.design import Case, Slot, Trial
+from ecomobifog.trial.experiment.folder import Folder
+from ecomobifog.trial.experiment.launcher import LOG, Ended, Launcher, launcher
+from ecomobifog.trial.experiment.manifest import findings, open_manifest, save_manifest, software
+from ecomobifog.trial.experiment.progress import Progress
+from ecomobifog.trial.experiment.recorded import Recorded
+from ecomobifog.trial.experiment.results import Results
+
+ATTEMPTS = 2
+
+
+def conduct(trial: Trial, out: Path, check: bool = True) -> Results:
+    """Raises InputError for bad input and OSError for any other stop. Either way, finished runs are kept."""
+    folder = Folder(out)
+    with folder.locked():
+        conductor = _Conductor(trial, folder)
+        try:
+            conductor.run_what_is_left(check)
+        except BaseException:
+            # On a full disk this fails too, and the first cause is the one to tell.
+            with contextlib.suppress(OSError, InputError):
+                conductor.write_tables()
+            raise
+        conductor.take_bench_logs()
+        return conductor.write_tables()
+
+
+class _Conductor:
+    def __init__(self, trial: Trial, folder: Folder) -> None:
+        self._trial, self._folder, self._progress = trial, folder, Progress(trial.method)
+        self._manifest = open_manifest(folder, trial)
+        save_manifest(folder, self._manifest)
+        self._results = Results.load(folder.path)
+
+    def run_what_is_left(self, check: bool) -> None:
+        trial, results, say = self._trial, self._results, self._progress.say
+        pending, finished = results.pending(), len(results.accounts)
+        where = "in the lab, on emulated devices" if trial.lab else f"on {trial.testbed.name}"
+        say(f"Trial {trial.name}: {len(results.schedule)} runs {where}, into {self._folder.path}")
+        if finished:
+            say(f"{finished} of them are finished, and are kept.")
+        # A new lab's servers have no samples of the last one's.
+        if not pending and (trial.lab or self._owed_since_unix_s() is None):
+            return
+        self._folder.check_room()
+        with launcher(trial, self._progress.tick) as mobile:
+            self._manifest["starts"].append({"unix_s": time.time(), "software": software(), "doctor": None})
+            if check and pending:
+                self._check(mobile)
+            save_manifest(self._folder, self._manifest)
+            for slot in pending:
+                self._progress.begin(slot, results)
+                self._rest()
+                run = self._run(mobile, slot)
+                results.power.add(run)
+                self._progress.end(results.add(slot, run), self._owed_since_unix_s() is not None)
+                tables.write_summaries(results)
+            if self._owed_since_unix_s() is not None:
+                say("Fetching the samples of a node that was cut off.")
+                try:
+                    self._rehearse(mobile, trial.cases[0], STOCK)
+                except (OSError, InputError) as error:
+                    say(f"  That failed, so they stay a gap: {error}")
+
+    def take_bench_logs(self) -> None:
+        """A log that was taken in stays, even if its file has since gone."""
+        logs, taken = self._trial.bench_logs, self._manifest["bench_logs"]
+        for node in taken.keys() - logs.keys():
+            del taken[node]
+        for node, log in logs.items():
+            if log.path.exists():
+                samples = read_bench_log(
+                    log.path, log.offset_s, column=log.column, volts=log.volts, zone=log.zone
+                )
+                tables.write_bench_log(self._folder.bench_log(node), samples)
+                taken[node] = {"file": log.path.name, "covers": log.covers, "offset_s": log.offset_s}
+            elif node not in taken:
+                self._progress.say(f"Save {node}'s bench log as {log.path}, and give this command again.")
+
+    def write_tables(self) -> Results:
+        """From the folder afresh, since later runs may have brought the samples of earlier ones."""
+        save_manifest(self._folder, self._manifest)
+        results = Results.load(self._folder.path)
+        if results.accounts:
+            tables.write_summaries(results)
+            save_manifest(self._folder, self._manifest | findings(results))
+            tables.write_records(results)
+        return results
+
+    def _owed_since_unix_s(self) -> float | None:
+        return self._results.power.owed_since_unix_s(each.run for each in self._results.accounts)
+
+    def _check(self, mobile: Launcher) -> None:
+        trial, say = self._trial, self._progress.say
+        say("Checking the nodes, with one frame of each app.")
+        ended = mobile.doctor(folder := self._folder.new_check())
+        if "ready" not in ended.printed:
+            raise _stopped(ended, "the check", folder)
+        self._manifest["starts"][-1]["doctor"] = ended.printed
+        faults = checks.doctor_faults(ended.printed)
+        strategy = STOCK if set(trial.strategies) == {STOCK} else "exact"
+        for case in () if faults else {case.app: case for case in trial.cases}.values():
+            run = self._rehearse(mobile, case, strategy)
+            self._progress.rehearsed(run)
+            faults += checks.rehearsal_faults(run)
+            for warning in checks.rehearsal_warnings(run, trial.method):
+                say(f"  Warning: {warning}.")
+        if faults:
+            raise OSError(
+                f"not ready: {'; '.join(dict.fromkeys(faults))} (--no-check runs the trial regardless)"
+            )
+
+    def _rehearse(self, mobile: Launcher, case: Case, strategy: str) -> Recorded:
+        ended = mobile.rehearse(case, strategy, folder := self._folder.new_check(), self._owed_since_unix_s())
+        if not _is_whole(ended):
+            raise _stopped(ended, f"a frame of {case.app}", folder)
+        self._results.power.add(run := Recorded(folder))
+        return run
+
+    def _rest(self) -> None:
+        until_s = time.monotonic() + self._trial.method.rest_s
+        while (left_s := until_s - time.monotonic()) > 0:
+            self._progress.tick()
+            time.sleep(min(left_s, 1))
+
+    def _run(self, mobile: Launcher, slot: Slot) -> Recorded:
+        attempts_left = ATTEMPTS
+        while True:
+            self._folder.check_room()
+            ended = mobile.run(slot, attempt := self._folder.new_attempt(slot), self._owed_since_unix_s())
+            self._folder.check_room()  # Frames whose sinks met a full disk are not the strategy's failures.
+            if _is_whole(ended):
+                self._folder.keep(slot, attempt)
+                return Recorded(self._folder.run(slot))
+            attempts_left -= 1
+            if ended.status == 2 or not attempts_left:
+                raise _stopped(ended, f"run {slot.run}", attempt)
+            self._progress.say(f"  It broke off ({ended.last_words}), and runs again.")
+            self._rest()
+
+
+def _is_whole(ended: Ended) -> bool:
+    """A run whose every frame failed is a result. One that crashed, or whose source broke, is not."""
+    summary = ended.printed
+    all_failed = ended.status == 1 and summary.get("frames_in") and not summary["frames_done"]
+    return "nodes" in summary and not summary["interrupted"] and bool(ended.status == 0 or all_failed)
+
+
+def _stopped(ended: Ended, what: str, folder: Path) -> Exception:
+    kind = InputError if ended.status == 2 else OSError
+    return kind(f"{what} ended with status {ended.status}: {ended.last_words} (see {folder / LOG})")

@@ -1,0 +1,94 @@
+"""A trial's folder. A run is moved from unfinished/ to runs/ when whole, and that is the only journal."""
+
+import contextlib
+import errno
+import fcntl
+import itertools
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+from ecomobifog.agent.places import inert
+from ecomobifog.solver.document import InputError
+from ecomobifog.trial.experiment.design import Slot
+
+VERSION = 1
+MANIFEST = "manifest.json"
+LEAST_FREE_BYTES = 4 * 2**20
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path}: is a file; choose a folder with --out")
+        self.path.mkdir(parents=True, exist_ok=True)
+        with _opened(self.path) as descriptor:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(
+                    f"{self.path}: a trial is running there; wait, or choose another --out"
+                ) from None
+            except OSError:
+                pass  # Android's shared storage and some network drives have no locks.
+            yield
+
+    def run(self, slot: Slot) -> Path:
+        return self.path / "runs" / f"{slot.run:04}"
+
+    def bench_log(self, node: str) -> Path:
+        return self.path / "bench" / f"{inert(node)[-200:]}.csv"
+
+    def checks(self) -> list[Path]:
+        return [found.parent for found in self.path.glob("checks/*/run.json")]
+
+    def has_begun(self) -> bool:
+        return any(self.path.glob("runs/*")) or any(self.path.glob("unfinished/*"))
+
+    def forget_checks(self) -> None:
+        shutil.rmtree(self.path / "checks", ignore_errors=True)
+
+    def new_check(self) -> Path:
+        return _new_folder(self.path / "checks", "")
+
+    def new_attempt(self, slot: Slot) -> Path:
+        """Never an old one: a killed trial's run may still be writing there."""
+        return _new_folder(self.path / "unfinished", f"{slot.run:04}-")
+
+    def abandoned(self, slot: Slot) -> int:
+        return len(list(self.path.glob(f"unfinished/{slot.run:04}-*")))
+
+    def keep(self, slot: Slot, attempt: Path) -> None:
+        """On the disk first, so that a flat battery cannot leave a finished run with empty records."""
+        for path in filter(Path.is_file, attempt.iterdir()):
+            with _opened(path) as descriptor:
+                os.fsync(descriptor)
+        self.run(slot).parent.mkdir(exist_ok=True)
+        attempt.rename(self.run(slot))
+        with contextlib.suppress(OSError):
+            attempt.parent.rmdir()
+
+    def check_room(self) -> None:
+        if (free_bytes := shutil.disk_usage(self.path).free) < LEAST_FREE_BYTES:
+            raise OSError(f"{os.strerror(errno.ENOSPC)}: {self.path} has {free_bytes // 1024} KiB; free some")
+
+
+def _new_folder(parent: Path, prefix: str) -> Path:
+    paths = (parent / f"{prefix}{number}" for number in itertools.count(1))
+    path = next(path for path in paths if not path.exists())
+    path.mkdir(parents=True)
+    return path
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[int]:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,127 @@
+"""The trial's tables, each made afresh from the finished runs. docs/trials.md describes the columns."""
+
+import csv
+import io
+import json
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+
+from ecomobifog.agent.meters import Sample
+from ecomobifog.agent.mobile.records import COLUMNS, cell
+from ecomobifog.agent.net.wire import Fields
+from ecomobifog.agent.places import write_whole
+from ecomobifog.trial.experiment.accounts import COUNTS, SHARE, Account, Basis
+from ecomobifog.trial.experiment.folder import Folder
+from ecomobifog.trial.experiment.results import Results
+
+_SAMPLE_COLUMNS = ("start_unix_s", "end_unix_s", "energy_j", "flags")
+
+
+def write_table(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(
+        map(cell, row) for rows in ([header], rows) for row in rows
+    )
+    write_whole(path, text.getvalue())
+
+
+def write_named_rows(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
+    write_table(path, list(rows[0]), (row.values() for row in rows))
+
+
+def write_bench_log(path: Path, samples: Iterable[Sample]) -> None:
+    rows = ((_unix(s.start_s), _unix(s.end_s), s.energy_j, s.flags) for s in samples)
+    write_table(path, _SAMPLE_COLUMNS, rows)
+
+
+def write_summaries(results: Results) -> None:
+    """The small tables, which are kept up to date after every run."""
+    if accounts := results.accounts:
+        write_named_rows(results.path / "runs.csv", [_run_row(each, results) for each in accounts])
+        write_named_rows(
+            results.path / "nodes.csv", [row for a in accounts for row in _node_rows(a, results)]
+        )
+
+
+def write_records(results: Results) -> None:
+    """Every run's records in one file of each kind, with a `run` column to join on."""
+    warm_up = results.method["warm_up_frames"]
+    for table in ("frames", "tasks", "transfers", "energy"):
+        columns = COLUMNS[table].split()
+        rows = (
+            (each.slot.run, int(int(row["frame"]) < warm_up), *(_typed(row[key], key) for key in columns))
+            for each in results.accounts
+            for row in each.run.rows(table)
+        )
+        write_table(results.path / f"{table}.csv", ["run", "warm_up", *columns], rows)
+    write_table(results.path / "power.csv", ["run", *COLUMNS["power"].split()], _power_rows(results))
+    events = ({"run": each.slot.run} | event for each in results.accounts for event in each.run.events())
+    write_whole(results.path / "events.jsonl", "".join(json.dumps(event) + "\n" for event in events))
+
+
+def _unix(time_s: float) -> str:
+    """`cell` keeps twelve figures, which would round a Unix time to 10 ms."""
+    return f"{time_s:.6f}"
+
+
+def _typed(text: str, column: str) -> object:
+    """A negative number must not be taken for a formula."""
+    return float(text) if text.startswith("-") and column.endswith(("_s", "_j")) else text
+
+
+def _run_row(each: Account, results: Results) -> Fields:
+    run, mobile = each.run, each.run.mobile
+    source = results.power.source(mobile) if mobile in results.power.meters else None
+    energies = {
+        "modelled": each.total(SHARE, list(run.nodes)),
+        "mobile_modelled": each.total(SHARE, [mobile]),
+        "mobile_metered": each.total(Basis(source or "", "host"), [mobile]),
+    }
+    errors_s = [node["clock_error_s"] for node in run.nodes.values() if node["clock_error_s"] is not None]
+    return {
+        **each.slot.to_fields(),
+        "started_unix_s": _unix(run.started_unix_s),
+        "window_start_s": each.start_s,
+        "window_end_s": each.end_s,
+        **{f"frames_{kind}": each.counts[kind] for kind in COUNTS},
+        "predicted_time_s": each.predicted_time_s,
+        "median_time_s": each.median_time_s,
+        "p95_time_s": each.p95_time_s,
+        **{
+            f"{name}_{part}_j_per_frame": joules
+            for name, energy in energies.items()
+            for part, joules in (("gross", energy.gross_j), ("above_idle", energy.above_idle_j))
+        },
+        "mobile_metered_source": source,
+        "replans": run.summary["replans"],
+        "retunes": run.summary["retunes"],
+        "clock_error_s": max(errors_s, default=None),
+        "attempts": 1 + Folder(results.path).abandoned(each.slot),
+        "flags": each.describe_flags(),
+    }
+
+
+def _node_rows(each: Account, results: Results) -> Iterator[Fields]:
+    for (node, basis), energy in each.energy.items():
+        facts = each.run.nodes.get(node, {})
+        yield {
+            "run": each.slot.run,
+            "node": node,
+            "energy_source": basis.source,
+            "scope": basis.scope,
+            "meter": None if basis.source == "modelled" else results.power.meters[node]["name"],
+            "gross_j_per_frame": energy.gross_j,
+            "above_idle_j_per_frame": energy.above_idle_j,
+            "idle_w": energy.idle_w,
+            "clock_error_s": facts.get("clock_error_s"),
+            "flags": "; ".join(flag for flagged, flag in each.flags if flagged == node),
+        }
+
+
+def _power_rows(results: Results) -> Iterator[tuple[object, ...]]:
+    power = results.power
+    for each in results.accounts:
+        for node, samples in power.samples(each.run).items():
+            key = (each.slot.run, node, power.meters[node]["name"], power.source(node))
+            for start_s, end_s, energy_j, flags in samples:
+                yield *key, round(start_s, 6), round(end_s, 6), energy_j, flags

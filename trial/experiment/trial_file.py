@@ -1,0 +1,143 @@
+"""Read and check a trial file. docs/trials.md explains each key."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+from ecomobifog.agent.mobile.options import STOCK
+from ecomobifog.agent.mobile.request import check_pins, strategy_named
+from ecomobifog.agent.testbed import Testbed
+from ecomobifog.agent.testbed_file import OBJECTIVES, SCHEDULINGS, SERVICES, load_testbed
+from ecomobifog.solver.document import InputError, Table, nearest, read_toml
+from ecomobifog.tasks.loader import load_app
+from ecomobifog.trial.experiment.design import WEIGHTED, BenchLog, Case, Method, Trial
+from ecomobifog.trial.experiment.scenarios import Scenario, read_scenario
+
+VERSION = 1
+MOST_RUNS = 10_000
+
+_T = TypeVar("_T")
+
+
+def load_trial(path: Path, *, lab: bool = False, netns: bool = False, apps: Sequence[str] = ()) -> Trial:
+    """`apps`, if given, take the place of the grid's."""
+    top, folder = read_toml(path), path.absolute().parent
+    top.version(VERSION)
+    if "testbed" not in top and "nodes" in top:
+        raise InputError(f'{path}: is a testbed file; give a trial file that has testbed = "{path.name}"')
+    top.only(
+        "version", "name", "testbed", "node", "lab", "grid", "method", "inputs", "scenarios", "bench_logs"
+    )
+    testbed = load_testbed(folder / top.text("testbed"))
+    mobiles = [node.name for node in testbed.mobiles]
+    mobile = testbed.nodes[top.choice("node", mobiles, mobiles[0] if len(mobiles) == 1 else ...)]
+    method, servers = _method(top.table("method")), [node.name for node in testbed.dialled_by(mobile)]
+    scenarios = {
+        name: read_scenario(table, servers, folder, method.duration_s)
+        for name, table in top.named_tables("scenarios").items()
+    } or {"": Scenario()}
+    grid = top.table("grid").only("apps", "strategies", "deadlines", "objectives", "services", "schedulings")
+    axes = _axes(grid, testbed, apps)
+    strategies = _axis(grid, "strategies", _strategy, [STOCK, "exact"])
+    runs = math.prod(len(axis) for axis in axes) * len(scenarios) * len(strategies) * method.blocks
+    if runs > MOST_RUNS:
+        top.fail("grid", f"{runs} runs are over the limit of {MOST_RUNS}; split the trial")
+    graphs = {app: load_app(app, testbed.app_folder).graph() for app in axes[0]}
+    for graph in graphs.values():
+        check_pins(testbed, mobile, graph)
+    inputs = top.table("inputs").only(*testbed.apps)
+    return Trial(
+        path=path,
+        name=top.name("name", path.stem),
+        testbed=testbed,
+        mobile=mobile.name,
+        lab=top.flag("lab", False) or lab or netns,
+        netns=netns,
+        cases=[Case(*values) for values in itertools.product(*axes, scenarios)],
+        strategies=strategies,
+        method=method,
+        inputs={app: inputs.text(app) for app in inputs.values},
+        scenarios=scenarios,
+        app_versions={app: graph.fingerprint for app, graph in graphs.items()},
+        bench_logs=_bench_logs(top, testbed, folder),
+    )
+
+
+def _axes(
+    grid: Table, testbed: Testbed, apps: Sequence[str]
+) -> tuple[list[str], list[float], list[str], list[str], list[str]]:
+    def choices(key: str, known: Sequence[str], default: str) -> list[str]:
+        return _axis(grid, key, lambda table, key: table.choice(key, known), [default])
+
+    def deadline_s(table: Table, key: str) -> float:
+        return round(table.quantity(key, "time", positive=True), 9)
+
+    stream = testbed.stream
+    return (
+        list(apps) or choices("apps", testbed.apps, stream.app),
+        _axis(grid, "deadlines", deadline_s, [round(stream.deadline_s, 9)]),
+        choices(
+            "objectives", OBJECTIVES, stream.objective if isinstance(stream.objective, str) else WEIGHTED
+        ),
+        choices("services", SERVICES, stream.service),
+        choices("schedulings", SCHEDULINGS, stream.scheduling),
+    )
+
+
+def _axis(grid: Table, key: str, read: Callable[[Table, str], _T], default: list[_T]) -> list[_T]:
+    if key not in grid:
+        return default
+    items = grid.values[key] if isinstance(grid.values[key], list) else [grid.values[key]]
+    values = [read(Table({key: item}, grid.file, grid.where), key) for item in items]
+    if not values:
+        grid.fail(key, "is empty; list one or more, or leave the key out")
+    if repeated := [value for place, value in enumerate(values) if value in values[:place]]:
+        grid.fail(key, f"has {repeated[0]} twice; remove one, and repeat runs with method.blocks")
+    return values
+
+
+def _strategy(table: Table, key: str) -> str:
+    name = table.name(key)
+    try:
+        return strategy_named(name)
+    except InputError as error:
+        table.fail(key, str(error))
+
+
+def _method(table: Table) -> Method:
+    table.only("blocks", "seed", "frames", "seconds", "warm_up", "idle", "rest")
+    if "frames" in table and "seconds" in table:
+        table.fail("seconds", "a run has a length in `frames` or in `seconds`; remove one")
+    duration_s = table.optional("seconds", "time", positive=True)
+    return Method(
+        blocks=table.integer("blocks", 5, least=1),
+        seed=table.integer("seed", 0),
+        frames=None if duration_s else table.integer("frames", 100, least=1),
+        duration_s=duration_s,
+        warm_up_frames=table.integer("warm_up", 5),
+        idle_s=table.quantity("idle", "time", 10),
+        rest_s=table.quantity("rest", "time", 10),
+    )
+
+
+def _bench_logs(top: Table, testbed: Testbed, folder: Path) -> dict[str, BenchLog]:
+    logs = {}
+    for node, table in top.named_tables("bench_logs").items():
+        if node not in testbed.nodes:
+            top.fail("bench_logs", f"{node!r} is not a node; {nearest(node, testbed.nodes)}")
+        table.only("file", "covers", "offset", "column", "volts", "zone")
+        # Alone among quantities, an offset may be negative.
+        offset = str(table.values.get("offset", 0)).strip()
+        size = offset[1:] if offset.startswith(("-", "−")) else offset
+        size_s = Table({"offset": size}, table.file, table.where).quantity("offset", "time")
+        logs[node] = BenchLog(
+            path=folder / table.text("file"),
+            covers=table.text("covers", "the whole device"),
+            offset_s=size_s if size == offset else -size_s,
+            column=table.text("column", "") or None,
+            volts=table.optional("volts", "number", positive=True),
+            zone=table.text("zone", "") or None,
+        )
+    return logs
