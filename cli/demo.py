@@ -1,4 +1,4 @@
-"""Run a bundled app on a mobile, a fog and a cloud agent on this machine.
+"""Run a bundled app on a mobile, a fog and a cloud agent on this machine, and write a report.
 
 This is `ecomobifog lab` on the bundled demo.toml. It runs `objects`, or `sound` where OpenCV is missing.
 """
@@ -9,7 +9,9 @@ from pathlib import Path
 
 from ecomobifog.cli import lab
 from ecomobifog.cli._output import say
+from ecomobifog.cli._reporting import report_if_possible
 from ecomobifog.tasks.loader import has_vision
+from ecomobifog.trial.experiment.results import Results
 from ecomobifog.trial.shipped import EDGE_CONFIG
 
 FRAMES = 60
@@ -29,5 +31,8 @@ def main(args: argparse.Namespace) -> int:
     names = itertools.chain(["demo-out"], (f"demo-out-{number}" for number in itertools.count(2)))
     args.out = args.out or next(Path(name) for name in names if not Path(name).exists())
     summaries, status = lab.run_lab(args)
-    lab.show(summaries, args.json)
+    report = None if status else report_if_possible(Results.load(args.out))
+    lab.show([summary | {"report": report} for summary in summaries], args.json)
+    if report and not args.json:
+        print(f"Report      {report}")
     return status

@@ -9,6 +9,7 @@ os.environ["PATH"] += ":/usr/sbin:/sbin"
 NEEDS = {
     "root": (os.geteuid() == 0, "needs root"),
     "mosquitto": (shutil.which("mosquitto") is not None, "needs Mosquitto on the PATH"),
+    "chromium": (shutil.which("chromium") is not None, "needs Chromium on the PATH"),
 }
 
 

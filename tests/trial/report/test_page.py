@@ -1,0 +1,112 @@
+import html
+import json
+import os
+import re
+import subprocess
+from xml.etree import ElementTree
+
+import pytest
+from made_up_trial import MadeUp, steady
+
+from ecomobifog.cli import main
+from ecomobifog.trial.report.writing import write_report
+
+NAME = "</title><script>document.title='ran'</script>"
+MOBILE, FOG, SCENARIO = "<b>pi</b> & $x^$", "_fog\"'", "<img src=x onerror=alert(1)>"
+CHROMIUM = (
+    "chromium --headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+    "--disable-component-update --disable-sync --allow-file-access-from-files --dump-dom"
+)
+# The report forbids scripts, so a page around it does the looking, at a desk's width and at a phone's.
+INSPECTOR = """<!doctype html><meta charset="utf-8"><pre></pre>
+<iframe src="report.html" width="1200" height="700"></iframe><iframe src="report.html" width="390"></iframe>
+<script>onload = () => document.querySelector("pre").textContent = JSON.stringify(
+  [...document.querySelectorAll("iframe")].map(({contentDocument: page, contentWindow: view}) => ({
+    title: page.title,
+    text: page.body.innerText,
+    answerEnd: page.querySelector("#answer").getBoundingClientRect().bottom,
+    strays: page.querySelectorAll("script, b, link, img:not([src^='data:'])").length,
+    widths: [...page.images].map(image => image.naturalWidth),
+    overflows: page.documentElement.scrollWidth > view.innerWidth,
+    looks: ["measured", "modelled"].map(source => {
+      const style = view.getComputedStyle(page.querySelector(`table.${source} .value`));
+      return style.fontStyle + style.fontWeight;
+    }),
+  })))</script>"""
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    names = {"name": NAME, "names": (MOBILE, FOG), "scenarios": {SCENARIO: {}}}
+    trial = MadeUp(tmp_path_factory.mktemp("page"), grid={"strategies": ["stock", "fog-only"]}, **names)
+    cut = {"event": "condition", "time_s": 7, "node": FOG, "state": "off", "rate_bps": None}
+    for slot in trial.slots[:-1]:
+        stock = slot.strategy == "stock"
+        samples = {MOBILE: steady(2, 0, 6) + steady(4 + 4 * stock + slot.block / 10, 6, 20), FOG: steady(9)}
+        on = MOBILE if stock or slot.block == 1 else FOG
+        trial.run(slot, "dlfx" if stock else "dddd", on=on, samples=samples, events=[cut])
+    write_report(trial.results(), pdf=True)
+    return trial.path
+
+
+def labels(path):
+    return [element.text.strip() for element in ElementTree.parse(path).iterfind(".//{*}text")]
+
+
+@pytest.mark.chromium
+def test_in_a_browser_the_answer_comes_first_every_figure_shows_and_names_stay_text(folder, tmp_path):
+    (folder / "inspector.html").write_text(INSPECTOR)
+    flags = [f"--user-data-dir={tmp_path}", *["--no-sandbox"] * (os.geteuid() == 0)]
+    command = [*CHROMIUM.split(), *flags, (folder / "inspector.html").as_uri()]
+    dom = subprocess.run(command, capture_output=True, text=True, timeout=100, check=True).stdout
+    desk, phone = json.loads(html.unescape(re.search(r"<pre>(.*?)</pre>", dom, re.DOTALL)[1]))
+    assert (desk["title"], desk["strays"]) == (f"Trial {NAME}", 0)
+    assert desk["answerEnd"] < 700
+    assert f"Measured on {MOBILE}, the fog-only strategy used" in desk["text"][:400]
+    for words in (SCENARIO, "5 of its 6 runs", "fog-only had no placement for 4 of"):
+        assert words in desk["text"]
+    assert len(desk["widths"]) == len(list(folder.glob("figures/*.svg"))) == 9
+    assert min(desk["widths"]) > 0
+    assert desk["looks"][0] != desk["looks"][1]
+    assert not desk["overflows"]
+    assert not phone["overflows"]
+
+
+def test_each_figure_is_a_file_in_svg_and_pdf(folder):
+    figures = list(folder.glob("figures/*.svg"))
+    assert len(figures) == 9
+    assert all(path.with_suffix(".pdf").read_bytes().startswith(b"%PDF") for path in figures)
+
+
+def test_energy_figures_name_their_source_and_have_the_misses_beside_them(folder):
+    energy, saving = (labels(folder / f"figures/case1-{name}.svg") for name in ("energy", "saving"))
+    assert {f"Measured, {MOBILE}: gross", "Modelled, all nodes: above idle", "Frames missed", FOG} <= set(
+        energy
+    )
+    assert {f"{MOBILE}, measured", "all nodes, modelled", "Frames missed"} <= set(saving)
+    assert "<pattern" in (folder / "figures/case1-energy.svg").read_text()
+    course = labels(folder / "figures/case1-stock-course.svg")
+    assert {f"{FOG}, measured", f"{MOBILE}, modelled", f"{FOG}: cut off", "failed", "dropped"} <= set(course)
+
+
+def test_a_trial_in_which_every_frame_failed_still_has_a_page(tmp_path):
+    trial = MadeUp(tmp_path, method={"blocks": 1, "frames": 2})
+    for slot in trial.slots:
+        trial.run(slot, "ff")
+    assert "exact finished no frame in 1 of 1 run" in write_report(trial.results()).read_text()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda run: (run / "frames.csv").write_text("frame\nx\n"), "a record is damaged"),
+        (lambda run: (run / "run.json").write_text('{"version": 9}'), "upgrade ecomobifog"),
+        (lambda run: run.rename(run.with_name("gone")), "finished no run yet"),
+        (lambda run: (run.parents[1] / "manifest.json").unlink(), "holds no trial"),
+    ],
+)
+def test_a_folder_that_cannot_be_reported_is_refused_in_a_line(tmp_path, capsys, spoil, message):
+    trial = MadeUp(tmp_path)
+    spoil(trial.run(trial.slots[0]))
+    assert main(["report", str(trial.path)]) == 2
+    assert message in capsys.readouterr().err

@@ -1,0 +1,154 @@
+"""The result in words, for the top of the page and for the terminal. It needs no matplotlib."""
+
+import re
+import statistics
+from collections import Counter
+from collections.abc import Iterator
+
+from ecomobifog.agent.mobile.options import STOCK
+from ecomobifog.agent.net.wire import Fields
+from ecomobifog.solver.quantities import format_quantity
+from ecomobifog.trial.experiment.results import Results
+from ecomobifog.trial.report.comparison import MISSES, PARTS, Cell, Comparison, Measure, Part
+from ecomobifog.trial.report.intervals import Estimate
+
+
+def percent(share: float) -> str:
+    """Without its sign. Rounding never turns a little into none, or most into all."""
+    near_an_end = 0 < abs(share) < 0.095 or 0.99 < share < 1
+    return f"{100 * share:.{1 if near_an_end else 0}f}".replace("-", "−")
+
+
+def unbroken(text: str) -> str:
+    """With no line break between a figure and its unit."""
+    return re.sub(r"(?<=\d) (?=%|[mµk]?[Js]\b)", "\N{NO-BREAK SPACE}", text)
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def answer(comparison: Comparison) -> list[str]:
+    """Sentences: the energy, then the deadline, then what qualifies them."""
+    cell = comparison.lead
+    # A whole server's idle power would swamp a sum of meters, so that one is told above idle.
+    spoken: list[tuple[Measure, Part]] = [
+        (measure, "gross_j" if len(measure.nodes) == 1 else "above_idle_j")
+        for measure in comparison.leading
+        if measure.basis.source == "measured"
+    ]
+    modelled = next(measure for measure in comparison.leading if measure.basis.source == "modelled")
+    spoken.append((modelled, "gross_j"))
+    energy = [_energy(cell, measure, part) for measure, part in spoken if not cell.barren]
+    return [*energy, _deadline(cell, comparison), *_alone(cell), *warnings(cell)]
+
+
+def warnings(cell: Cell) -> Iterator[str]:
+    counts, name = cell.counts, cell.strategy
+    if cell.barren:
+        yield (
+            f"{name} finished no frame in {cell.barren} of {count(len(cell.accounts), 'run')}, "
+            "so it has no energy for a finished frame, and no saving."
+        )
+    elif cell.stock and cell.missed_share > cell.stock.missed_share:
+        yield f"{name} missed more of its frames than the stock device: weigh any saving against that."
+    of_all = f"of {count(counts['in'], 'frame')}"
+    if counts["fallback"]:
+        yield f"{name} had no placement for {counts['fallback']} {of_all}, which ran on other nodes."
+    if counts["infeasible"]:
+        yield (
+            f"{name} found no plan within the deadline and its margin for {counts['infeasible']} {of_all}, "
+            "and ran its fastest."
+        )
+
+
+def caveats(results: Results) -> Iterator[str]:
+    """What a reader must know before quoting any figure."""
+    nodes, accounts = results.nodes(), results.accounts
+    if results.pending():
+        yield f"The trial is not finished: this is {len(accounts)} of its {len(results.schedule)} runs."
+    if not any(meter["measured"] for meter in results.power.meters.values()):
+        yield "No energy here was measured. Modelled energy is each node's power model over measured times."
+    if simulated := [node for node in results.power.meters if results.power.source(node) == "simulated"]:
+        yield f"Simulated meters, whose watts are made up: {', '.join(simulated)}."
+    if emulated := [name for name, node in nodes.items() if node.get("emulated")]:
+        yield f"Emulated devices, not real ones: {', '.join(emulated)}."
+    models = [(name, node["power"]) for name, node in nodes.items() if "power" in node]
+    models += [("the links", link) for link in results.links()]
+    if assumed := dict.fromkeys(name for name, model in models if "assumed" in model["sources"].values()):
+        yield f"Power figures assumed, not calibrated: {', '.join(assumed)}."
+    if flags := Counter(flag for each in accounts for flag in each.flags):
+        told = [f"{f'{node}: ' * bool(node)}{flag} ({count(n, 'run')})" for (node, flag), n in flags.items()]
+        yield f"Flagged: {'; '.join(told)}."
+
+
+def as_fields(comparison: Comparison) -> Iterator[Fields]:
+    """A row for each strategy and measure: every estimate on the page."""
+    for cell in comparison.cells:
+        for measure in [*comparison.leading, *comparison.others]:
+            row: Fields = comparison.case._asdict() | {"strategy": cell.strategy, "nodes": measure.title}
+            row |= {"energy_source": measure.basis.source, "scope": measure.basis.scope}
+            row["runs"] = len(cell.by_block(measure, "gross_j"))
+            for part in PARTS:
+                name = part.removesuffix("_j")
+                row |= _columns(name, "j_per_frame", cell.energy(measure, part))
+                row |= _columns(f"{name}_saving", "fraction", cell.saving(measure, part))
+            kinds = ("in", "done", *MISSES, "fallback", "infeasible")
+            yield row | {f"frames_{kind}": cell.counts[kind] for kind in kinds}
+
+
+def _columns(name: str, unit: str, estimate: Estimate | None) -> Fields:
+    keys = (f"{name}_{unit}", f"{name}_low_{unit}", f"{name}_high_{unit}")
+    return dict(zip(keys, estimate[:3] if estimate else (None,) * 3, strict=True))
+
+
+def _energy(cell: Cell, measure: Measure, part: Part) -> str:
+    where = (
+        f"{'over' if len(measure.nodes) > 1 else 'on'} {measure.title}{' above idle' * (part != 'gross_j')}"
+    )
+    name = "the stock device" if cell.strategy == STOCK else f"the {cell.strategy} strategy"
+    opening = f"{measure.basis.source.capitalize()} {where}, {name}"
+    if (own := cell.energy(measure, part)) is None:
+        return f"{opening} has no figure: no run was metered in full."
+    if (saving := cell.saving(measure, part)) is None:
+        ends = " to ".join(format_quantity(end, "J") for end in (own.low, own.high))
+        interval = "one run, so no interval" if own.low is None else f"95 % interval {ends}"
+        return f"{opening} used {format_quantity(own.value, 'J')} for each finished frame ({interval})."
+    means = map(statistics.fmean, zip(*cell.pairs(measure, part), strict=True))
+    figures = " against ".join(format_quantity(joules, "J") for joules in means) + " for each finished frame"
+    change = f"{percent(abs(saving.value))} % {'less' if saving.value >= 0 else 'more'} energy"
+    if saving.low is None or saving.high is None:
+        interval = f"{count(saving.runs, 'block')} cannot bound it"
+    elif saving.low <= 0 <= saving.high:
+        ends = f"{percent(-saving.low)} % more to {percent(saving.high)} % less"
+        return f"{opening} did not clearly differ from the stock device (95 % interval {ends}): {figures}."
+    else:
+        least, most = sorted(map(abs, (saving.low, saving.high)))
+        interval = f"95 % interval {percent(least)} to {percent(most)} %"
+    return f"{opening} used {change} than the stock device ({interval}): {figures}."
+
+
+def _deadline(cell: Cell, comparison: Comparison) -> str:
+    def kept(cell: Cell) -> str:
+        misses = ", ".join(f"{cell.counts[kind]} {kind}" for kind in MISSES if cell.counts[kind])
+        total = cell.counts["in"]
+        return f"{total - cell.missed} of {count(total, 'frame')}" + f" ({misses})" * bool(misses)
+
+    deadline = format_quantity(comparison.case.deadline_s, "s")
+    stock = f"; the stock device, on {kept(cell.stock)}" if cell.stock else ""
+    return (
+        f"{'It' if not cell.barren else cell.strategy} kept the {deadline} deadline on {kept(cell)}{stock}."
+    )
+
+
+def _alone(cell: Cell) -> Iterator[str]:
+    """With no stock run to compare with, the planner's own forecast is the nearest thing."""
+    if cell.stock or cell.strategy == STOCK:
+        return
+    run = cell.typical().run
+    if (alone := run.summary["all_on_mobile"]) and alone["energy_j"]:
+        forecast = (
+            f"{format_quantity(alone['energy_j'], 'J')} and {format_quantity(alone['predicted_time_s'], 's')}"
+        )
+        yield f"With every task on {run.mobile}, the model predicts {forecast} a frame."
+    yield "No stock run stands beside it, so no saving is claimed."

@@ -1,0 +1,140 @@
+"""Strategies side by side: what is compared, and each one's estimates."""
+
+import statistics
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+from ecomobifog.agent.mobile.options import STOCK
+from ecomobifog.trial.experiment.accounts import SHARE, Account, Basis
+from ecomobifog.trial.experiment.design import Case
+from ecomobifog.trial.experiment.results import Results
+from ecomobifog.trial.report import intervals
+from ecomobifog.trial.report.intervals import Estimate
+
+Part = Literal["gross_j", "above_idle_j"]
+PARTS: dict[Part, str] = {"gross_j": "gross", "above_idle_j": "above idle"}
+MISSES = ("late", "dropped", "failed")
+
+
+class Measure(NamedTuple):
+    """The energy of one node, or the sum of several that have one basis."""
+
+    title: str
+    basis: Basis
+    nodes: tuple[str, ...]
+
+    def of(self, account: Account, part: Part) -> float | None:
+        joules: float | None = getattr(account.total(self.basis, self.nodes), part)
+        return joules
+
+
+@dataclass(frozen=True)
+class Cell:
+    """The runs of one strategy in one case, and the stock device's runs to compare them with."""
+
+    strategy: str
+    accounts: Sequence[Account]
+    stock: "Cell | None"
+
+    @cached_property
+    def counts(self) -> Counter[str]:
+        return sum((each.counts for each in self.accounts), Counter())
+
+    @property
+    def missed(self) -> int:
+        return sum(self.counts[kind] for kind in MISSES)
+
+    @property
+    def missed_share(self) -> float:
+        return self.missed / self.counts["in"] if self.counts["in"] else 1
+
+    @property
+    def barren(self) -> int:
+        """Runs that finished no frame."""
+        return sum(not each.counts["done"] for each in self.accounts)
+
+    def by_block(self, measure: Measure, part: Part) -> dict[int, float]:
+        """Empty if a run finished no frame: its cost has no bound, and the others' mean would flatter."""
+        values = {each.slot.block: measure.of(each, part) for each in self.accounts if not self.barren}
+        return {block: joules for block, joules in values.items() if joules is not None}
+
+    def energy(self, measure: Measure, part: Part) -> Estimate | None:
+        return intervals.mean(list(self.by_block(measure, part).values()))
+
+    def pairs(self, measure: Measure, part: Part) -> list[tuple[float, float]]:
+        """There are none for servers alone: the stock device uses none, so has nothing to be saved there."""
+        compared = self.accounts[0].run.mobile in measure.nodes
+        base = self.stock.by_block(measure, part) if self.stock and compared else {}
+        return [(own, base[block]) for block, own in self.by_block(measure, part).items() if block in base]
+
+    def saving(self, measure: Measure, part: Part) -> Estimate | None:
+        return intervals.saving(self.pairs(measure, part))
+
+    def median_time_s(self) -> float | None:
+        times_s = [each.median_time_s for each in self.accounts if each.median_time_s is not None]
+        return statistics.median(times_s) if times_s else None
+
+    def typical(self) -> Account:
+        """The run of median modelled energy, so that nobody picks the prettiest."""
+
+        def cost(each: Account) -> float:
+            return each.total(SHARE, list(each.run.nodes)).gross_j or float("inf")
+
+        return sorted(self.accounts, key=cost)[len(self.accounts) // 2]
+
+
+class Comparison(NamedTuple):
+    case: Case
+    title: str
+    cells: Sequence[Cell]
+    # Those that hold the mobile: meters before models, and the objective's own figure before the other.
+    leading: Sequence[Measure]
+    others: Sequence[Measure]
+
+    @property
+    def lead(self) -> Cell:
+        """What the answer speaks of. It is chosen by name, never by how well it did."""
+        return min(self.cells, key=lambda cell: (cell.strategy != "exact", cell.strategy == STOCK))
+
+
+def compare(results: Results) -> list[Comparison]:
+    """One for each case that has a finished run."""
+    comparisons = []
+    for case in results.cases():
+        runs = {
+            strategy: [a for a in results.accounts if (a.slot.case, a.slot.strategy) == (case, strategy)]
+            for strategy in results.strategies()
+        }
+        stock = Cell(STOCK, runs.pop(STOCK), None) if runs.get(STOCK) else None
+        cells = [*filter(None, [stock]), *(Cell(name, own, stock) for name, own in runs.items() if own)]
+        if cells:
+            comparisons.append(
+                Comparison(case, case.describe(results.cases()), cells, *_measures(results, case))
+            )
+    return comparisons
+
+
+def _measures(results: Results, case: Case) -> tuple[list[Measure], list[Measure]]:
+    mobile, nodes, power = results.accounts[0].run.mobile, tuple(results.nodes()), results.power
+    metered = {
+        node: Measure(node, Basis(power.source(node), "host"), (node,))
+        for node in nodes
+        if node in power.meters
+    }
+    sums = [
+        Measure(" + ".join(hosts), Basis(source, "host"), hosts)
+        for source in ("measured", "simulated")
+        if len(hosts := tuple(node for node in metered if power.source(node) == source)) > 1
+    ]
+    shares = {node: Measure(node, SHARE, (node,)) for node in nodes}
+    modelled = [shares.pop(mobile)]
+    if shares:
+        modelled.insert(case.objective == "mobile", Measure("all nodes", SHARE, nodes))
+    meters = [*metered.values(), *sums]
+    real = [measure for measure in meters if measure.basis.source == "measured"]
+    # Made-up watts are for rehearsal, and do not come before the model.
+    ranked = [*real, *modelled, *(measure for measure in meters if measure not in real), *shares.values()]
+    return [m for m in ranked if mobile in m.nodes], [m for m in ranked if mobile not in m.nodes]
