@@ -13,6 +13,8 @@ from ecomobifog.agent.router import MAX_TRIES, FrameRouter, NodePlan, Try
 from ecomobifog.agent.schedule import TURN, Step, allows
 from ecomobifog.agent.task_manager import TaskFailed, TaskManager
 
+BACKLOG_S = 0.1
+
 
 class Clone:
     def __init__(self, host: Host, network: Network, run: str, app: str, fingerprint: str) -> None:
@@ -48,6 +50,8 @@ class Clone:
         for peer, (rate_bps, paced) in plan["rates"].items():
             channel = self._network.channel(peer)
             channel.expected_bps, channel.paced = rate_bps, paced
+            if self._network.name == self._network.mobile:  # A server's connection is to its own broker.
+                channel.connection.limit_backlog(int(min(max(rate_bps * BACKLOG_S / 8, 2**14), 2**24)))
         node_plan = NodePlan(
             steps, plan["service"], plan["sequential"], plan["limit_s"], plan["patient_limit_s"]
         )

@@ -31,7 +31,7 @@ class Guest:
         self.clone: Clone | None = None
         self.gone = asyncio.Event()
         self._host, self._solver, self._is_full = host, solver, is_full
-        self._ready = self._solving = False
+        self._ready = self._solving = self._pinged = False
         self._lifecycle = asyncio.Lock()
         self._peers: dict[str, Silence] = {}
         self._background = Background()
@@ -67,6 +67,9 @@ class Guest:
     async def _watch(self) -> None:
         silence = Silence(self.network.channel(self.mobile))
         while silence.tick() < FORGET_BEATS:
+            if silence.beats == 0 and not self._pinged:  # Its pings are queued behind a long upload.
+                self.network.post(self.mobile, "listening", {})
+            self._pinged = False
             if silence.beats == LEASE_BEATS:
                 await self._close_clone("it went silent")
             for peer, watched in self._peers.items():
@@ -87,7 +90,7 @@ class Guest:
     def _on_ping(self, sender: str, ping: Message) -> None:
         if sender != self.mobile:
             return
-        network, fields = self.network, ping.fields
+        network, fields, self._pinged = self.network, ping.fields, True
         cap_bps = fields["cap_bps"]
         network.channel(sender).cap_bps = cap_bps if cap_bps and cap_bps > 0 else None
         testbed, name = self._host.testbed, network.name

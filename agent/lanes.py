@@ -22,7 +22,7 @@ SEQUENTIAL = Lane(shared=False)
 
 def assign_lanes(graph: Graph, tasks: Sequence[str]) -> dict[str, Lane]:
     """A task takes the first lane of its priority whose last task it has to wait for anyway."""
-    highest = max(task.priority for task in graph.tasks.values())
+    highest = max((task.priority for task in graph.tasks.values()), default=1)
     waits_for: dict[str, set[str]] = {}
     last: dict[Lane, str] = {}
     lanes = {}

@@ -16,6 +16,7 @@ from ecomobifog.tasks.loader import load_app
 from ecomobifog.tasks.runner import Runner
 
 MAX_TRACEBACK_CHARACTERS = 8000
+_OUR_PACKAGES = ("ecomobifog.agent", "ecomobifog.agent.mobile", "ecomobifog.tasks")
 
 
 class Worker:
@@ -62,7 +63,7 @@ class Worker:
 def describe(error: BaseException) -> str:
     """The traceback from the user's own code on, as valid UTF-8."""
     frames = error.__traceback__
-    while frames and frames.tb_frame.f_globals.get("__name__") in (__name__, Runner.__module__):
+    while frames and frames.tb_frame.f_globals.get("__package__") in _OUR_PACKAGES:
         frames = frames.tb_next
     text = "".join(traceback.format_exception(type(error), error, frames))
     return text[-MAX_TRACEBACK_CHARACTERS:].encode(errors="backslashreplace").decode()

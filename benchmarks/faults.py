@@ -22,9 +22,11 @@ from typing import Any, NamedTuple
 from apps import checked
 from rig import APPS, Run, child_of, lab_of, print_table, write_testbed
 
+from ecomobifog.agent.mobile.feed import WAITING_FRAMES
 from ecomobifog.trial.lab import Lab
 
 CRASH_S, SILENT_S = 2.0, 5.0
+READ_AHEAD = WAITING_FRAMES + 1
 
 
 @contextlib.contextmanager
@@ -157,9 +159,14 @@ def audit(run: Run, summary: dict[str, Any]) -> dict[str, int]:
     """Hold what the sink saw against the records, and against the app run here."""
     seen = [(int(line.split()[0]), line.split()[1]) for line in run.lines("sink.txt")]
     numbers = [number for number, _ in seen]
-    excused = {int(row["frame"]) for row in run.table("frames") if row["status"] != "done" and row["reason"]}
+    rows = run.table("frames")
+    excused = {int(row["frame"]) for row in rows if row["status"] != "done" and row["reason"]}
+    # The source is read ahead by a few frames, which a stop puts back.
+    given = max(summary["frames_in"], len(run.lines("source.txt")) - READ_AHEAD)
     return {
-        "uncounted": len(set(range(summary["frames_in"])) - set(numbers) - excused),
+        "uncounted": len(set(range(given)) - set(numbers) - excused),
+        "miscounted": sum(int(row["frame"]) != at for at, row in enumerate(rows))
+        + abs(len(rows) - summary["frames_in"]),
         "repeated or out of order": sum(after <= before for before, after in itertools.pairwise(numbers)),
         "wrong": sum(answer != checked.expected(number) for number, answer in seen),
     }
@@ -185,7 +192,15 @@ def main() -> None:
             )
             timing = (f"{statistics.median(gaps_s):.2f}", f"{max(gaps_s):.2f}", f"{fault.target_s:g}")
             rows.append((name, summary["frames_in"], failed, *audit(run, summary).values(), *timing))
-    header = ("fault", "frames", "failed, with a reason", "uncounted", "repeated or out of order", "wrong")
+    header = (
+        "fault",
+        "frames",
+        "failed, with a reason",
+        "uncounted",
+        "miscounted",
+        "repeated or out of order",
+        "wrong",
+    )
     print_table((*header, "median pause (s)", "longest pause (s)", "target (s)"), rows)
 
 

@@ -24,11 +24,11 @@ _FLAGS = (
 def positive(kind: Kind) -> Callable[[str], float]:
     def parse(text: str) -> float:
         try:
-            if (value := parse_quantity(text, kind)) > 0:
+            if 0 < (value := parse_quantity(text, kind)) < 1e11:
                 return value
         except ValueError as error:
             raise argparse.ArgumentTypeError(str(error)) from None
-        raise argparse.ArgumentTypeError("must be above zero")
+        raise argparse.ArgumentTypeError("must be above zero, and of a size that makes sense")
 
     return parse
 
@@ -37,6 +37,10 @@ def count(text: str) -> int:
     if not (text.isascii() and text.isdigit() and 0 < int(text) < 2**62):
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above zero")
     return int(text)
+
+
+def _seed(text: str) -> int:
+    return 0 if text == "0" else count(text)
 
 
 def add_run_flags(parser: argparse.ArgumentParser) -> None:
@@ -51,7 +55,7 @@ def add_run_flags(parser: argparse.ArgumentParser) -> None:
     add("--scheduling", choices=SCHEDULINGS, help="one frame at a time, or a pipeline")
     add("--strategy", help="exact, one of the paper's (see `solve --help`), or stock: the device as it comes")
     add("--placement", metavar="TASK=NODE,…", help="fix where tasks run; the others stay on the mobile")
-    add("--seed", type=int, default=0, help="for the genetic strategies")
+    add("--seed", type=_seed, metavar="N", default=0, help="for the genetic strategies")
     add("--idle", type=positive("time"), metavar="S", help="meter the idle testbed for this long first")
     add("--conditions", type=Path, metavar="FILE", help="script the links over time (docs/running.md)")
     add("--out", type=Path, metavar="DIR", help="write the records and the app's output here")

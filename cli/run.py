@@ -6,6 +6,7 @@ Exits 0 if frames were finished, 1 if none was or the source broke, and 2 for ba
 import argparse
 import contextlib
 import os
+import signal
 import sys
 import time
 from collections.abc import Callable
@@ -35,7 +36,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--node", help="the mobile that this host is, if the file has several")
     parser.add_argument("--local", action="store_true", help="run in this one process, with no agents")
-    parser.add_argument("--power-since", type=float, metavar="UNIX_S", help="also fetch older meter samples")
+    parser.add_argument(
+        "--power-since", type=positive("time"), metavar="UNIX_S", help="also fetch older meter samples"
+    )
     parser.add_argument("--quiet", action="store_true", help="show no progress")
     parser.add_argument("--verbose", action="store_true", help="also log dropped messages and failed dials")
     parser.add_argument(
@@ -75,16 +78,22 @@ def _run_on_testbed(args: argparse.Namespace) -> tuple[Fields | None, int]:
     progress = (lambda status: None) if args.quiet else _progress(options.frames)
     controller = Controller(testbed, mobile, runner, options, progress)
     signal_number = service.run_until_signalled(controller.run())
-    if error := controller.source_error:
-        say(
-            f"ecomobifog: {error}" if isinstance(error, AppError) else f"the source failed: {describe(error)}"
-        )
-        unreadable = isinstance(error, AppError) and not (controller.summary or {}).get("frames_in")
-        return (None, 2) if unreadable else (controller.summary, 1)
-    return controller.summary, 128 + signal_number if signal_number else 0
+    return _ending(controller.summary, controller.error, signal_number)
 
 
-def _run_local(args: argparse.Namespace) -> tuple[Fields, int]:
+def _ending(
+    summary: Fields | None, error: BaseException | None, signal_number: int | None
+) -> tuple[Fields | None, int]:
+    if error is None:
+        return summary, 128 + signal_number if signal_number else 0
+    if isinstance(error, AppError) and not (summary and summary["frames_in"]):
+        raise error
+    plain = isinstance(error, AppError) or (type(error) is OSError and error.errno is None)
+    say(f"ecomobifog: {error}" if plain else f"ecomobifog: the source failed: {describe(error)}")
+    return summary, 1
+
+
+def _run_local(args: argparse.Namespace) -> tuple[Fields | None, int]:
     service.log_to_stderr("local", args.verbose)
     source_input = args.input
     if args.testbed:
@@ -97,8 +106,8 @@ def _run_local(args: argparse.Namespace) -> tuple[Fields, int]:
         raise InputError("name the app with --app, or give a testbed file")
     if args.out:
         check_unused(args.out)
-    summary = run_in_one_process(runner, source_input, args.frames, args.seconds, args.out)
-    return summary, 130 if summary["interrupted"] else 0
+    summary, error = run_in_one_process(runner, source_input, args.frames, args.seconds, args.out)
+    return _ending(summary, error, signal.SIGINT if summary["interrupted"] else None)
 
 
 def _progress(total: int | None) -> Callable[[Fields], None]:

@@ -63,6 +63,7 @@ class Applier:
             rates=rates,
             offers={node: offers[node] for node in used},
             link_power={hop: context.link_power(hop, offers) for hop in rates},
+            delays_s={hop: link.delay_s for hop, link in context.profile.links.items()},
         )
         return replace(plan, predicted_s=context.profile.predict_s(plan))
 

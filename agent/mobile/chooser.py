@@ -8,7 +8,7 @@ from functools import partial
 from ecomobifog.agent.mobile.adaptation import Review, better
 from ecomobifog.agent.mobile.context import Context
 from ecomobifog.agent.mobile.plan import Choice, Offer
-from ecomobifog.agent.mobile.problem import build_problems, usable_offers
+from ecomobifog.agent.mobile.problem import build_problems, usable_offers, with_shared_delays
 from ecomobifog.agent.net.network import Lost, Refused
 from ecomobifog.agent.net.wire import Fields
 from ecomobifog.agent.solving import solve_request
@@ -30,7 +30,13 @@ class Chooser:
             return self._unsolved(review)
         for tried, problem in enumerate(build_problems(context, offers, margin)):
             self.problem, choice = problem, await self._choose_for(problem, offers, review, current)
-            if choice and choice.feasible:
+            if choice and (exact := with_shared_delays(context, problem, choice.placement)):
+                refined, _ = await self._solve(exact, offers, review, choice.placement, None)
+                # The search overcharged such placements, so it proved nothing of this one.
+                choice = replace(refined, optimal=False, note=choice.note) if refined else choice
+            if choice and not choice.feasible:
+                choice = _noted(choice, "no plan meets the deadline with its margin, so the fastest runs")
+            elif choice:
                 return _noted(choice, "no plan keeps up with the source, so frames are dropped" * bool(tried))
         return choice
 
@@ -124,9 +130,6 @@ class Chooser:
             feasible=solved["feasible"],
             optimal=solved["feasible"] and solved["optimal"],
             solved_on=solved_on,
-            note=""
-            if solved["feasible"]
-            else "no plan meets the deadline with its margin, so the fastest runs",
         )
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import itertools
+import math
 import secrets
 import time
 from collections.abc import Callable, Coroutine
@@ -15,13 +16,13 @@ from ecomobifog.agent.host import Host
 from ecomobifog.agent.mobile.context import Context
 from ecomobifog.agent.mobile.delivery import Delivery
 from ecomobifog.agent.mobile.events import Events
-from ecomobifog.agent.mobile.feed import Feed
+from ecomobifog.agent.mobile.feed import SAMPLES, Feed, open_source
 from ecomobifog.agent.mobile.flights import Flights
 from ecomobifog.agent.mobile.metering import Metering
 from ecomobifog.agent.mobile.options import RunOptions
 from ecomobifog.agent.mobile.planner import Planner
 from ecomobifog.agent.mobile.profile import Profile
-from ecomobifog.agent.mobile.profiler import SAMPLES, Profiler
+from ecomobifog.agent.mobile.profiler import Profiler
 from ecomobifog.agent.mobile.records import Records
 from ecomobifog.agent.mobile.servers import Server, Servers
 from ecomobifog.agent.mobile.stream import FrameStream
@@ -38,11 +39,11 @@ from ecomobifog.tasks.runner import Runner
 
 WAIT_FOR_SERVERS_S, WAIT_FOR_BACKHAULS_S = 20.0, 1.0
 STATUS_S = 1.0
-WAIT_FOR_SINK_S = 5.0
+WAIT_FOR_SINK_S = WAIT_FOR_SAMPLES_S = 3.0
 
 
 class Controller:
-    """After `run`, also a cancelled one, `summary` holds the result and `source_error` what ended it."""
+    """After `run`, also a cancelled one, `summary` holds the result and `error` what cut it short."""
 
     def __init__(
         self,
@@ -53,10 +54,11 @@ class Controller:
         progress: Callable[[Fields], None],
     ) -> None:
         self.summary: Fields | None = None
-        self.source_error: BaseException | None = None
+        self.error: BaseException | None = None
         self._testbed, self._node, self._runner, self._options = testbed, node, runner, options
         self._progress = progress
         self._marks: Fields = {}
+        self._interrupted = False
         self._background = Background()
         self._vital: list[asyncio.Task[None]] = []
 
@@ -67,7 +69,6 @@ class Controller:
             self._background.start(service.keep_watchdog_fed())
             service.notify("READY=1")
             work = self._background.start(self._work())
-            interrupted = True
             try:
                 # A part that dies of a fault of ours must end the run, not leave it waiting for ever.
                 while not work.done():
@@ -76,15 +77,19 @@ class Controller:
                     )
                     for task in done:
                         task.result()
-                interrupted = False
+            except BaseException:
+                self._interrupt()
+                raise
             finally:
-                await self._background.close()
-                await self._finish(interrupted)
+                await _despite_cancelling(self._finish(), self._interrupt)
+
+    def _interrupt(self) -> None:
+        self._interrupted = True
 
     async def _assemble(self, stack: contextlib.AsyncExitStack) -> None:
         testbed, node, options, runner = self._testbed, self._node, self._options, self._runner
         graph, events, run = runner.graph, Events(), secrets.token_hex(6)
-        source = runner.open_source(options.stream.input, options.out)
+        source = open_source(runner, options.stream.input, options.out)
         host = Host(testbed, node)
         stack.callback(host.close)
         network = Network(testbed, node, node.name)
@@ -109,7 +114,7 @@ class Controller:
         )
         if self._records:
             events.record = self._records.event
-        self._feed = Feed(source, graph.fps, options.frames, SAMPLES)
+        self._feed = Feed(source, graph.fps, options.frames)
         stack.callback(self._feed.join, 1)
         self._delivery = Delivery(
             lambda n, inputs: runner.deliver(n, inputs, options.out), events, self._records, source.live
@@ -122,7 +127,7 @@ class Controller:
             await context.clone.tasks.prepare()
         except TaskFailed as error:
             raise AppError(error.detail) from None
-        if not (samples := await self._feed.samples):
+        if not (samples := await self._samples()):
             return
         await _until(lambda: all(server.settled for server in context.servers), WAIT_FOR_SERVERS_S)
         self._keep(self._metering.keep_collecting())
@@ -152,6 +157,14 @@ class Controller:
             asyncio.get_running_loop().call_later(options.duration_s, self._feed.stop)
         await stream.run()
 
+    async def _samples(self) -> list[bytes]:
+        feed = self._feed
+        await _until(lambda: feed.ended or feed.produced >= SAMPLES, WAIT_FOR_SAMPLES_S)
+        if not (feed.ended or feed.produced):
+            self._context.events.note("waiting", "waiting for the source's first frame")
+            await _until(lambda: feed.ended or feed.produced > 0, self._options.duration_s or math.inf)
+        return feed.samples()
+
     def _keep(self, part: Coroutine[Any, Any, None]) -> None:
         self._vital.append(self._background.start(part))
 
@@ -161,7 +174,6 @@ class Controller:
         def on_lost(server: Server, why: str) -> None:
             cause = f"{server.name} was lost: {why}"
             profiler.forget_links(server.name)
-            context.profile.ceilings_hz.pop(server.name, None)
             planner.lose(server.name, cause)
             flights.abort(lambda plan: server.name in plan.nodes, cause)
             self._background.start(planner.applier.lift(server.name))
@@ -230,18 +242,34 @@ class Controller:
             if reached:  # One broker is enough, as `status` listens on all, and each byte costs the radio.
                 self._background.start(reached[0].publish(topic, notice("status", status)))
 
-    async def _finish(self, interrupted: bool) -> None:
+    async def _finish(self) -> None:
+        """A slow sink or meter is waited for, until the user interrupts."""
+        await self._background.close()
         self._feed.stop()
-        await self._delivery.finish(self._feed.produced, WAIT_FOR_SINK_S if interrupted else None)
-        if self._delivery.error:
-            raise self._delivery.error
-        await self._metering.finish(patient=not interrupted)
-        self.source_error = self._feed.error
+        self._delivery.end(self._feed.produced)
+        await _until(lambda: self._delivery.ended or self._interrupted, math.inf)
+        await _until(lambda: self._delivery.ended, WAIT_FOR_SINK_S)
+        self._delivery.close()
+        self.error = self._delivery.error or self._feed.error
+        await self._metering.finish(lambda: self._interrupted)
         summary = await summarise(self._context, self._planner, self._delivery.tally, self._metering)
-        self.summary = summary | self._marks | {"interrupted": interrupted}
+        self.summary = summary | self._marks | {"interrupted": self._interrupted}
+        self._context.events.record = lambda event: None
         if self._records:
-            self._context.events.record = lambda event: None
-            self._records.finish(self.summary, self._planner.chooser.problem)
+            try:
+                self._records.finish(self.summary, self._planner.chooser.problem)
+            except OSError as error:
+                self.error = error
+
+
+async def _despite_cancelling(work: Coroutine[Any, Any, None], cancelled: Callable[[], None]) -> None:
+    task = asyncio.ensure_future(work)
+    while not task.done():
+        try:
+            await asyncio.wait([task])
+        except asyncio.CancelledError:
+            cancelled()
+    task.result()
 
 
 async def _until(condition: Callable[[], bool], longest_s: float) -> None:

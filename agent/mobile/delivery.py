@@ -5,6 +5,7 @@ import contextlib
 import queue
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -17,6 +18,7 @@ from ecomobifog.agent.worker import describe
 
 MOST_WAITING = 4
 DROPPED = "the source was faster than the stream"
+STOPPED = "the run was stopped"
 
 Sinks = Callable[[int, Mapping[str, Any]], None]
 
@@ -27,7 +29,11 @@ class Delivery:
         self.error: BaseException | None = None
         self._sinks, self._events, self._records, self._live = sinks, events, records, live
         self._loop = asyncio.get_running_loop()
-        self._queue: queue.SimpleQueue[Outcome | int] = queue.SimpleQueue()
+        self._queue: queue.SimpleQueue[Outcome | None] = queue.SimpleQueue()
+        self._unrecorded: deque[Outcome] = deque()
+        self._recording = threading.Lock()
+        self._given_up = False
+        self._frames_in = 0
         self._room = asyncio.Event()
         self._blocked = False
         self._next_frame = 0
@@ -38,6 +44,7 @@ class Delivery:
 
     def put(self, outcome: Outcome) -> None:
         """In frame order. Numbers that are passed over are frames that the source dropped."""
+        self._unrecorded.append(outcome)
         self._queue.put(outcome)
 
     async def has_room(self) -> bool:
@@ -51,23 +58,35 @@ class Delivery:
             await self._room.wait()
         return False
 
-    async def finish(self, frames_in: int, timeout_s: float | None) -> None:
-        self._queue.put(frames_in)
-        while self._thread.is_alive():
-            # In short waits, since a thread that waits for a hung sink would hold up the exit.
-            await asyncio.to_thread(self._thread.join, timeout_s or 0.2)
-            if timeout_s:
-                return
+    def end(self, frames_in: int) -> None:
+        self._frames_in = frames_in
+        self._queue.put(None)
+
+    @property
+    def ended(self) -> bool:
+        return not self._thread.is_alive()
+
+    def close(self) -> None:
+        """Frames that still wait for a slow or hung sink are recorded as failed."""
+        with self._recording:
+            self._given_up = True
+            while self._unrecorded:
+                outcome = self._unrecorded.popleft()
+                self._record(Outcome(frame=outcome.frame, status="failed", reason=outcome.reason or STOPPED))
+            self._count_dropped(self._frames_in)
 
     def _work(self) -> None:
         try:
-            while isinstance(item := self._queue.get(), Outcome):
+            while outcome := self._queue.get():
                 self._wake()
-                self._count_dropped(item.frame)
-                if item.status == "done":
-                    self._deliver(item)
-                self._record(item)
-            self._count_dropped(item)
+                if outcome.status == "done" and not self._given_up:
+                    self._deliver(outcome)
+                with self._recording:
+                    if self._given_up:
+                        return
+                    self._record(self._unrecorded.popleft())
+                    if self._records and self._records.error:
+                        raise self._records.error
         except BaseException as error:
             self.error = error
             self._wake()
@@ -86,21 +105,23 @@ class Delivery:
         try:
             self._sinks(outcome.frame, outcome.results)
         except (Exception, SystemExit) as error:
-            outcome.status, outcome.late, outcome.reason = (
-                "failed",
-                False,
-                f"a sink raised: {describe(error)}",
-            )
+            outcome.status, outcome.late = "failed", False
+            outcome.reason = f"a sink raised: {describe(error)}"
         outcome.sink_s = time.monotonic() - started_s
 
     def _record(self, outcome: Outcome) -> None:
+        self._count_dropped(outcome.frame)
         self._next_frame, energy = outcome.frame + 1, []
         if outcome.status == "done":
             if self._live and self._last_end_s and outcome.end_s:
                 # The device stays on between a live source's frames.
-                outcome.span_s = outcome.end_s - self._last_end_s
-            self._last_end_s, energy = outcome.end_s, modelled_energy(outcome)
-        elif outcome.status == "failed":
+                outcome.span_s = max(outcome.end_s - self._last_end_s, 0)
+            # In a pipeline a frame that ran again ends after those behind it.
+            self._last_end_s, energy = (
+                max(self._last_end_s or 0, outcome.end_s or 0),
+                modelled_energy(outcome),
+            )
+        elif outcome.status == "failed" and outcome.reason != STOPPED:
             reason = "as the last that failed" if outcome.reason == self._last_reason else outcome.reason
             self._last_reason = outcome.reason
             self._events.warn("frame-failed", f"frame {outcome.frame} failed: {reason}", frame=outcome.frame)

@@ -29,7 +29,11 @@ def modelled_energy(outcome: Outcome) -> list[EnergyPart]:
         sending = parts.setdefault((sender, f"link to {receiver}"), [power.idle_w * span_s, 0.0])
         receiving = parts.setdefault((receiver, f"link to {sender}"), [power.idle_w * span_s, 0.0])
         bits = 8 * transfer.size_bytes
-        took_s = max(transfer.received_s - transfer.sent_s, bits / (plan.rates[hop].applied or float("inf")))
+        # The radio works while the bits leave, not while they travel.
+        took_s = max(
+            transfer.received_s - transfer.sent_s - plan.delays_s.get(hop, 0),
+            bits / (plan.rates[hop].applied or float("inf")),
+        )
         if not isinstance(power, RadioPower):
             sending[1] += power.hops * power.hop_w * took_s
         elif took_s > 0:

@@ -115,31 +115,31 @@ class NodeEstimate:
 class LinkEstimate:
     def __init__(self, capacity_bps: float, rtt_s: float) -> None:
         self.capacity_bps, self.rtt_s = capacity_bps, rtt_s
-        self.delay_s = rtt_s / 2  # for each output sent
+        self.delay_s = rtt_s / 2  # for each message
         self.streak = Streak()
 
     def rate_bps(self, shaped_bps: float | None) -> float:
         return min(shaped_bps or self.capacity_bps, self.capacity_bps)
 
-    def time_s(self, bits: float, outputs: int, shaped_bps: float | None) -> float:
-        return bits / self.rate_bps(shaped_bps) + outputs * self.delay_s
+    def time_s(self, bits: float, messages: int, shaped_bps: float | None) -> float:
+        return bits / self.rate_bps(shaped_bps) + messages * self.delay_s
 
     def observe(
-        self, bits: float, outputs: int, measured_s: float, shaped_bps: float | None, matters_s: float
+        self, bits: float, messages: int, measured_s: float, shaped_bps: float | None, matters_s: float
     ) -> float | None:
         """Returns the factor by which the link's times jumped, if they did."""
-        predicted_s = self.time_s(bits, outputs, shaped_bps)
-        moving_s, waiting_s = bits / self.rate_bps(shaped_bps), outputs * self.delay_s
+        predicted_s = self.time_s(bits, messages, shaped_bps)
+        moving_s, waiting_s = bits / self.rate_bps(shaped_bps), messages * self.delay_s
         # Small messages say nothing of the capacity, and our own shaping hides it until it falls.
         large, unshaped = bits > BULKY_BITS, self.rate_bps(shaped_bps) == self.capacity_bps
         bulky = large and moving_s > waiting_s
         if jump := self.streak.add(measured_s, predicted_s, matters_s):
-            if bulky or (large and jump > 1):
+            if large and (jump > 1 or (bulky and unshaped)):
                 self.capacity_bps = bits / max(jump * predicted_s - waiting_s, jump * predicted_s / 2)
             else:
-                self.delay_s = max(jump * predicted_s - moving_s, 0) / outputs
+                self.delay_s = max(jump * predicted_s - moving_s, 0) / messages
         elif not self.streak and bulky and unshaped:
             self.capacity_bps = bits / (moving_s + DRIFT * (max(measured_s - waiting_s, 0) - moving_s))
         elif not self.streak:
-            self.delay_s += DRIFT * (max(measured_s - moving_s, 0) / outputs - self.delay_s)
+            self.delay_s += DRIFT * (max(measured_s - moving_s, 0) / messages - self.delay_s)
         return jump

@@ -7,11 +7,14 @@ import statistics
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
-from ecomobifog.tasks.runner import Source
+from ecomobifog.agent.worker import describe
+from ecomobifog.tasks.errors import AppError
+from ecomobifog.tasks.runner import Runner, Source
 
+SAMPLES = 3
 WAITING_FRAMES = 2
 PERIOD_FRAMES = 30
 
@@ -21,44 +24,65 @@ class Frame(NamedTuple):
     value: bytes
 
 
-class Feed:
-    """A live source drops its oldest waiting frame, which leaves a gap in the numbers; any other waits."""
+def open_source(runner: Runner, source_input: str | None, out: Path | None) -> Source:
+    try:
+        return runner.open_source(source_input, out)
+    except AppError:
+        raise
+    except Exception as error:
+        raise AppError(f"source '{runner.graph.source}' failed to open: {describe(error)}") from None
 
-    def __init__(self, source: Source, fps: float | None, most: int | None, samples: int) -> None:
+
+class Feed:
+    """A live source drops its oldest waiting frame, which leaves a gap in the numbers; any other waits.
+
+    The first frames are samples for the profiler. They are never dropped, and the source is held after
+    them until `start`, so that profiling costs no frame.
+    """
+
+    def __init__(self, source: Source, fps: float | None, most: int | None) -> None:
         self.produced = 0
+        self.ended = False
         self.error: BaseException | None = None
         self._source, self._fps, self._most = source, fps, most
         self._loop = asyncio.get_running_loop()
+        self._samples: deque[Frame] = deque()
         self._waiting: deque[Frame] = deque(maxlen=WAITING_FRAMES)
         self._offered_s: deque[float] = deque(maxlen=PERIOD_FRAMES)
-        self._room = threading.Condition()
+        self._changed = threading.Condition()
         self._arrived = asyncio.Event()
-        self._starved = self._ended = False
-        self._started, self._stopped = threading.Event(), threading.Event()
-        self.samples: asyncio.Future[list[bytes]] = self._loop.create_future()
+        self._starved = False
+        self._started_s: float | None = None
         # A daemon, because a source may block for ever.
-        self._thread = threading.Thread(target=self._read, args=(samples,), name="source", daemon=True)
+        self._thread = threading.Thread(target=self._read, name="source", daemon=True)
         self._thread.start()
 
+    def samples(self) -> list[bytes]:
+        with self._changed:
+            return [frame.value for frame in self._samples]
+
     def start(self) -> None:
-        """Until now the source was held after the samples, so that profiling drops nothing."""
-        self._started.set()
+        with self._changed:
+            self._started_s = time.monotonic()
+            self._changed.notify()
 
     def period_s(self) -> float | None:
         """Between a live source's frames. None for a source that waits, or until enough frames have come."""
         if self._fps:
             return 1 / self._fps
-        with self._room:
+        with self._changed:
             gaps_s = [after - before for before, after in itertools.pairwise(self._offered_s)]
         return statistics.median(gaps_s) if self._source.live and len(gaps_s) >= PERIOD_FRAMES // 4 else None
 
     async def next(self) -> Frame | None:
+        if self._samples and self._fps and self._started_s:
+            await asyncio.sleep(self._started_s + self._samples[0].number / self._fps - time.monotonic())
         while True:
-            with self._room:
-                if self._waiting:
-                    self._room.notify()
-                    return self._waiting.popleft()
-                if self._ended:
+            with self._changed:
+                if queue := self._samples or self._waiting:
+                    self._changed.notify()
+                    return queue.popleft()
+                if self.ended:
                     return None
                 self._starved = True
                 self._arrived.clear()
@@ -66,64 +90,57 @@ class Feed:
 
     def stop(self) -> None:
         """Take no more. What a live source left waiting was dropped; another's was only read ahead."""
-        self._stopped.set()
-        self._started.set()
-        with self._room:
-            if not self._source.live:
-                self.produced -= len(self._waiting)
+        with self._changed:
+            if not (self._source.live and self._started_s):
+                self.produced -= len(self._samples) + len(self._waiting)
+            self._samples.clear()
             self._waiting.clear()
             self._end()
-            self._room.notify()
 
     def join(self, timeout_s: float) -> None:
         self._thread.join(timeout_s)
 
-    def _read(self, samples: int) -> None:
-        frames = itertools.islice(self._source, self._most)
-        first: list[bytes] = []
+    def _read(self) -> None:
+        due_s = 0.0
         try:
-            try:
-                first.extend(itertools.islice(frames, samples))
-            except BaseException as error:
-                self.error, frames = error, itertools.islice((), 0)
-            self._call(lambda: None if self.samples.done() else self.samples.set_result(first))
-            self._started.wait()
-            due_s = time.monotonic()
-            for value in itertools.chain(first, frames):
-                if self._fps:
-                    self._stopped.wait(due_s - time.monotonic())
-                    due_s = max(due_s + 1 / self._fps, time.monotonic())
-                if not self._offer(value):
-                    break
+            for value in itertools.islice(self._source, self._most):
+                with self._changed:
+                    if self._fps and self._started_s:
+                        due_s = max(due_s + 1 / self._fps, self._started_s + self.produced / self._fps)
+                        due_s = max(due_s, time.monotonic())
+                        self._changed.wait_for(lambda: self.ended, due_s - time.monotonic())
+                    self._changed.wait_for(self._has_room)
+                    if self.ended:
+                        break
+                    self._offer(Frame(self.produced, value))
+                    self._changed.wait_for(lambda: self._started_s or self.ended or self.produced < SAMPLES)
         except BaseException as error:
             self.error = error
         finally:
-            with self._room:
+            with self._changed:
                 self._end()
             with contextlib.suppress(Exception):
                 self._source.close()
 
-    def _offer(self, value: bytes) -> bool:
-        with self._room:
-            while not (self._source.live or len(self._waiting) < WAITING_FRAMES or self._ended):
-                self._room.wait()
-            if self._ended:
-                return False
-            self._waiting.append(Frame(self.produced, value))
+    def _has_room(self) -> bool:
+        return self._source.live or len(self._waiting) < WAITING_FRAMES or self.ended
+
+    def _offer(self, frame: Frame) -> None:
+        self.produced += 1
+        if self._started_s:
+            self._waiting.append(frame)
             self._offered_s.append(time.monotonic())
-            self.produced += 1
-            self._wake()
-        return True
+        else:
+            self._samples.append(frame)
+        self._wake()
 
     def _end(self) -> None:
-        self._ended = True
+        self.ended = True
+        self._changed.notify()
         self._wake()
 
     def _wake(self) -> None:
         if self._starved:
             self._starved = False
-            self._call(self._arrived.set)
-
-    def _call(self, callback: Callable[[], object]) -> None:
-        with contextlib.suppress(RuntimeError):  # The loop is closed: the run ended while the source blocked.
-            self._loop.call_soon_threadsafe(callback)
+            with contextlib.suppress(RuntimeError):  # The run ended while the source blocked.
+                self._loop.call_soon_threadsafe(self._arrived.set)

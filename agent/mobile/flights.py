@@ -74,7 +74,9 @@ class Flights:
         transfers = []
         for sender, receiver, outputs, size_bytes, sent_s, received_s, ahead_s in attempt.transfers:
             if (sender, receiver) in plan.hops:
-                sent_s = max(sent_s - offset_s[sender], ahead_s - offset_s[receiver])
+                link = self._context.profile.links.get((sender, receiver))
+                free_s = ahead_s - offset_s[receiver] - (link.delay_s if link else 0)
+                sent_s = max(sent_s - offset_s[sender], free_s)
                 received_s -= offset_s[receiver]
                 transfers.append(
                     Transfer(sender, receiver, outputs, size_bytes, min(sent_s, received_s), received_s)

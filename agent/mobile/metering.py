@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ecomobifog.agent.host import MOST_SAMPLES
@@ -13,6 +14,8 @@ from ecomobifog.agent.net.network import Lost, Refused
 from ecomobifog.agent.net.wire import Fields
 
 COLLECT_S = 2.0
+# If no frame ends for this many samples, the run's metered energy is unknown; power.csv keeps them all.
+MOST_UNSUMMED = 50_000
 LONGEST_LAST_WAIT_S = 30.0
 
 
@@ -41,7 +44,7 @@ class Metering:
             await self._collect_all()
             await asyncio.sleep(COLLECT_S)
 
-    async def finish(self, patient: bool) -> None:
+    async def finish(self, hurried: Callable[[], bool]) -> None:
         """Wait for the samples that cover the last frame."""
         ended_s = time.monotonic()
         while True:
@@ -51,7 +54,7 @@ class Metering:
                 for node, known in self._nodes.items()
                 if node in reached and known.facts.get("meter") and known.reached_s < ended_s
             ]
-            if not patient or time.monotonic() - ended_s >= max(waits_s, default=0):
+            if hurried() or time.monotonic() - ended_s >= max(waits_s, default=0):
                 return
             await asyncio.sleep(max(waits_s) / 20)
 
@@ -114,7 +117,7 @@ class Metering:
             self._context.events.warn("throttled", f"{node}'s firmware is slowing its CPU", node=node)
         if self._records and samples:
             self._records.power(node, known.facts["meter"], samples)
-        known.unsummed += samples
+        known.unsummed = (known.unsummed + samples)[-MOST_UNSUMMED:]
         from_s, to_s = known.summed_to_s or self._tally.first_start_s, self._tally.last_end_s
         if from_s and to_s and (until_s := min(to_s, known.reached_s)) > from_s:
             part_j = energy_between(known.unsummed, from_s, until_s)

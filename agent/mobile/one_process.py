@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 from ecomobifog import __version__
+from ecomobifog.agent.mobile.feed import open_source
 from ecomobifog.agent.mobile.outcome import Outcome
 from ecomobifog.agent.mobile.records import VERSION, Records
 from ecomobifog.agent.mobile.tally import Tally
@@ -19,10 +20,12 @@ log = logging.getLogger(__name__)
 
 def run_in_one_process(
     runner: Runner, source_input: str | None, frames: int | None, duration_s: float | None, out: Path | None
-) -> Fields:
+) -> tuple[Fields, BaseException | None]:
+    """The summary, and the source's error if one ended the run."""
     graph, tally, interrupted = runner.graph, Tally(), False
-    source = runner.open_source(source_input, out)
+    source = open_source(runner, source_input, out)
     records = Records(out, time.monotonic(), "", result_names(graph)) if out else None
+    broke: BaseException | None = None
     runner.preload(graph.tasks)
     end_s = time.monotonic() + (duration_s or float("inf"))
     try:
@@ -37,7 +40,7 @@ def run_in_one_process(
                 outcome.end_s = time.monotonic()
                 outcome.judged_s = outcome.time_s
                 runner.deliver(number, values, out)
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 outcome.status, outcome.reason = "failed", describe(error)
                 log.warning("frame %d failed: %s", number, outcome.reason)
             tally.add(outcome, [])
@@ -45,6 +48,8 @@ def run_in_one_process(
                 records.frame(outcome, [])
     except KeyboardInterrupt:
         interrupted = True
+    except (Exception, SystemExit) as error:
+        broke = error
     finally:
         source.close()
     about = {
@@ -56,4 +61,4 @@ def run_in_one_process(
     summary = about | tally.to_fields() | {"interrupted": interrupted}
     if records:
         records.finish(summary, None)
-    return summary
+    return summary, broke

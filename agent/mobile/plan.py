@@ -63,6 +63,7 @@ class Plan:
     rates: Mapping[Hop, Setting]
     offers: Mapping[str, Offer]
     link_power: Mapping[Hop, RadioPower | BackhaulPower]
+    delays_s: Mapping[Hop, float] = field(default_factory=dict)
     predicted_s: float | None = None
 
     @cached_property

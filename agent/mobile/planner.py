@@ -152,7 +152,7 @@ class Planner:
         self._log(kind, plan)
         for node, speed in plan.speeds.items():
             if speed.planned and speed.applied and speed.applied < SPEED_THAT_MATTERS * speed.planned:
-                self._context.profile.ceilings_hz[node] = speed.applied
+                self._context.profile.note_ceiling(node, speed.applied)
                 self.review(f"{node} gives only {format_quantity(speed.applied, 'Hz')}")
 
     def _log(self, kind: str, plan: Plan) -> None:

@@ -1,17 +1,21 @@
 """The live profile as a problem for the solver, with the keys of a problem file."""
 
+import copy
 import itertools
 import math
+from collections import Counter
 from collections.abc import Mapping
 
 from ecomobifog.agent.mobile.context import Context
 from ecomobifog.agent.mobile.plan import Hop, Offer
 from ecomobifog.agent.net.wire import Fields
 from ecomobifog.agent.power import RadioPower
+from ecomobifog.agent.schedule import cut_into_steps
 
 # Heartbeats and plans share a shaped link with the frames.
 SLOWEST_BPS = 100e3
 KEEP_UP_MARGIN = 1.2
+DELAY_THAT_MATTERS = 0.03
 
 
 def usable_offers(context: Context) -> dict[str, Offer]:
@@ -37,6 +41,25 @@ def build_problems(context: Context, offers: Mapping[str, Offer], margin: float)
     strict = max(margin * deadline_s / problem["deadline"], KEEP_UP_MARGIN * deadline_s / period_s)
     paced = problem | {"paced": True, "period": period_s, "deadline": deadline_s, "margin": strict}
     return [paced] if deadline_s / strict >= problem["deadline"] / margin * (1 - 1e-9) else [paced, problem]
+
+
+def with_shared_delays(context: Context, problem: Fields, placement: Mapping[str, str]) -> Fields | None:
+    """The solver charges a delay for each output, but outputs that leave a step together share one message.
+
+    For one placement that can be put right. None where it would make no difference that matters.
+    """
+    messages: Counter[frozenset[str]] = Counter()
+    outputs: Counter[frozenset[str]] = Counter()
+    for step in cut_into_steps(context.graph, placement, context.mobile):
+        for peer, names in step.sends:
+            messages[frozenset((step.node, peer))] += 1
+            outputs[frozenset((step.node, peer))] += len(names)
+    problem, saved_s = copy.deepcopy(problem), 0.0
+    for link in [*problem["radios"], *problem["backhauls"]]:
+        if outputs[ends := frozenset(link.get("between") or (context.mobile, link["server"]))]:
+            saved_s += link["delay"] * (outputs[ends] - messages[ends])
+            link["delay"] *= messages[ends] / outputs[ends]
+    return problem if saved_s > DELAY_THAT_MATTERS * problem["deadline"] else None
 
 
 def _problem(context: Context, offers: Mapping[str, Offer], margin: float) -> Fields:
@@ -66,7 +89,7 @@ def _problem(context: Context, offers: Mapping[str, Offer], margin: float) -> Fi
             for consumer, inputs in consumers.items()
             for name in inputs
         ],
-        "nodes": {node: _node(offer, profile.ceilings_hz.get(node)) for node, offer in offers.items()},
+        "nodes": {node: _node(offer, profile.ceiling_hz(node)) for node, offer in offers.items()},
         "radios": [_radio(context, server, offers) for server in servers],
         "backhauls": [_backhaul(context, pair, offers) for pair in pairs],
     }

@@ -12,6 +12,7 @@ from ecomobifog.solver.quantities import format_quantity
 
 # Resends are rare, so their rate is averaged over about this many frames.
 RESEND_FRAMES = 50
+CEILING_FRAMES = 1000  # A hot device cools.
 # A smaller change in a frame's time is only drift, however large for the node or link that it is on.
 PART_THAT_MATTERS, LEAST_THAT_MATTERS_S = 0.15, 0.005
 
@@ -24,8 +25,9 @@ class Profile:
         self.period_s: float | None = None  # of a live source
         # The model's NF. It outlives a link's loss, which is just what it should remember.
         self.resend_rates: dict[Hop, float] = defaultdict(float)
-        # The most that a node gave when it was asked for more.
-        self.ceilings_hz: dict[str, float] = {}
+        # The most that a node gave when it was asked for more, and for how many frames that stands.
+        self._ceilings: dict[str, tuple[float, int]] = {}
+        self._frames = 0
         # What got slower. If the plan then leaves it, only a new measurement can show that it recovered.
         self.suspects: set[str | Hop] = set()
         self._pipelined = pipelined
@@ -34,6 +36,13 @@ class Profile:
     def unsettled(self) -> bool:
         """Whether the last frame surprised us, and the next ones will tell why."""
         return any(self._streaks())
+
+    def note_ceiling(self, node: str, speed_hz: float) -> None:
+        self._ceilings[node] = (speed_hz, self._frames + CEILING_FRAMES)
+
+    def ceiling_hz(self, node: str) -> float | None:
+        speed_hz, until = self._ceilings.get(node, (None, 0))
+        return speed_hz if self._frames < until else None
 
     def note_size(self, name: str, size_bytes: int) -> None:
         known = self.size_bits.get(name, 8 * size_bytes)
@@ -55,9 +64,7 @@ class Profile:
                 for peer, names in step.sends:
                     if sizes := [self.size_bits[name] for name in names if not name.startswith(TURN)]:
                         hop = (step.node, peer)
-                        load_s[hop] += self.links[hop].time_s(
-                            sum(sizes), len(sizes), _shaped_bps(plan.rates[hop])
-                        )
+                        load_s[hop] += self.links[hop].time_s(sum(sizes), 1, _shaped_bps(plan.rates[hop]))
         except KeyError:
             return None
         return list(load_s.values())
@@ -65,6 +72,12 @@ class Profile:
     def observe(self, plan: Plan, runs: Sequence[TaskRun], transfers: Sequence[Transfer]) -> list[str]:
         """Learn from a finished frame, with times on one clock. Returns each real change, in words."""
         changes, matters_s = [], max(PART_THAT_MATTERS * (plan.predicted_s or 0), LEAST_THAT_MATTERS_S)
+        self._frames += 1
+        changes += [
+            f"{node} may give more speed again"
+            for node, (_, until) in self._ceilings.items()
+            if until == self._frames
+        ]
         by_node: dict[str, list[TaskRun]] = defaultdict(list)
         for run in runs:
             by_node[run.node].append(run)
@@ -80,9 +93,9 @@ class Profile:
         for hop, sent in by_hop.items():
             if (link := self.links.get(hop)) is None or hop not in plan.rates:
                 continue
-            bits, outputs = sum(8 * t.size_bytes for t in sent), sum(t.outputs for t in sent)
+            bits = sum(8 * t.size_bytes for t in sent)
             measured_s = sum(t.received_s - t.sent_s for t in sent)
-            if jump := link.observe(bits, outputs, measured_s, _shaped_bps(plan.rates[hop]), matters_s):
+            if jump := link.observe(bits, len(sent), measured_s, _shaped_bps(plan.rates[hop]), matters_s):
                 rate, delay = format_quantity(link.capacity_bps, "bit/s"), format_quantity(link.delay_s, "s")
                 changes.append(f"the link {hop[0]} → {hop[1]} now gives {rate} with a delay of {delay}")
                 self._suspect(hop, jump)

@@ -7,26 +7,23 @@ import math
 import time
 from collections.abc import Callable, Sequence
 
+from ecomobifog.agent.mobile.app_profiler import measure_costs
 from ecomobifog.agent.mobile.context import Context
 from ecomobifog.agent.mobile.estimates import (
     SURPRISE,
     LinkEstimate,
     NodeEstimate,
-    costs_from_cpu_time,
-    costs_from_two_speeds,
 )
 from ecomobifog.agent.mobile.plan import Hop, Offer
 from ecomobifog.agent.net.liveness import BEAT_S
-from ecomobifog.agent.net.messages import TaskRun
 from ecomobifog.agent.net.network import Lost, Refused
 from ecomobifog.agent.net.probe import probe
-from ecomobifog.agent.net.wire import Blob, Message
-from ecomobifog.agent.schedule import allows
-from ecomobifog.agent.task_manager import LOAD_TIMEOUT_S, TaskFailed
+from ecomobifog.agent.net.wire import Blob
+from ecomobifog.agent.task_manager import TaskFailed
 from ecomobifog.solver.quantities import format_quantity
 
-SAMPLES = 3
-SOON_S, RARELY_S = 5.0, 120.0
+# A probe can cost megabytes, so a link that stays as it was is probed ever more rarely.
+SOON_S, RARELY_S, RAREST_S = 5.0, 120.0, 3600.0
 PROBE_TIMEOUT_S = 120.0
 
 
@@ -39,6 +36,7 @@ class Profiler:
         self._context, self._profile = context, context.profile
         self._due_s: dict[str | Hop, float] = {}
         self._wait_s: dict[str | Hop, float] = {}
+        self._calm_s: dict[str | Hop, float] = {}
 
     async def keep_fresh(self) -> None:
         while True:
@@ -73,7 +71,13 @@ class Profiler:
         if self.in_use(what):
             self._due_s.pop(what, None)
             return False
-        wait_s = self._wait_s.get(what, SOON_S) if suspect else RARELY_S if rarely else math.inf
+        wait_s = (
+            self._wait_s.get(what, SOON_S)
+            if suspect
+            else self._calm_s.get(what, RARELY_S)
+            if rarely
+            else math.inf
+        )
         return now_s >= self._due_s.setdefault(what, now_s + wait_s)
 
     def _look_again(self, what: str | Hop, troubled: bool) -> None:
@@ -106,6 +110,8 @@ class Profiler:
         profile.links[hop] = LinkEstimate(rate_bps, max(rtt_s, 0))
         ceiling_bps = enough_bps or math.inf
         gain = min(rate_bps, ceiling_bps) / min(old.capacity_bps, ceiling_bps) if old else math.inf
+        unchanged = 1 / SURPRISE < gain < SURPRISE
+        self._calm_s[hop] = min(2 * self._calm_s.get(hop, RARELY_S), RAREST_S) if unchanged else RARELY_S
         self._look_again(hop, troubled=hop in profile.suspects and gain < SURPRISE)
         text = f"the link {sender} → {receiver} gives {format_quantity(rate_bps, 'bit/s')}"
         facts = {"sender": sender, "receiver": receiver, "rate_bps": rate_bps, "rtt_s": rtt_s}
@@ -115,20 +121,8 @@ class Profiler:
 
     async def _measure_node(self, node: str, offer: Offer) -> None:
         context, profile = self._context, self._profile
-        homes = context.homes()
-        where = {
-            n: node if allows(task.on, node, offer.tier) else homes[n]
-            for n, task in context.graph.tasks.items()
-        }
-        if None in where.values():
-            return
         try:
-            fast = await self._runs(node, where, offer.steps_hz[-1])
-            if fast and offer.actuator == "cpufreq" and len(offer.steps_hz) > 1:
-                half_hz = min(offer.steps_hz[:-1], key=lambda hz: abs(hz - offer.steps_hz[-1] / 2))
-                costs = costs_from_two_speeds(fast, await self._runs(node, where, half_hz))
-            else:
-                costs = costs_from_cpu_time(fast) if fast else {}
+            costs = await measure_costs(context, node, offer, self.samples)
         except (TaskFailed, Refused) as error:
             context.events.warn("profile-failed", f"cannot profile {node} yet: {error}", node=node)
             self._look_again(node, troubled=True)
@@ -145,52 +139,3 @@ class Profiler:
             "node-profiled", text, node=node, time_s_by_task={t: c.time_s(top_hz) for t, c in costs.items()}
         )
         self.on_news(text)  # Also if nothing changed: the next plan undoes the speed set here.
-
-    async def _runs(self, node: str, where: dict[str, str | None], speed_hz: float) -> list[TaskRun]:
-        """The first pass warms the caches and is not counted. A sample that a task rejects is passed over."""
-        passes: list[list[TaskRun]] = []
-        failure = None
-        for sample in [*self.samples[:1], *self.samples]:
-            try:
-                passes.append(await self._pass(node, where, speed_hz, sample))
-            except TaskFailed as error:
-                if failure and error.cause == "hung":
-                    raise
-                failure = error
-        if failure and not passes:
-            raise failure
-        return [run for runs in passes[1:] or passes for run in runs if run.node == node]
-
-    async def _pass(
-        self, node: str, where: dict[str, str | None], speed_hz: float, sample: Blob
-    ) -> list[TaskRun]:
-        """Run the app once, with all data by way of the mobile, so that no other link is needed."""
-        context, graph = self._context, self._context.graph
-        values, runs = {graph.source: sample}, []
-        context.profile.note_size(graph.source, len(sample))
-        for at, group in itertools.groupby(graph.tasks, where.__getitem__):
-            assert at
-            tasks = list(group)
-            names = sorted({name for task in tasks for name in graph.tasks[task].inputs} - set(tasks))
-            wanted = {
-                name for other, task in graph.tasks.items() if other not in tasks for name in task.inputs
-            }
-            keeps, limit_s = [task for task in tasks if task in wanted], context.options.stream.task_timeout_s
-            asked = {"tasks": tasks, "names": names, "keeps": keeps, "limit_s": limit_s}
-            request = Message(
-                "measure", asked | {"speed_hz": speed_hz if at == node else None}, [values[n] for n in names]
-            )
-            if at == context.mobile:
-                reply = await context.clone.measure(request)
-            else:
-                reply = await context.network.request(at, *request, timeout_s=limit_s + LOAD_TIMEOUT_S)
-            if failure := reply.fields["failure"]:
-                raise TaskFailed.from_fields(at, failure)
-            ran = [TaskRun(*run) for run in reply.fields["tasks"]]
-            if len(reply.blobs) != len(keeps) or [run.task for run in ran] != tasks:
-                raise Refused(f"{at} answered with other tasks than it was given")
-            values.update(zip(keeps, reply.blobs, strict=True))
-            runs += ran
-        for run in runs:
-            context.profile.note_size(run.task, run.output_bytes)
-        return runs

@@ -1,10 +1,11 @@
 """A run's files. docs/results.md describes each. Times count from the run's start."""
 
+import contextlib
 import csv
 import hashlib
 import json
 import threading
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import tomli_w
@@ -57,6 +58,7 @@ class Records:
         folder.mkdir(parents=True, exist_ok=True)
         (folder / "run.json").unlink(missing_ok=True)
         self._folder, self._began_s, self._mobile, self._result_names = folder, began_s, mobile, result_names
+        self.error: OSError | None = None
         self._files = {
             name: (folder / f"{name}.csv").open("w", newline="", encoding="utf-8") for name in COLUMNS
         }
@@ -65,7 +67,6 @@ class Records:
             self._write(name, [columns.split()])
         self._events = (folder / "events.jsonl").open("w", encoding="utf-8", buffering=1)
         self._events_turn = threading.Lock()
-        self.error: OSError | None = None
 
     def frame(self, outcome: Outcome, energy: Sequence[EnergyPart]) -> None:
         o, plan, done = outcome, outcome.plan, outcome.status == "done"
@@ -122,27 +123,36 @@ class Records:
         )
 
     def event(self, event: Fields) -> None:
-        """Events come from everywhere, so a full disk is kept for the run's end to raise."""
-        with self._events_turn:
-            try:
-                self._events.write(json.dumps(event) + "\n")
-            except OSError as error:
-                self.error = error
+        with self._events_turn, self._keeping_errors():
+            self._events.write(json.dumps(event) + "\n")
 
     def finish(self, summary: Fields, problem: Fields | None) -> None:
         """run.json comes last, so a folder that has it is whole."""
         for file in (*self._files.values(), self._events):
-            file.close()
+            with self._keeping_errors():
+                file.close()
+        with self._keeping_errors():
+            if problem and not self.error:
+                write_whole(self._folder / "problem.toml", tomli_w.dumps(problem))
+            if not self.error:
+                write_whole(self._folder / "run.json", json.dumps(summary, indent=1, allow_nan=False) + "\n")
         if self.error:
             raise self.error
-        if problem:
-            write_whole(self._folder / "problem.toml", tomli_w.dumps(problem))
-        write_whole(self._folder / "run.json", json.dumps(summary, indent=1, allow_nan=False) + "\n")
 
     def _at(self, monotonic_s: float | None) -> float | None:
         return None if monotonic_s is None else round(monotonic_s - self._began_s, 6)
 
     def _write(self, table: str, rows: Iterable[Iterable[object]]) -> None:
         """Flushed each time, so that a killed run keeps every frame that it finished."""
-        self._tables[table].writerows(map(cell, row) for row in rows)
-        self._files[table].flush()
+        with self._keeping_errors():
+            self._tables[table].writerows(map(cell, row) for row in rows)
+            self._files[table].flush()
+
+    @contextlib.contextmanager
+    def _keeping_errors(self) -> Iterator[None]:
+        """Writes come from everywhere, so a full disk is kept in `error`, for the stream to stop on."""
+        try:
+            yield
+        except OSError as error:
+            mend = "free some space, or choose another folder with --out"
+            self.error = OSError(f"cannot write the records in {self._folder}: {error.strerror}; {mend}")

@@ -77,7 +77,11 @@ class Servers:
         self._ignored: set[str] = set()
         self._background = Background()
         network.on_presence = self._on_presence
-        network.listeners |= {"pong": self._on_pong, "beat": lambda sender, _: self.ping()}
+        network.listeners |= {
+            "pong": self._on_pong,
+            "beat": lambda *_: self.ping(),
+            "listening": lambda *_: None,
+        }
 
     def __iter__(self) -> Iterator[Server]:
         return iter(list(self._servers.values()))

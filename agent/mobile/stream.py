@@ -7,7 +7,7 @@ from collections import Counter, deque
 from collections.abc import Callable
 
 from ecomobifog.agent.mobile.context import Context
-from ecomobifog.agent.mobile.delivery import Delivery
+from ecomobifog.agent.mobile.delivery import STOPPED, Delivery
 from ecomobifog.agent.mobile.feed import Feed, Frame
 from ecomobifog.agent.mobile.flights import Flights
 from ecomobifog.agent.mobile.outcome import Outcome
@@ -44,17 +44,18 @@ class FrameStream:
             await (self._pipeline() if self._pipelined else self._one_by_one())
         finally:
             self._feed.stop()
-            for number, task in self._carrying:
+            carrying, self._carrying = self._carrying, deque()
+            for number, task in carrying:
                 task.cancel()
-                self._delivery.put(Outcome(frame=number, status="failed", reason="the run was stopped"))
-            await asyncio.gather(*(task for _, task in self._carrying), return_exceptions=True)
+                self._delivery.put(Outcome(frame=number, status="failed", reason=STOPPED))
+            await asyncio.gather(*(task for _, task in carrying), return_exceptions=True)
 
     async def _one_by_one(self) -> None:
         while await self._delivery.has_room() and (frame := await self._feed.next()):
             try:
                 outcome = await self._carry(frame)
             except asyncio.CancelledError:
-                self._delivery.put(Outcome(frame=frame.number, status="failed", reason="the run was stopped"))
+                self._delivery.put(Outcome(frame=frame.number, status="failed", reason=STOPPED))
                 raise
             self._hand_on(outcome)
 
@@ -74,10 +75,10 @@ class FrameStream:
                 self._room.clear()
                 await self._room.wait()
 
-        while await self._delivery.has_room():
+        while True:
             await fewer_than(self._window)
             asked_s = time.monotonic()
-            if (frame := await self._feed.next()) is None:
+            if not (await self._delivery.has_room() and (frame := await self._feed.next())):
                 break
             self._starved_s[frame.number] = time.monotonic() - asked_s
             self._carrying.append((frame.number, task := asyncio.create_task(self._carry(frame))))
@@ -103,13 +104,7 @@ class FrameStream:
                 attempt = await self._flights.fly(plan, frame.number, frame.value, patient="hung" in troubles)
                 break
             except (Lost, TaskFailed, NoPlan, Refused) as error:
-                cause = (
-                    error.cause
-                    if isinstance(error, TaskFailed)
-                    else "lost"
-                    if isinstance(error, Lost)
-                    else ""
-                )
+                cause = "lost" if isinstance(error, Lost) else getattr(error, "cause", "")
                 troubles[cause] += 1
                 given_up = troubles[cause] > RETRIES.get(cause, 0)
                 if isinstance(error, TaskFailed):
@@ -148,7 +143,7 @@ class FrameStream:
                 now_s, last_s = time.monotonic(), self._last_end_s
                 self._last_end_s = now_s
                 outcome.span_s = now_s - last_s if last_s else outcome.span_s
-                # A result is not late for the time that the pipeline waited on its source.
+                # A result is not late for the time that the pipeline waited on its source or its sinks.
                 outcome.judged_s = max(outcome.span_s - starved_s, 0) if last_s else None
                 fed = starved_s < 0.1 * outcome.span_s
                 typical_s = outcome.judged_s if fed and outcome.tries == 1 else None

@@ -50,7 +50,7 @@ class Tally:
         self.counts["late"] += outcome.late
         self.counts["retried"] += outcome.tries > 1
         self.first_start_s = self.first_start_s or outcome.start_s
-        self.last_end_s = outcome.end_s or self.last_end_s
+        self.last_end_s = max(outcome.end_s or 0, self.last_end_s or 0) or None
         if outcome.status == "done":
             self._judged.add(outcome.judged_s)
             self._latency.add(outcome.time_s)

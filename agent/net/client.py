@@ -52,6 +52,12 @@ class Client(aiomqtt.Client):
             self._pending_publishes[mid] = written = asyncio.Event()
             await written.wait()
 
+    def limit_backlog(self, size_bytes: int) -> None:
+        """Keep little unsent data in the kernel, where a short message could not overtake it."""
+        if isinstance(sock := self._client.socket(), socket.socket):
+            with contextlib.suppress(OSError, AttributeError):
+                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, size_bytes)
+
     def addresses(self) -> tuple[str, int, str, int] | None:
         """The TCP connection's local address and port, then the remote ones."""
         sock = self._client.socket()

@@ -2,10 +2,12 @@
 
 import asyncio
 import contextlib
+import functools
 import logging
 from collections.abc import Callable, Sequence
 
 import aiomqtt
+from paho.mqtt.client import topic_matches_sub
 
 from ecomobifog.agent.net.client import Client
 from ecomobifog.agent.net.dial import explain, make_client
@@ -46,11 +48,17 @@ class Connection:
         self._client: Client | None = None
         loop = asyncio.get_running_loop()
 
+        @functools.lru_cache(1024)
+        def asked_for(topic: str) -> bool:
+            """The embedded broker also sends retained messages that only others subscribed to."""
+            return any(topic_matches_sub(wanted, topic) for wanted in filters)
+
         class Inbox(asyncio.Queue[aiomqtt.Message]):
             """Hands each message on at once. Nothing queues here, so TCP holds back a fast sender."""
 
             def put_nowait(self, item: aiomqtt.Message) -> None:
-                loop.call_soon(on_message, item.topic.value, item.payload)
+                if asked_for(item.topic.value):
+                    loop.call_soon(on_message, item.topic.value, item.payload)
 
         self._make_client: Callable[[], Client] = lambda: make_client(
             testbed,
@@ -68,6 +76,10 @@ class Connection:
 
     def addresses(self) -> tuple[str, int, str, int] | None:
         return self._client.addresses() if self._client else None
+
+    def limit_backlog(self, size_bytes: int) -> None:
+        if self._client:
+            self._client.limit_backlog(size_bytes)
 
     async def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
         """Returns once the kernel has it. While down it is dropped: receivers notice the gap."""

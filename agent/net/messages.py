@@ -57,6 +57,7 @@ NOTICES: dict[str, Any] = {
     "ping": {"sent_s": float, "floor": int, "peers": [str], "cap_bps": Maybe(float)},
     "pong": {"sent_s": float, "now_s": float, "open": bool, "hears": [str], "dropped": {str: int}},
     "beat": {},
+    "listening": {},
     "gap": {},
     "data": _TICKET | {"names": [str], "sent_s": float, "tasks": [_TASK_RUN], "transfers": [_TRANSFER]},
     "failed": _TICKET | _FAILURE,

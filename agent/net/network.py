@@ -10,6 +10,7 @@ import logging
 from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
+from typing import Any
 
 from ecomobifog.agent.background import Background
 from ecomobifog.agent.net import messages, wire
@@ -96,15 +97,23 @@ class Network:
         answer: asyncio.Future[Message] = asyncio.get_running_loop().create_future()
         self._waiting[number] = (peer, kind, answer)
         message = Message(kind, fields | {"id": number}, blobs)
-        sending = self._pending.start(self.channel(peer).send(message, probing=kind == "fill"))
+        sending = asyncio.create_task(self.channel(peer).send(message, probing=kind == "fill"))
         try:
             async with asyncio.timeout(timeout_s):
+                both: list[asyncio.Future[Any]] = [sending, answer]
+                await asyncio.wait(both, return_when="FIRST_COMPLETED")
+                if not answer.done():
+                    sending.result()
                 return await answer
+        except Malformed as error:
+            raise Refused(str(error)) from None
         except TimeoutError:
             raise Lost(f"{peer} did not answer {kind!r} in {timeout_s:.0f} s") from None
         finally:
             del self._waiting[number]
             sending.cancel()
+            if not answer.cancel() and not answer.cancelled():
+                answer.exception()  # seen, so that asyncio does not log it
 
     def give_up_on(self, peer: str, reason: str) -> None:
         for asked, _, answer in self._waiting.values():

@@ -25,9 +25,17 @@ def stir(data: bytes, salt: bytes) -> bytes:
     return hashlib.pbkdf2_hmac("sha256", data, salt, ROUNDS)
 
 
+def note(out: Path | None, name: str, line: str) -> None:
+    if out:
+        with (out / name).open("a") as file:
+            print(line, file=file)
+
+
 @app.source(fps=FPS)
-def frame() -> Iterator[bytes]:
-    return map(frame_data, itertools.count())
+def frame(out: Path | None) -> Iterator[bytes]:
+    for number in itertools.count():
+        note(out, "source.txt", str(number))
+        yield frame_data(number)
 
 
 @app.task
@@ -55,9 +63,7 @@ def answer(joined: bytes) -> str:
 
 @app.sink
 def log(answer: str, frame_number: int, out: Path | None) -> None:
-    if out:
-        with (out / "sink.txt").open("a") as file:
-            file.write(f"{frame_number} {answer} {time.monotonic()}\n")
+    note(out, "sink.txt", f"{frame_number} {answer} {time.monotonic()}")
 
 
 def expected(number: int) -> str:

@@ -7,7 +7,7 @@ from faults import FAULTS, audit, dropping, stream_on_the_fog, suffer
 from rig import APPS, Run, child_of, lab_of, write_testbed
 from waiting import wait_for
 
-CLEAN = {"uncounted": 0, "repeated or out of order": 0, "wrong": 0}
+CLEAN = {"uncounted": 0, "miscounted": 0, "repeated or out of order": 0, "wrong": 0}
 
 
 def failures(run):

@@ -1,4 +1,5 @@
 import random
+from types import SimpleNamespace
 
 import pytest
 
@@ -12,7 +13,9 @@ from ecomobifog.agent.mobile.estimates import (
     costs_from_two_speeds,
 )
 from ecomobifog.agent.mobile.plan import Choice
+from ecomobifog.agent.mobile.problem import with_shared_delays
 from ecomobifog.agent.net.messages import TaskRun
+from ecomobifog.tasks.graph import Graph, TaskSpec
 
 
 def ran(busy_s, cpu_s=None, speed_hz=1e9, share=1.0, task="t"):
@@ -89,6 +92,23 @@ def test_small_messages_teach_the_delay_and_not_the_capacity(shaped_bps):
     for _ in range(10):
         link.observe(800, 1, 0.05 + 800 / (shaped_bps or 40e6), shaped_bps, 0.01)
     assert (link.capacity_bps, link.delay_s) == (40e6, pytest.approx(0.05, rel=0.01))
+
+
+def test_transfers_that_beat_the_prediction_never_lower_a_shaped_link_s_capacity():
+    link = LinkEstimate(20e6, 0.1)
+    assert [link.observe(2e5, 1, 0.067, 3e6, 0.01) for _ in range(STREAK)][-1] < 1
+    assert link.capacity_bps == 20e6
+
+
+def test_outputs_that_share_a_message_are_charged_one_delay():
+    tasks = {name: TaskSpec(("frame",), None, 1) for name in "abc"}
+    context = SimpleNamespace(
+        mobile="m", graph=Graph("g", "", "frame", None, False, tasks, {"show": tuple("abc")})
+    )
+    problem = {"deadline": 0.3, "radios": [{"server": "fog", "delay": 0.05}], "backhauls": []}
+    [radio] = with_shared_delays(context, problem, dict.fromkeys("abc", "fog"))["radios"]
+    assert 4 * radio["delay"] == pytest.approx(2 * 0.05)
+    assert with_shared_delays(context, problem, {"a": "fog", "b": "m", "c": "m"}) is None
 
 
 def test_the_part_of_a_task_that_ignores_the_clock_is_found():

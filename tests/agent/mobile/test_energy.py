@@ -30,10 +30,10 @@ def test_a_frame_s_energy_is_the_model_over_its_measured_times():
         rates=dict.fromkeys(hops, Setting(1e6, 1e6, "tc", "")),
         offers={"mobile": offer(1, 1), "fog": offer(20, 4)},
         link_power=dict.fromkeys(hops, radio),
-        predicted_s=1,
+        delays_s={hops[0]: 0.05},
     )
     runs = [TaskRun("fog", "t", 0, 0.5, 0.5, 0.5, 0, 1e9, 1)]
-    transfers = [Transfer(*hops[0], 1, 25_000, 0, 0.2), Transfer(*hops[1], 1, 12_500, 0.7, 0.8)]
+    transfers = [Transfer(*hops[0], 1, 25_000, 0, 0.25), Transfer(*hops[1], 1, 12_500, 0.7, 0.8)]
     parts = modelled_energy(
         Outcome(frame=0, status="done", plan=plan, span_s=2, runs=runs, transfers=transfers)
     )

@@ -1,0 +1,98 @@
+"""Odd sources, slow sinks and stops: every frame is accounted for, and the user is told."""
+
+import json
+import signal
+import subprocess
+import sys
+
+import pytest
+from commands import ecomobifog, rows
+from rig import APPS, Run, lab_of, write_testbed
+
+HEAD = "import itertools, os, sys, time\nfrom ecomobifog.tasks import App\napp = App('x')\n"
+TASK = "@app.task\ndef work(n): return n\n"
+SINK = "@app.sink\ndef show(work): pass\n"
+
+
+def alone(folder, body, servers=(), **changes):
+    (folder / "app.py").write_text(HEAD + body)
+    return write_testbed(folder, "app.py", servers, **changes)
+
+
+def test_an_app_with_no_tasks_runs_and_a_live_source_keeps_its_first_frames(tmp_path):
+    body = "@app.source(live=True)\ndef n(): return range(4)\n@app.sink\ndef show(n): pass\n"
+    result = json.loads(ecomobifog("run", alone(tmp_path, body), "--json").stdout)
+    assert (result["frames_in"], result["frames_done"]) == (4, 4)
+
+
+@pytest.mark.parametrize("flags", [[], ["--local"]])
+def test_a_source_that_breaks_keeps_what_it_gave(tmp_path, flags):
+    source = "@app.source\ndef n():\n    yield from range(5)\n    raise OSError(5, 'unplugged')\n"
+    done = ecomobifog("run", alone(tmp_path, source + TASK + SINK), "--out", tmp_path / "out", *flags)
+    assert (done.returncode, "unplugged" in done.stderr, "feed.py" in done.stderr) == (1, True, False)
+    assert json.loads((tmp_path / "out/run.json").read_text())["frames_done"] == 5
+
+
+def test_a_silent_source_is_named_and_seconds_still_ends_the_run(tmp_path):
+    source = "@app.source\ndef n():\n    time.sleep(999)\n    yield 1\n"
+    done = ecomobifog("run", alone(tmp_path, source + TASK + SINK), "--seconds=0.1")
+    assert (done.returncode, "waiting for the source" in done.stderr) == (1, True)
+
+
+@pytest.mark.parametrize("scheduling", ["sts", "pts"])
+def test_ctrl_c_while_a_sink_hangs_still_accounts_for_every_frame(tmp_path, scheduling):
+    sink = "@app.sink\ndef show(work):\n    if work == 1: time.sleep(999)\n"
+    with lab_of(alone(tmp_path, "@app.source\ndef n(): return range(3)\n" + TASK + sink)) as lab:
+        run = Run(lab, tmp_path / "out", f"--scheduling={scheduling}")
+        run.wait(run.count, "the first frame")
+        run.process.send_signal(signal.SIGINT)
+        summary = run.result()
+    statuses = [row["status"] for row in rows(tmp_path / "out/frames.csv")]
+    assert statuses == ["done", "failed", "failed"][: summary["frames_in"]]
+    assert summary["interrupted"]
+    assert (tmp_path / "out/run.json").exists()
+
+
+def test_a_task_that_cannot_run_on_the_mobile_is_offloaded(tmp_path):
+    task = "@app.task\ndef work(n):\n    if 'ON_PHONE' in os.environ: import no_such_library\n    return n\n"
+    with lab_of(alone(tmp_path, "@app.source\ndef n(): return range(3)\n" + task + SINK, ["fog"])) as lab:
+        run = Run(lab, tmp_path / "out", env={"ON_PHONE": "1"})
+        summary = run.result()
+    assert (summary["frames_done"], summary["placement"]) == (3, {"work": "fog"})
+    assert "no_such_library" in run.events("task-unfit")[0]["text"]
+
+
+@pytest.mark.root
+def test_a_full_disk_stops_the_run_with_the_folder_s_name_and_the_totals(tmp_path):
+    testbed = alone(tmp_path, "@app.source\ndef n(): return itertools.count()\n" + TASK + SINK)
+    (tmp_path / "small").mkdir()
+    script = 'mount -t tmpfs -o size=64k none small && exec "$@"'
+    command = [
+        "unshare",
+        "--mount",
+        "sh",
+        "-c",
+        script,
+        "sh",
+        sys.executable,
+        "-m",
+        "ecomobifog",
+        "run",
+        testbed,
+    ]
+    done = subprocess.run(
+        [*command, "--out=small/out", "--json"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert (done.returncode, "cannot write the records in small/out" in done.stderr) == (1, True), done.stderr
+    assert json.loads(done.stdout)["frames_done"] > 0
+
+
+@pytest.mark.root
+def test_an_upload_longer_than_the_silence_limit_loses_no_server(tmp_path):
+    links = [{"between": ["mobile", "fog"], "at_rate": "100 kbit/s", "tx_power": 50}]
+    with lab_of(write_testbed(tmp_path, APPS / "checked.py", ["fog"], links=links), netns=True) as lab:
+        flags = ("--frames=1", "--deadline=6", "--placement=fog")
+        run = Run(lab, tmp_path / "out", *flags, env={"CHECKED_FRAME_BYTES": "200000"})
+        summary = run.result()
+    assert summary["median_time_s"] > 3.5
+    assert (summary["frames_retried"], run.events("server-lost")) == (0, [])
