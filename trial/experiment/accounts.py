@@ -10,14 +10,13 @@ from ecomobifog.agent.meters import Sample, energy_between
 from ecomobifog.agent.meters.samples import mean_power
 from ecomobifog.agent.mobile.options import STOCK
 from ecomobifog.agent.net.wire import Fields
-from ecomobifog.trial.experiment.design import Slot
+from ecomobifog.trial.experiment.design import STRATEGY_TIERS, Slot
 from ecomobifog.trial.experiment.power_log import PowerLog
 from ecomobifog.trial.experiment.recorded import Frame, Recorded
 
 # A sample at either edge is split pro rata, so with 20 at most a tenth of the window rests on a guess.
 LEAST_SAMPLES, LEAST_IDLE_SAMPLES = 20, 3
 COUNTS = ("in", "done", "late", "dropped", "failed", "retried", "fallback", "infeasible")
-_STRATEGY_TIERS = {"fog-only": "fog", "cloud-only": "cloud"}
 
 
 class Basis(NamedTuple):
@@ -112,7 +111,7 @@ def _count(frames: Sequence[Frame], run: Recorded, strategy: str) -> Counter[str
 def _is_fallback(plan: Fields, run: Recorded, strategy: str) -> bool:
     """Whether the plan is not the strategy's own. Only the first plan of a fallback says so itself."""
     tiers = {run.nodes[node]["tier"] for node in plan["placement"].values()}
-    elsewhere = strategy in _STRATEGY_TIERS and _STRATEGY_TIERS[strategy] not in tiers
+    elsewhere = strategy in STRATEGY_TIERS and STRATEGY_TIERS[strategy] not in tiers
     unsolved = strategy != STOCK and plan["feasible"] is None
     return elsewhere or unsolved or "has no placement" in plan["note"]
 

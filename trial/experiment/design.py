@@ -11,6 +11,7 @@ from ecomobifog.agent.testbed import Testbed
 from ecomobifog.solver.quantities import format_quantity
 from ecomobifog.trial.experiment.scenarios import Scenario
 
+STRATEGY_TIERS = {"fog-only": "fog", "cloud-only": "cloud"}
 WEIGHTED = "weighted"  # the objective of a testbed file that gives each tier a weight
 
 

@@ -98,7 +98,7 @@ def _design(trial: Trial) -> Fields:
     scripts = {name: json.dumps(asdict(scenario)).encode() for name, scenario in trial.scenarios.items()}
     return {
         "name": trial.name,
-        "place": "namespaces" if trial.netns else "lab" if trial.lab else "field",
+        "lab_use": "namespaces" if trial.netns else "loopback" if trial.lab else None,
         "mobile": trial.mobile,
         "testbed": testbed,
         "method": asdict(trial.method),

@@ -59,14 +59,21 @@ def _columns(header: list[str]) -> tuple[int, int] | None:
 def _unit(name: str, kind: Kind) -> str | None:
     """From "rate (Mbit/s)" or "rate_mbps". An unknown unit in brackets is kept, so that it is refused."""
     if bracketed := re.search(r"[(\[](.+)[)\]]", name):
-        return bracketed[1].strip()
-    word = re.split(r"[_\s]", name)[-1]
+        return _recased(bracketed[1].strip(), kind)
+    word = _recased(re.split(r"[_\s]", name)[-1], kind)
     word = word[:-3].upper() + "bps" if word.endswith("bps") else word
     try:
         parse_quantity(f"1 {word}", kind)
     except ValueError:
         return None
     return word or None
+
+
+def _recased(unit: str, kind: Kind) -> str:
+    """Headers come in capitals too. "MBPS" stays as it is, and is refused: it may be bits or bytes."""
+    if kind == "time":
+        return unit.lower()
+    return unit[:-5].upper() + "bit/s" if unit.lower().endswith("bit/s") else unit
 
 
 def _value(cell: str, unit: str | None, kind: Kind) -> float:

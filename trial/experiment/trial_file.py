@@ -12,7 +12,7 @@ from ecomobifog.agent.testbed import Testbed
 from ecomobifog.agent.testbed_file import OBJECTIVES, SCHEDULINGS, SERVICES, load_testbed
 from ecomobifog.solver.document import InputError, Table, nearest, read_toml
 from ecomobifog.tasks.loader import load_app
-from ecomobifog.trial.experiment.design import WEIGHTED, BenchLog, Case, Method, Trial
+from ecomobifog.trial.experiment.design import STRATEGY_TIERS, WEIGHTED, BenchLog, Case, Method, Trial
 from ecomobifog.trial.experiment.scenarios import Scenario, read_scenario
 
 VERSION = 1
@@ -41,6 +41,11 @@ def load_trial(path: Path, *, lab: bool = False, netns: bool = False, apps: Sequ
     grid = top.table("grid").only("apps", "strategies", "deadlines", "objectives", "services", "schedulings")
     axes = _axes(grid, testbed, apps)
     strategies = _axis(grid, "strategies", _strategy, [STOCK, "exact"])
+    for strategy, tier in STRATEGY_TIERS.items():
+        if strategy in strategies and all(testbed.nodes[name].tier != tier for name in servers):
+            grid.fail(
+                "strategies", f"{strategy} needs a {tier} that {mobile.name} dials; add one, or remove it"
+            )
     runs = math.prod(len(axis) for axis in axes) * len(scenarios) * len(strategies) * method.blocks
     if runs > MOST_RUNS:
         top.fail("grid", f"{runs} runs are over the limit of {MOST_RUNS}; split the trial")

@@ -65,6 +65,7 @@ def savings(canvas: Canvas, name: str, comparison: Comparison) -> None:
                 0.5,
                 0,
                 "the reference",
+                backgroundcolor="#f3f5f7",
                 ha="center",
                 va="center",
                 color=GREY,

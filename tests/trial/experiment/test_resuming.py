@@ -31,7 +31,7 @@ def contents(folder):
         ({"grid": {"deadlines": [9]}}, "cases"),
         ({"nodes": ({"cores": 2}, {})}, "testbed"),
         ({"app": APP + "# edited"}, "app versions"),
-        ({"lab": True}, "place"),
+        ({"lab": True}, "lab use"),
         ({"inputs": {"app.py": "7"}}, "inputs"),
     ],
 )

@@ -49,6 +49,7 @@ def test_no_strategy_tends_to_come_first(tmp_path):
             "grid.strategies: 'exakt' is not a strategy; did you mean 'exact'",
         ),
         ({"grid": {"strategies": ["genetic", "a-gta-s"]}}, "has genetic twice"),
+        ({"grid": {"strategies": ["a-oc-s"]}}, "cloud-only needs a cloud"),
         ({"grid": {"deadline": [1]}}, "did you mean 'deadlines'"),
         ({"grid": {"deadlines": []}}, "is empty"),
         ({"grid": {"deadlines": ["3 W"]}}, "not a unit that fits"),
@@ -97,6 +98,7 @@ def test_a_repeated_trace_fills_the_run_and_reaches_the_runtime_unchanged(tmp_pa
     [
         ("time (s),rate (Mbit/s)\n0,1.5\n2,3\n", None),
         ("A walk\n\nRate [kbit/s];Time [ms]\r\n1500,0;1000\r\n3000;3000\r\n;\r\n", None),
+        ("TIME (S),RATE (MBIT/S)\n0,1.5\n2,3\n", None),
         ("5.0 1.5\n7.0   3\n", "Mbit/s"),
         ('"time_s","place","bandwidth_bps"\n0,hall,1.5e6\n2,yard,3e6\n', None),
         ("0 s\t1.5 Mbit/s\n2000 ms\t375 kB/s\n", None),
