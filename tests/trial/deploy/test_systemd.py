@@ -1,27 +1,21 @@
 """Three bare hosts with a real systemd, taken through docs/deploy.md and then through a deployment's life.
 
-The Pi reaches the cloud through the fog. The tests are steps, and run in order.
+The tests are steps, and run in order.
 """
 
-import contextlib
 import json
 import os
 import re
 import shlex
 import shutil
-import subprocess
-import sys
-from types import SimpleNamespace
 
 import pytest
-from containers import Container, wheels_for
-from veth_pair import ADDRESSES, VethPair
-from waiting import ROOT, wait_for
+from containers import wheels_for
+from field_site import POLICY, booted_site, manual
+from waiting import wait_for
 
 pytestmark = [pytest.mark.systemd, pytest.mark.root, pytest.mark.timeout(1200)]
 
-PI, FOG, UPLINK, CLOUD = *ADDRESSES[4], "10.77.1.1", "10.77.1.2"
-NAMES = {PI: "pi.local", FOG: "fog.local", CLOUD: "cloud.example.org"}
 STREAM, AGENT, BROKER = "ecomobifog-stream@mobile", "ecomobifog-agent@fog", "ecomobifog-broker@fog"
 STATE = "/var/lib/ecomobifog/mobile"
 DEPLOY = "ecomobifog deploy field/testbed.toml"
@@ -32,90 +26,14 @@ testbed = "testbed.toml"
 grid = { strategies = ["stock", "exact"] }
 method = { blocks = 1, frames = 3, warm_up = 0, idle = 0, rest = 0 }
 """
-POLICY = "/sys/devices/system/cpu/cpufreq/policy0"
-# Plain files, made afresh at each boot with the kernel's owner and modes.
-STAND_IN_CPUFREQ = f"""
-    mount -t tmpfs -o mode=755 none $(dirname {POLICY}); mkdir {POLICY}; cd {POLICY}
-    echo 600000 1200000 1800000 >scaling_available_frequencies; echo 0 1 >affected_cpus
-    echo ondemand userspace >scaling_available_governors; echo ondemand >scaling_governor
-    echo 600000 >scaling_min_freq; echo 1800000 >scaling_max_freq; echo '<unsupported>' >scaling_setspeed
-"""
 # A name that would run a command, or break a unit, if it were ever taken for anything but text.
 ODD_NAME = "é %i $(touch x) `id` \"q\" 'r' \\ ${HOME};"
 
 
-@contextlib.contextmanager
-def namespace_beyond(pair):
-    name = f"{pair.far}-cloud"
-    script = f"""
-        ip -n {pair.far} link add uplink type veth peer name wire netns {name}
-        ip -n {pair.far} addr add {UPLINK}/24 dev uplink; ip -n {pair.far} link set uplink up
-        ip -n {name} addr add {CLOUD}/24 dev wire; ip -n {name} link set wire up; ip -n {name} link set lo up
-        ip -n {name} route add {PI} via {UPLINK}; ip -n {pair.near} route add {CLOUD} via {FOG}
-        ip netns exec {pair.far} sh -c 'echo 1 >/proc/sys/net/ipv4/ip_forward'
-    """
-    subprocess.run(["ip", "netns", "add", name], check=True)
-    try:
-        subprocess.run(["sh", "-ec", script], check=True)
-        yield name
-    finally:
-        subprocess.run(["ip", "netns", "del", name], check=True)
-
-
-def manual():
-    text = (ROOT / "docs/deploy.md").read_text()
-    return "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).splitlines()
-
-
-def install_on_desk(desk):
-    """The manual's first line, in a copy of the checkout. All else then runs from a plain installed copy."""
-    shutil.copytree(
-        ROOT, desk / "checkout", ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "demo-out*")
-    )
-    subprocess.run([sys.executable, "-m", "venv", desk / "venv"], check=True)
-    print(f"\n$ {(line := manual()[0])}")
-    subprocess.run(f". ../venv/bin/activate; {line} --quiet", shell=True, cwd=desk / "checkout", check=True)
-    shutil.rmtree(desk / "checkout")
-
-
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    desk = tmp_path_factory.mktemp("desk")
-    install_on_desk(desk)
-    subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", desk / "id"], check=True)
-    config = [f"Host {names}\n HostName {address}" for address, names in NAMES.items()]
-    config += [f"Host *\n IdentityFile {desk}/id\n UserKnownHostsFile {desk}/known\n LogLevel ERROR"]
-    (desk / "config").write_text("\n".join([*config, " BatchMode yes\n StrictHostKeyChecking accept-new\n"]))
-    for tool in ("ssh", "scp"):
-        (desk / tool).write_text(f'#!/bin/sh\nexec {shutil.which(tool)} -F {desk}/config "$@"\n')
-        (desk / tool).chmod(0o755)
-    with contextlib.ExitStack() as stack:
-        pair, hosts = stack.enter_context(VethPair()), []
-        beyond = stack.enter_context(namespace_beyond(pair))
-        for name, namespace in (("pi", pair.near), ("fog", pair.far), ("cloud", beyond)):
-            stack.callback(shutil.rmtree, desk / name, ignore_errors=True)
-            hosts.append(host := Container(desk / name, namespace, (desk / "id.pub").read_text()))
-            with (host.root / "etc/hosts").open("a") as file:
-                file.writelines(f"{address} {names}\n" for address, names in NAMES.items())
-            stack.callback(host.halt)
-            if name == "pi":
-                host.run_at_boot(STAND_IN_CPUFREQ)
-            host.boot()
-
-        def at_desk(line, status=0):
-            print(f"\n$ {line}", flush=True)
-            environment = os.environ | {"PATH": f"{desk}:{desk}/venv/bin:{os.environ['PATH']}"}
-            words = ["nsenter", f"--net=/run/netns/{pair.near}", "sh", "-c", f"{line} 2>&1"]
-            done = subprocess.run(
-                words, cwd=desk, env=environment, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True
-            )
-            print(done.stdout, end="", flush=True)
-            assert done.returncode == status, line
-            return done.stdout
-
-        yield SimpleNamespace(
-            desk=desk, at_desk=at_desk, pair=pair, hosts=hosts, **{h.root.name: h for h in hosts}
-        )
+    with booted_site(tmp_path_factory.mktemp("desk")) as booted:
+        yield booted
 
 
 def wheels(site):
