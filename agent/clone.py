@@ -43,10 +43,7 @@ class Clone:
             rate_bps <= 0 for rate_bps, _ in plan["rates"].values()
         ):
             raise Refused("the plan's service or rates make no sense")
-        try:
-            await self.tasks.prepare([step.tasks for step in steps], plan["service"])
-        except TaskFailed as error:
-            raise Refused(error.detail) from None
+        await self.prepare({"steps": [step.tasks for step in steps], "service": plan["service"]})
         for peer, (rate_bps, paced) in plan["rates"].items():
             channel = self._network.channel(peer)
             channel.expected_bps, channel.paced = rate_bps, paced
@@ -57,6 +54,16 @@ class Clone:
         )
         self.router.add_plan(plan["plan"], node_plan)
         return await self._host.set_speed(self._network.mobile, plan["speed_hz"])
+
+    async def prepare(self, asked: Fields) -> Fields:
+        """Start the workers that these steps need."""
+        if not all(task in self.tasks.graph.tasks for tasks in asked["steps"] for task in tasks):
+            raise Refused("a step has an unknown task")
+        try:
+            await self.tasks.prepare(asked["steps"], asked["service"])
+        except TaskFailed as error:
+            raise Refused(error.detail) from None
+        return {}
 
     async def measure(self, request: Message) -> Message:
         """The application profiler's active part: run tasks once on given inputs, outside any plan."""

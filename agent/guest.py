@@ -48,6 +48,7 @@ class Guest:
             "open": self._on_open,
             "close": self._on_close,
             "apply": lambda _, request: self._open_clone().apply(request.fields),
+            "prepare": lambda _, request: self._open_clone().prepare(request.fields),
             "measure": lambda _, request: self._open_clone().measure(request),
             "samples": lambda _, request: host.samples(request.fields["since_s"]),
             "probe": self._on_probe,

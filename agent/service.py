@@ -44,6 +44,13 @@ def run_until_signalled(work: Coroutine[Any, Any, None]) -> int | None:
     return received[0] if received else None
 
 
+def stop_as_on_ctrl_c() -> None:
+    """For a command with no event loop: a kill or a closed terminal clears up as Ctrl-C does."""
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, signal.default_int_handler)
+
+
 def notify(state: str) -> None:
     """sd_notify(3). The lab listens the same way."""
     if address := os.environ.get("NOTIFY_SOCKET"):

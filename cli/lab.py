@@ -13,6 +13,7 @@ import sys
 from ecomobifog.agent.broker import broker_name
 from ecomobifog.agent.net.wire import Fields
 from ecomobifog.agent.places import inert
+from ecomobifog.agent.service import stop_as_on_ctrl_c
 from ecomobifog.agent.testbed_file import load_testbed
 from ecomobifog.cli._output import print_json, say
 from ecomobifog.cli._run_flags import add_run_flags, handed_on, read_run_flags
@@ -51,9 +52,7 @@ def run_lab(args: argparse.Namespace) -> tuple[list[Fields], int]:
     """Each mobile's summary, and the exit status."""
     testbed = load_testbed(args.testbed)
     read_run_flags(args, testbed, testbed.mobiles[0])  # Bad input is refused before anything starts.
-    for number in (signal.SIGTERM, signal.SIGHUP):
-        if signal.getsignal(number) == signal.SIG_DFL:
-            signal.signal(number, signal.default_int_handler)
+    stop_as_on_ctrl_c()
     with Lab(testbed, args.netns) as lab:
         where = "in network namespaces" if args.netns else "on loopback"
         say(f"Lab: {len(testbed.nodes)} agents {where}, with {broker_name()} for each server.")

@@ -6,11 +6,11 @@ reason, the same command resumes it. docs/trials.md explains the file and the me
 
 import argparse
 import contextlib
-import signal
 import sys
 from pathlib import Path
 
 from ecomobifog.agent.places import inert
+from ecomobifog.agent.service import stop_as_on_ctrl_c
 from ecomobifog.cli._output import print_json, say, table
 from ecomobifog.cli._reporting import conclude
 from ecomobifog.tasks.loader import has_vision
@@ -42,9 +42,7 @@ def main(args: argparse.Namespace) -> int:
         _list(trial, args.json)
         return 0
     out = args.out or Path("results", inert(trial.name)[:200])
-    for number in (signal.SIGTERM, signal.SIGHUP):
-        if signal.getsignal(number) == signal.SIG_DFL:
-            signal.signal(number, signal.default_int_handler)
+    stop_as_on_ctrl_c()
     try:
         results = conduct(trial, out, check=not args.no_check)
     except (KeyboardInterrupt, OSError):

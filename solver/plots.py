@@ -42,7 +42,7 @@ def check_plot(path: Destination) -> None:
     try:
         import matplotlib  # noqa: F401
     except ImportError:
-        raise InputError("a plot needs matplotlib; run: pip install 'ecomobifog[plot]'") from None
+        raise InputError("a plot needs matplotlib; run: pip install '.[plot]' in the checkout") from None
 
 
 @contextlib.contextmanager

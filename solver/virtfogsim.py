@@ -94,7 +94,9 @@ def _load(path: Path) -> dict[str, Any]:
     try:
         from scipy.io import loadmat, whosmat
     except ImportError:
-        raise InputError(f"{path}: a .mat file needs SciPy; run: pip install 'ecomobifog[mat]'") from None
+        raise InputError(
+            f"{path}: a .mat file needs SciPy; run: pip install '.[mat]' in the checkout"
+        ) from None
     raw = read_bytes(path)
     try:
         small = [name for name, shape, _ in whosmat(io.BytesIO(raw)) if np.prod(shape) <= _MAX_VALUES]

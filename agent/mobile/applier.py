@@ -27,6 +27,15 @@ class Applier:
         self._numbers = itertools.count(1)
         self._background = Background()
 
+    async def prepare(self, choice: Choice) -> None:
+        """WPS needs a worker for each branch. They start while the old plan still runs."""
+        context, starting = self._context, []
+        steps = cut_into_steps(context.graph, choice.placement, context.mobile)
+        for node in context.offers().keys() & set(choice.placement.values()):
+            asked = {"steps": [step.tasks for step in steps if step.node == node], "service": "wps"}
+            starting.append(self._ask(node, "prepare", asked))
+        await asyncio.gather(*starting, return_exceptions=True)
+
     async def apply(self, choice: Choice) -> Plan:
         """Raises Lost if a server that it needs does not take its part."""
         context, mobile, offers = self._context, self._context.mobile, self._context.offers()
@@ -46,7 +55,7 @@ class Applier:
         for node in offers.keys() - used:
             self._background.start(self._release(node, parts[node]))
         replies = await asyncio.gather(
-            *(self._apply_on(node, parts[node]) for node in used), return_exceptions=True
+            *(self._ask(node, "apply", parts[node]) for node in used), return_exceptions=True
         )
         speeds = {}
         for node, reply in zip(used, replies, strict=True):
@@ -130,14 +139,14 @@ class Applier:
             },
         }
 
-    async def _apply_on(self, node: str, part: Fields) -> Fields:
+    async def _ask(self, node: str, kind: str, fields: Fields) -> Fields:
         context = self._context
         if node == context.mobile:
-            return await context.clone.apply(part)
+            return await (context.clone.apply if kind == "apply" else context.clone.prepare)(fields)
         try:
             if node not in context.offers():
                 raise Lost(f"{node} was lost")
-            return (await context.network.request(node, "apply", part, timeout_s=LOAD_TIMEOUT_S)).fields
+            return (await context.network.request(node, kind, fields, timeout_s=LOAD_TIMEOUT_S)).fields
         except Refused as error:
             if server := context.servers.get(node):
                 context.servers.lose(server, f"it refused the plan: {error}")
@@ -145,4 +154,4 @@ class Applier:
 
     async def _release(self, node: str, part: Fields) -> None:
         """An unused server goes back to its own settings, and no frame waits for that."""
-        await asyncio.gather(self._apply_on(node, part), return_exceptions=True)
+        await asyncio.gather(self._ask(node, "apply", part), return_exceptions=True)

@@ -65,12 +65,14 @@ class Chooser:
                 return fixed
             notes.append("the placement asked for cannot be used now")
         keep = current if current and set(current.values()) <= offers.keys() else None
-        kept, best = await solve(keep, strategy if review.search or not keep else None)
-        if keep and not review.search and not (kept and kept.feasible):
-            kept, best = await solve(keep, strategy)
         # A strategy that names its nodes goes back to them as soon as it can, better or not.
-        choice = best if best and strategy.endswith("-only") else better(kept, best)
-        if strategy != "exact" and best is None and (review.search or choice is None):
+        fixed_tier = strategy.endswith("-only")
+        search = review.search or fixed_tier or not keep
+        kept, best = await solve(keep, strategy if search else None)
+        if not search and not (kept and kept.feasible):
+            kept, best = await solve(keep, strategy)
+        choice = best if best and fixed_tier else better(kept, best)
+        if strategy != "exact" and best is None and (search or choice is None):
             notes.append(f"{strategy} has no placement on the nodes in reach")
             choice = better(kept, (await solve(None, "exact"))[1])
         return choice and _noted(choice, *notes)

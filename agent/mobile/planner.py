@@ -73,6 +73,8 @@ class Planner:
             self._reviewing = True
             current = self.plan.choice.placement if self.plan else None
             choice = await self.chooser.choose(review, self.adaptation.margin, current)
+            if choice and self._holds and self._context.options.stream.service == "wps":
+                await self.applier.prepare(choice)
             self._reviewing = False
             if losses != self._losses:
                 self.review(*review)

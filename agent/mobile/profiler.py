@@ -37,6 +37,7 @@ class Profiler:
         self._due_s: dict[str | Hop, float] = {}
         self._wait_s: dict[str | Hop, float] = {}
         self._calm_s: dict[str | Hop, float] = {}
+        self._best_bps: dict[Hop, float] = {}
 
     async def keep_fresh(self) -> None:
         while True:
@@ -110,9 +111,13 @@ class Profiler:
         profile.links[hop] = LinkEstimate(rate_bps, max(rtt_s, 0))
         ceiling_bps = enough_bps or math.inf
         gain = min(rate_bps, ceiling_bps) / min(old.capacity_bps, ceiling_bps) if old else math.inf
+        usable_bps = min(rate_bps, ceiling_bps)
+        self._best_bps[hop] = best_bps = max(self._best_bps.get(hop, 0), usable_bps)
+        # A link that is far below what it once gave may soon be back.
+        (profile.suspects.add if usable_bps < best_bps / 2 else profile.suspects.discard)(hop)
         unchanged = 1 / SURPRISE < gain < SURPRISE
         self._calm_s[hop] = min(2 * self._calm_s.get(hop, RARELY_S), RAREST_S) if unchanged else RARELY_S
-        self._look_again(hop, troubled=hop in profile.suspects and gain < SURPRISE)
+        self._look_again(hop, troubled=hop in profile.suspects)
         text = f"the link {sender} → {receiver} gives {format_quantity(rate_bps, 'bit/s')}"
         facts = {"sender": sender, "receiver": receiver, "rate_bps": rate_bps, "rtt_s": rtt_s}
         context.events.note("link-probed", f"{text}, round trip {format_quantity(rtt_s, 's')}", **facts)

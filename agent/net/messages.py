@@ -88,6 +88,7 @@ REQUESTS: dict[str, tuple[Any, Any]] = {
         {"problem": dict, "strategy": str, "seed": int, "keep": Maybe({str: str}), "search": bool},
         {"best": Maybe(dict), "kept": Maybe(dict)},
     ),
+    "prepare": ({"steps": [[str]], "service": str}, {}),
     "apply": (
         {
             "plan": int,

@@ -130,4 +130,4 @@ def test_a_plot_without_matplotlib_names_the_extra(run, monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     status, _, err = run("--plot", tmp_path / "out.png")
     assert status == 2
-    assert "ecomobifog[plot]" in err
+    assert ".[plot]" in err
