@@ -100,7 +100,7 @@ class Clone:
         size_bytes = sum(map(len, message.blobs))
         attempt.tasks += fields["tasks"]
         attempt.transfers += fields["transfers"]
-        stamps_s = (fields["sent_s"], received_s, self._arrivals_s.get(sender, 0))
+        stamps_s = (fields["sent_s"], received_s, self._arrivals_s.get(sender, 0.0))
         self._arrivals_s[sender] = received_s
         attempt.transfers.append((sender, self._network.name, outputs, size_bytes, *stamps_s))
         self._wake(attempt)

@@ -62,7 +62,7 @@ async def check_broker(testbed: Testbed, node: Node, server: Node) -> BrokerChec
         check.problem = explain(error, node, broker)
         if check.answers:
             check.problem += f"; it let {name} in first, so its access list may forbid {topic}"
-        elif not isinstance(error, aiomqtt.MqttCodeError):
+        elif isinstance(error.__cause__ or error.__context__, ConnectionRefusedError):
             check.problem += f"; is `ecomobifog agent --node {server.name}` or its broker running there?"
     if check.stalls:
         check.problem = (

@@ -6,10 +6,12 @@ python benchmarks/accuracy.py [--frames 150]
 import argparse
 import statistics
 import tempfile
+import tomllib
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
+import tomli_w
 from rig import Run, lab_of, print_table
 
 from ecomobifog.trial.lab import Lab
@@ -21,9 +23,20 @@ PLACEMENTS = {
     "split over all three": "gray=fog,corners=fog,corner_codes=fog,corner_matches=fog,"
     "blobs=cloud,blob_matches=cloud,poses=cloud,found=cloud",
 }
-DEADLINES_S = (0.35, 0.6)
+DEADLINES_S = (0.25, 0.4)
 # Shorter work fits in one quota, and a shorter message in one burst, so neither shows the rate that is held.
 LONG_ENOUGH_S, LARGE_ENOUGH_BYTES = 0.04, 20_000
+
+
+def thrifty_testbed(folder: Path) -> Path:
+    """The demo's, with so little idle power that plans slow down until they sit on the deadline."""
+    document = tomllib.loads((EDGE_CONFIG / "demo.toml").read_text())
+    for node in document["nodes"].values():
+        node["power"] = {"idle": 0.02}
+    for link in document["links"]:
+        link["idle_power"] = 0.001
+    (path := folder / "testbed.toml").write_text(tomli_w.dumps(document))
+    return path
 
 
 def cpu_shares(lab: Lab, run: Run) -> dict[str, float]:
@@ -77,7 +90,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--frames", type=int, default=150)
     frames, rows = parser.parse_args().frames, []
-    with tempfile.TemporaryDirectory() as folder, lab_of(EDGE_CONFIG / "demo.toml", netns=True) as lab:
+    with tempfile.TemporaryDirectory() as folder, lab_of(thrifty_testbed(Path(folder)), netns=True) as lab:
         for name, placement in PLACEMENTS.items():
             for deadline_s in DEADLINES_S:
                 flags = (f"--frames={frames}", f"--placement={placement}", f"--deadline={deadline_s}")

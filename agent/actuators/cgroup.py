@@ -44,6 +44,8 @@ class Cgroups:
     def obstacle(self) -> str | None:
         """Why no quota can be set, with the mend."""
         mend = "run as root, or under `systemd-run --user --scope -p Delegate=cpu ecomobifog ...`"
+        if self.version == 1:
+            mend = "run as root, or boot with cgroup v2, since v1 cannot be delegated to a user"
         if self.home is None:
             return "no cgroup with the cpu controller is in reach"
         if self.version == 2 and "cpu" not in _words(self.home / "cgroup.controllers"):

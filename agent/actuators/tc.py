@@ -232,7 +232,8 @@ def _taken(link: Any, qdiscs: dict[int, tuple[str, int]], up: bool) -> str | Non
     name = link.get_attr("IFLA_IFNAME")
     return (
         f"someone else's {kinds[0]} qdisc is on {name}, and is left alone; "
-        f"if it is not needed, `tc qdisc del dev {name} {'root' if up else kinds[0]}` makes way for ours"
+        "a running stream's goes when that ends; "
+        f"if another is not needed, `tc qdisc del dev {name} {'root' if up else kinds[0]}` makes way for ours"
     )
 
 

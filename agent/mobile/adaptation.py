@@ -1,6 +1,5 @@
 """When to ask the solver again, and when to take its new placement. Events in, decisions out; no I/O."""
 
-import heapq
 import math
 from collections import deque
 from collections.abc import Sequence
@@ -9,9 +8,9 @@ from typing import NamedTuple
 from ecomobifog.agent.mobile.estimates import STREAK
 from ecomobifog.agent.mobile.plan import Choice
 
-# Until frames have shown their spread, it is taken to be this.
-FIRST_MARGIN, FIRST_FRAMES = 1.2, 40
-MARGIN_FRAMES, LATE_FRACTION = 200, 0.025
+# So high a quantile takes about a hundred frames to show. Until then it is taken to be at least this.
+FIRST_MARGIN, FIRST_FRAMES = 1.2, 100
+MARGIN_FRAMES, LATE_FRACTION = 200, 0.02
 MARGIN_RANGE = (0.5, 2.0)
 HEADROOM = 1.04  # so that a new plan does not sit on the trigger
 SLACK = 0.85  # of what the plan needed when it was made
@@ -75,7 +74,7 @@ class Adaptation:
 
     def _update_spread(self) -> None:
         ratios = [*self._ratios, *[FIRST_MARGIN] * (FIRST_FRAMES - len(self._ratios))]
-        high = heapq.nlargest(max(2, math.ceil(LATE_FRACTION * len(ratios))), ratios)[-1]
+        high = sorted(ratios)[-max(2, math.ceil(LATE_FRACTION * len(ratios)))]
         self._spread = min(max(high, MARGIN_RANGE[0]), MARGIN_RANGE[1])
 
 

@@ -62,7 +62,7 @@ class Channel:
             size = int(rate_bps * CHUNK_S / 8)
         else:
             size = max(UNPROBED_CHUNK_BYTES, total // 16 if probing else 0)
-        return min(max(size, SMALLEST_CHUNK_BYTES, total // MOST_CHUNKS), wire.MAX_CHUNK_BYTES // 2)
+        return min(max(size, SMALLEST_CHUNK_BYTES, total // MOST_CHUNKS), wire.MAX_CHUNK_BYTES // 4)
 
     async def _publish(self, offset: int, total: int, pieces: list[wire.Blob]) -> None:
         self._sequence += 1

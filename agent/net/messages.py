@@ -6,6 +6,7 @@ for a row, or `Maybe(shape)`. Unknown fields pass, so that a later release can a
 
 import math
 from collections.abc import Callable
+from itertools import compress
 from typing import Any, NamedTuple
 
 from ecomobifog.agent.net.wire import Fields, Malformed
@@ -123,12 +124,7 @@ def _compile(shape: Any) -> _Check:
         item = _compile(shape[0])
         return lambda value: type(value) is list and all(map(item, value))
     if isinstance(shape, tuple):
-        cells = [_compile(cell) for cell in shape]
-        return lambda value: (
-            type(value) is list
-            and len(value) == len(cells)
-            and all(fits(cell) for fits, cell in zip(cells, value, strict=True))
-        )
+        return _compile_row(shape)
     if str in shape:
         entry = _compile(shape[str])
         return lambda value: (
@@ -138,6 +134,20 @@ def _compile(shape: Any) -> _Check:
     return lambda value: (
         type(value) is dict and all(name in value and fits(value[name]) for name, fits in named)
     )
+
+
+def _compile_row(shape: tuple[Any, ...]) -> _Check:
+    cells, floats = [_compile(cell) for cell in shape], [cell is float for cell in shape]
+
+    def fits(row: Any) -> bool:
+        if type(row) is not list or len(row) != len(shape):
+            return False
+        # Each hop checks a frame's whole trace, so the usual row is passed without a call for each cell.
+        if tuple(map(type, row)) == shape and math.isfinite(sum(compress(row, floats))):
+            return True
+        return all(check_cell(cell) for check_cell, cell in zip(cells, row, strict=True))
+
+    return fits
 
 
 _CHECKS = {

@@ -82,8 +82,8 @@ class Assembler:
         self._boot: int | None = None
         self._old_boots: deque[int] = deque(maxlen=16)
         self._sequence = 0
-        self._pieces: list[Blob] = []
-        self._have = self._total = 0
+        self._whole = bytearray()
+        self._total = 0
 
     def feed(self, payload: bytes) -> Blob | None:
         """A whole message's bytes, once its last chunk is in."""
@@ -110,19 +110,18 @@ class Assembler:
         if len(body) == total:
             return body
         if offset == 0:
-            self._pieces, self._have, self._total = [], 0, total
-        elif (offset, total) != (self._have, self._total):
+            self._whole, self._total = bytearray(), total
+        elif (offset, total) != (len(self._whole), self._total):
             return self._drop("incomplete")
-        self._pieces.append(body)
-        self._have += len(body)
-        if self._have < total:
+        self._whole += body  # Copied now, while the next chunk travels, and not all at the end.
+        if len(self._whole) < total:
             return None
-        whole, self._pieces, self._have = b"".join(self._pieces), [], 0
+        whole, self._whole = self._whole, bytearray()
         return whole
 
     def _lose(self) -> None:
         self.gaps += 1
-        self._pieces, self._have = [], 0
+        self._whole = bytearray()
 
     def _drop(self, reason: str) -> Blob | None:
         self._dropped[reason] += 1

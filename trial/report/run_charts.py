@@ -124,12 +124,19 @@ def _mark_plans(axes: Axes, events: Sequence[Fields], labelled: bool) -> None:
 
 
 def _modelled(run: Recorded, frames: Sequence[Frame], field: str) -> list[Sample]:
-    """Each finished frame's energy, spread over the time since the frame before."""
+    """Each finished frame's energy, spread over the time since the frame before.
+
+    A pipeline's results come in bursts, which would show as spikes, so those share one stretch.
+    """
     samples, reached_s = [], run.summary["first_start_s"] or 0
+    shortest_s, held_j = (run.summary["median_time_s"] or 0) / 2, 0.0
     for frame in frames:
-        if frame.end_s and frame.end_s > reached_s:
-            samples.append(Sample(reached_s, frame.end_s, getattr(frame, field)))
-            reached_s = frame.end_s
+        energy_j = getattr(frame, field)
+        if frame.end_s and frame.end_s > reached_s + shortest_s:
+            samples.append(Sample(reached_s, frame.end_s, None if energy_j is None else held_j + energy_j))
+            reached_s, held_j = frame.end_s, 0.0
+        else:
+            held_j += energy_j or 0
     return samples
 
 
