@@ -8,8 +8,9 @@ PACKAGES := agent cli solver tasks trial
 demo: $(VENV)/has-demo
 	$(BIN)/ecomobifog demo
 
+# The end-to-end tests mostly wait on other processes, so three run at once.
 test: $(VENV)/has-test
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 3 --dist worksteal
 
 # For another Python: make test-android PYTHON=python3.14 VENV=.venv-3.14
 test-android: $(VENV)/has-test

@@ -134,5 +134,5 @@ def test_a_bad_mat_file_is_explained(tmp_path, write, says):
 
 def test_a_mat_file_without_scipy_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "scipy.io", None)
-    with pytest.raises(InputError, match=r"ecomobifog\[mat\]"):
+    with pytest.raises(InputError, match=r"\.\[mat\]"):
         load_problem("setup.mat")

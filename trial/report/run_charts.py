@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import statistics
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -129,7 +130,7 @@ def _modelled(run: Recorded, frames: Sequence[Frame], field: str) -> list[Sample
     A pipeline's results come in bursts, which would show as spikes, so those share one stretch.
     """
     samples, reached_s = [], run.summary["first_start_s"] or 0
-    shortest_s, held_j = (run.summary["median_time_s"] or 0) / 2, 0.0
+    shortest_s, held_j = statistics.median([frame.time_s for frame in frames if frame.time_s] or [0]) / 2, 0.0
     for frame in frames:
         energy_j = getattr(frame, field)
         if frame.end_s and frame.end_s > reached_s + shortest_s:
