@@ -28,10 +28,14 @@ def stream_of_large_frames(folder: Path) -> Iterator[Run]:
         yield Run(lab, folder / "out", env={"CHECKED_FRAME_BYTES": "200000", "CHECKED_ROUNDS": "30000"})
 
 
+def uploads_to(run: Run) -> set[str]:
+    return {rate["to"] for rate in run.plan().get("rates", ()) if rate["from"] == "mobile"}
+
+
 def frames_to_recover(run: Run, delay_s: float = 0) -> int:
     """From the fall to the first of a row of frames that are all on time."""
     assert run.lab.namespaces
-    run.wait(lambda: run.uses("fog"), "a plan on the fog", 200)
+    run.wait(lambda: uploads_to(run) == {"fog"}, "a plan that sends frames to the fog", 200)
     run.wait_frames(STEADY_FRAMES)
     time.sleep(delay_s)
     first = run.count()
@@ -39,7 +43,8 @@ def frames_to_recover(run: Run, delay_s: float = 0) -> int:
 
     def recovered() -> int | None:
         lates = "".join(row["late"] or "1" for row in run.table("frames")[first:])
-        return lates.find("0" * STEADY_FRAMES, 1) if "0" * STEADY_FRAMES in lates[1:] else None
+        # A fall that makes no frame late would show nothing, so this then never ends.
+        return lates.find("1" + "0" * STEADY_FRAMES) + 1 or None
 
     frames = run.wait(recovered, "frames to be on time again")
     run.lab.namespaces.limit("mobile", "fog", RATE_BPS)

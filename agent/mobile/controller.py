@@ -195,7 +195,7 @@ class Controller:
         context.servers.on_open = lambda server: profiler.wake.set()
         context.servers.on_lost, context.servers.on_unlinked = on_lost, on_unlinked
         stream.on_broken_node, stream.on_good_frame = on_broken_node, on_good_frame
-        profiler.in_use = planner.uses
+        profiler.in_use = planner.measures
 
     async def _wait_for_backhauls(self) -> None:
         servers, testbed = self._context.servers, self._testbed

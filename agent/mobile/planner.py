@@ -40,7 +40,11 @@ class Planner:
         self._applying = asyncio.Lock()
         self._planned_resends = 0.0
 
-    def uses(self, what: str | Hop) -> bool:
+    def measures(self, what: str | Hop) -> bool:
+        """Whether frames pass through this node, or this way over this link, so that it needs no probe."""
+        return self.plan is not None and (what in self.plan.nodes or what in self.plan.rates)
+
+    def _uses(self, what: str | Hop) -> bool:
         plan = self.plan
         return plan is not None and (what in plan.nodes or what in plan.hops or what[::-1] in plan.hops)
 
@@ -59,7 +63,7 @@ class Planner:
         """A node or a link is gone. Anything solved or being applied may count on it."""
         self._losses += 1
         had_next, self._next = self._next, None
-        if self.uses(what):
+        if self._uses(what):
             self._holds = False
         if had_next or not self._holds:
             self.review(cause)

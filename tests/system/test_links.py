@@ -4,7 +4,7 @@ import tomllib
 
 import pytest
 import tomli_w
-from adaptation import stream_of_large_frames
+from adaptation import stream_of_large_frames, uploads_to
 from rig import APPS, Run, lab_of, write_testbed
 from waiting import wait_for
 
@@ -62,9 +62,9 @@ def test_a_link_behind_nat_holds_its_planned_rate_both_ways_and_is_left_as_it_wa
 
 def test_a_link_that_falls_to_a_quarter_is_left_and_the_cause_is_logged(tmp_path):
     with stream_of_large_frames(tmp_path) as run:
-        run.wait(lambda: run.uses("fog"), "a plan on the fog")
+        run.wait(lambda: uploads_to(run) == {"fog"}, "a plan that sends frames to the fog")
         run.lab.namespaces.limit("mobile", "fog", 4e6)
-        run.wait(lambda: run.uses("cloud"), "a plan on the cloud")
+        run.wait(lambda: uploads_to(run) == {"cloud"}, "a plan that sends them to the cloud")
         summary = run.stop()
     assert "the link mobile → fog now gives" in run.events("replan")[-1]["cause"]
     assert summary["frames_retried"] == summary["frames_dropped"] == 0
