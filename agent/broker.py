@@ -9,14 +9,14 @@ import shutil
 import socket
 import struct
 import subprocess
-import tempfile
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
 
 from ecomobifog.agent.background import Background
 from ecomobifog.agent.helper import python_module
 from ecomobifog.agent.mosquitto import CONFIG, asks_who, broker_folder
 from ecomobifog.agent.net.dial import check_exposure
+from ecomobifog.agent.places import inert, state_dir
 from ecomobifog.agent.testbed import Node, Testbed
 from ecomobifog.solver.document import InputError
 
@@ -48,10 +48,10 @@ async def running_broker(testbed: Testbed, node: Node) -> AsyncIterator[None]:
             f"{testbed.path}: port {broker.port} is taken, so {node.name} cannot start its broker; "
             "choose another, or set start_broker = false to use the broker that is there"
         )
-    with tempfile.TemporaryDirectory(prefix="ecomobifog-broker-") as folder:
+    with _private_folder(state_dir() / "brokers" / f"{inert(broker.host)}-{broker.port}") as folder:
         if mosquitto:
-            await asyncio.to_thread(_configure, testbed, node, Path(folder))
-            arguments = ["exec", folder, os.path.abspath(mosquitto), "-c", CONFIG]  # noqa: ASYNC240
+            await asyncio.to_thread(_configure, testbed, node, folder)
+            arguments = ["exec", str(folder), os.path.abspath(mosquitto), "-c", CONFIG]  # noqa: ASYNC240
         else:
             arguments = ["embedded", broker.host if broker.loopback else "0.0.0.0", str(broker.port)]
         command = [*python_module("ecomobifog.agent.broker_main"), str(os.getpid()), *arguments]
@@ -62,6 +62,17 @@ async def running_broker(testbed: Testbed, node: Node) -> AsyncIterator[None]:
             yield
         finally:
             await background.close()
+
+
+@contextlib.contextmanager
+def _private_folder(folder: Path) -> Iterator[Path]:
+    """Always the same one, so that the keys that a killed agent left are cleared at its next start."""
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(0o700, parents=True)
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _configure(testbed: Testbed, node: Node, folder: Path) -> None:
