@@ -7,7 +7,10 @@ from waiting import SHARED
 os.environ["PATH"] += ":/usr/sbin:/sbin"
 
 NEEDS = {
-    "root": (os.geteuid() == 0, "needs root"),
+    "root": (
+        os.geteuid() == 0 and all(map(shutil.which, ("ip", "tc", "nft"))),
+        "needs root, iproute2 and nftables",
+    ),
     "mosquitto": (shutil.which("mosquitto") is not None, "needs Mosquitto on the PATH"),
     "chromium": (shutil.which("chromium") is not None, "needs Chromium on the PATH"),
 }
