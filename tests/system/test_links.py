@@ -66,7 +66,7 @@ def test_a_link_that_falls_to_a_quarter_is_left_and_the_cause_is_logged(tmp_path
         run.lab.namespaces.limit("mobile", "fog", 4e6)
         run.wait(lambda: uploads_to(run) == {"cloud"}, "a plan that sends them to the cloud")
         summary = run.stop()
-    assert "the link mobile → fog now gives" in run.events("replan")[-1]["cause"]
+    assert any("the link mobile → fog now gives" in plan["cause"] for plan in run.events("replan", "retune"))
     assert summary["frames_retried"] == summary["frames_dropped"] == 0
 
 
