@@ -1,10 +1,14 @@
 """Power models, and where each of their numbers came from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ecomobifog.agent.calibration.profile import calibrated_node, calibrated_radio
 from ecomobifog.agent.testbed import Link, Node
+
+# How far past its reference rate a radio's curve is believed. It is so steep that the assumed one
+# would have 300 Mbit/s WiFi draw 200 W.
+CURVE_REACH = 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,10 +39,26 @@ class RadioPower:
     sources: Mapping[str, str]
 
     def sending_w(self, rate_bps: float) -> float:
-        return float(self.tx_w * (rate_bps / self.at_rate_bps) ** self.tx_exponent)
+        return float(self.tx_w * self._load(rate_bps) ** self.tx_exponent)
 
     def receiving_w(self, rate_bps: float) -> float:
-        return float(self.rx_w * (rate_bps / self.at_rate_bps) ** self.rx_exponent)
+        return float(self.rx_w * self._load(rate_bps) ** self.rx_exponent)
+
+    def reaching(self, highest_bps: float) -> "RadioPower":
+        """A faster link has a better radio, so an assumed curve is stretched to reach its highest rate."""
+        stretched_bps = max(self.at_rate_bps, highest_bps / CURVE_REACH)
+        return replace(self, at_rate_bps=stretched_bps) if self._assumed else self
+
+    def beyond_calibration(self, rate_bps: float) -> bool:
+        return self.sources.get("at_rate_bps") == "calibrated" and rate_bps > CURVE_REACH * self.at_rate_bps
+
+    @property
+    def _assumed(self) -> bool:
+        return all(self.sources.get(key) == "assumed" for key in ("tx_w", "rx_w", "at_rate_bps"))
+
+    def _load(self, rate_bps: float) -> float:
+        load = rate_bps / self.at_rate_bps
+        return CURVE_REACH if load > CURVE_REACH and self._assumed else load
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,8 +11,10 @@ from ecomobifog.agent.mobile.context import Context
 from ecomobifog.agent.mobile.plan import Choice, Hop, Plan, Setting
 from ecomobifog.agent.net.network import Lost, Refused
 from ecomobifog.agent.net.wire import Fields
+from ecomobifog.agent.power import RadioPower
 from ecomobifog.agent.schedule import TURN, Step, cut_into_steps, pass_the_turn
 from ecomobifog.agent.task_manager import LOAD_TIMEOUT_S
+from ecomobifog.solver.quantities import format_quantity
 
 # A link that is to run this close to its capacity is left alone, so that frames go on measuring it.
 FULL_RATE = 0.95
@@ -26,6 +28,7 @@ class Applier:
         self._shaper = Shaper(context.host.node, context.host.journal)
         self._numbers = itertools.count(1)
         self._background = Background()
+        self._extrapolated: set[Hop] = set()
 
     async def prepare(self, choice: Choice) -> None:
         """WPS needs a worker for each branch. They start while the old plan still runs."""
@@ -74,6 +77,7 @@ class Applier:
             link_power={hop: context.link_power(hop, offers) for hop in rates},
             delays_s={hop: link.delay_s for hop, link in context.profile.links.items()},
         )
+        self._warn_of_extrapolation(plan)
         return replace(plan, predicted_s=context.profile.predict_s(plan))
 
     async def lift(self, server: str) -> None:
@@ -83,6 +87,19 @@ class Applier:
     async def close(self) -> None:
         await self._background.close()
         await self._shaper.close()
+
+    def _warn_of_extrapolation(self, plan: Plan) -> None:
+        for hop in plan.rates.keys() - self._extrapolated:
+            power, rate_bps = plan.link_power[hop], plan.rates[hop].applied or 0
+            if isinstance(power, RadioPower) and power.beyond_calibration(rate_bps):
+                self._extrapolated.add(hop)
+                self._context.events.warn(
+                    "beyond-calibration",
+                    f"{hop[0]} → {hop[1]} runs at {format_quantity(rate_bps, 'bit/s')}, but its power was "
+                    f"calibrated up to {format_quantity(power.at_rate_bps, 'bit/s')}; "
+                    "give the link a `max_rate`, or calibrate with a higher --max-rate",
+                    node=self._context.mobile,
+                )
 
     async def _set_rates(self, choice: Choice, hops: Sequence[Hop], servers: set[str]) -> dict[Hop, Setting]:
         mobile, links = self._context.mobile, self._context.profile.links

@@ -1,5 +1,6 @@
 """What every part of the mobile's controller works with."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -52,9 +53,16 @@ class Context:
         link = self.host.testbed.link(*hop)
         return link.max_down_bps if hop[1] == self.mobile else link.max_up_bps
 
+    def highest_bps(self, hop: Hop) -> float:
+        """The most that a plan can have of a probed link."""
+        cap_bps = None if self.host.node.shaping == "off" else self.cap_bps(hop)
+        return min(self.profile.links[hop].capacity_bps, cap_bps or math.inf)
+
     def link_power(self, hop: Hop, offers: Mapping[str, Offer]) -> RadioPower | BackhaulPower:
         testbed = self.host.testbed
         if self.mobile not in hop:
             return backhaul_power(testbed.link(*hop))
         server = hop[1] if hop[0] == self.mobile else hop[0]
-        return radio_power(testbed.name, self.mobile, server, offers[server].tier, testbed.link(*hop))
+        power = radio_power(testbed.name, self.mobile, server, offers[server].tier, testbed.link(*hop))
+        probed = [way for way in (hop, (hop[1], hop[0])) if way in self.profile.links]
+        return power.reaching(max(map(self.highest_bps, probed), default=0))

@@ -2,15 +2,16 @@
 
 import copy
 import itertools
-import math
 from collections import Counter
 from collections.abc import Mapping
 
 from ecomobifog.agent.mobile.context import Context
 from ecomobifog.agent.mobile.plan import Hop, Offer
+from ecomobifog.agent.net.messages import data_head_bits
 from ecomobifog.agent.net.wire import Fields
 from ecomobifog.agent.power import RadioPower
 from ecomobifog.agent.schedule import cut_into_steps
+from ecomobifog.tasks.graph import Graph
 
 # Heartbeats and plans share a shaped link with the frames.
 SLOWEST_BPS = 100e3
@@ -69,6 +70,7 @@ def _problem(context: Context, offers: Mapping[str, Offer], margin: float) -> Fi
         pair for pair in itertools.combinations(servers, 2) if {pair, pair[::-1]} <= profile.links.keys()
     ]
     consumers = {name: task.inputs for name, task in graph.tasks.items()} | graph.sinks
+    head_bits = _head_bits(graph)
     problem = {
         "version": 1,
         "deadline": stream.deadline_s,
@@ -85,7 +87,7 @@ def _problem(context: Context, offers: Mapping[str, Offer], margin: float) -> Fi
             *({"name": sink, "cycles": 0} for sink in graph.sinks),
         ],
         "edges": [
-            {"from": name, "to": consumer, "size": profile.size_bits[name]}
+            {"from": name, "to": consumer, "size": profile.size_bits[name] + head_bits[name]}
             for consumer, inputs in consumers.items()
             for name in inputs
         ],
@@ -96,6 +98,14 @@ def _problem(context: Context, offers: Mapping[str, Offer], margin: float) -> Fi
     if context.options.pipelined:
         problem["pipeline"] = True
     return problem
+
+
+def _head_bits(graph: Graph) -> dict[str, int]:
+    """For each value's message, whose trace holds at least the tasks that led to it."""
+    led_by: dict[str, set[str]] = {graph.source: set()}
+    for name, task in graph.tasks.items():
+        led_by[name] = {name}.union(*(led_by[before] for before in task.inputs))
+    return {name: data_head_bits(len(tasks), transfers=min(len(tasks), 1)) for name, tasks in led_by.items()}
 
 
 def _task(context: Context, name: str, offers: Mapping[str, Offer]) -> Fields:
@@ -125,11 +135,8 @@ def _node(offer: Offer, ceiling_hz: float | None) -> Fields:
 
 
 def _limits_bps(context: Context, hop: Hop) -> tuple[float, float]:
-    capacity_bps = context.profile.links[hop].capacity_bps
-    if context.host.node.shaping == "off":
-        return capacity_bps, capacity_bps
-    highest_bps = min(capacity_bps, context.cap_bps(hop) or math.inf)
-    return min(SLOWEST_BPS, highest_bps), highest_bps
+    highest_bps = context.highest_bps(hop)
+    return highest_bps if context.host.node.shaping == "off" else min(SLOWEST_BPS, highest_bps), highest_bps
 
 
 def _both_ways(context: Context, hop: Hop) -> Fields:

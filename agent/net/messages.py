@@ -36,9 +36,17 @@ class Transfer(NamedTuple):
     sender: str
     receiver: str
     outputs: int
-    size_bytes: int
+    size_bytes: int  # with its head
     sent_s: float
     received_s: float
+
+
+def data_head_bits(task_runs: int, transfers: int) -> int:
+    """About what a data message holds beside its values: its ticket, and the frame's trace so far.
+
+    For small values on a link that is slowed down, this is most of the time that the message takes.
+    """
+    return 8 * (130 + 75 * task_runs + 45 * transfers)
 
 
 _TASK_RUN = tuple(TaskRun.__annotations__.values())

@@ -229,3 +229,15 @@ def test_a_server_whose_clock_is_hours_off_is_aligned(tmp_path):
 def test_a_bad_flag_is_named_before_anything_starts(tmp_path, flags, said):
     done = ecomobifog("run", write_testbed(tmp_path, APPS / "checked.py"), *flags)
     assert (done.returncode, said in done.stderr, "Traceback" in done.stderr) == (2, True, False), done.stderr
+
+
+def test_the_plan_and_the_records_count_a_small_message_s_head(tmp_path):
+    with lab_of(write_testbed(tmp_path, APPS / "empty.py", ["fog"])) as lab:
+        on_fog = ",".join(f"t{number}=fog" for number in range(1, 8))
+        run = Run(lab, tmp_path / "out", "--frames=2", f"--placement={on_fog}")
+        run.result()
+    edges = tomllib.loads((run.out / "problem.toml").read_text())["edges"]
+    planned_bytes = {edge["from"]: edge["size"] / 8 for edge in edges}
+    sent_bytes = [int(row["size_bytes"]) for row in run.table("transfers") if row["frame"] == "0"]
+    assert sent_bytes == pytest.approx([planned_bytes["t0"], planned_bytes["t7"]], rel=0.25)
+    assert min(sent_bytes) > 10 * max(int(row["output_bytes"]) for row in run.table("tasks"))

@@ -194,5 +194,7 @@ def _troubles(run: Recorded, counts: Counter[str], method: Fields) -> Iterator[t
     for event in events:
         if event["event"] == "throttled":
             yield event["node"], "throttled"
+        elif event["event"] == "beyond-calibration":
+            yield event["node"], "a link ran beyond its calibration"
         elif event["event"] in ("server-lost", "server-unusable") and event["node"] not in scripted:
             yield event["node"], "away, not by the script"

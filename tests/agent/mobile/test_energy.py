@@ -1,4 +1,5 @@
 import csv
+from dataclasses import replace
 
 import pytest
 
@@ -8,7 +9,8 @@ from ecomobifog.agent.mobile.plan import Choice, Offer, Plan, Setting
 from ecomobifog.agent.mobile.records import Records
 from ecomobifog.agent.mobile.tally import Tally
 from ecomobifog.agent.net.messages import TaskRun, Transfer
-from ecomobifog.agent.power import NodePower, RadioPower
+from ecomobifog.agent.power import NodePower, RadioPower, radio_power
+from ecomobifog.agent.testbed import Link
 from ecomobifog.solver import InputError
 
 
@@ -60,3 +62,19 @@ def test_records_keep_text_as_text_and_never_overwrite_a_run(tmp_path):
     assert (row["reason"], row["energy_modelled_j"]) == ('\'=cmd("x"),\nmore', "")
     with pytest.raises(InputError, match="holds an earlier run"):
         Records(tmp_path, 0, "mobile", [])
+
+
+def test_an_assumed_radio_draws_a_few_watts_however_fast_its_link():
+    assumed = radio_power("none", "pi", "fog", "fog", Link())
+    assert assumed.reaching(40e6) == assumed
+    gigabit = assumed.reaching(1e9)
+    assert gigabit.sending_w(1e9) == pytest.approx(assumed.sending_w(1e9)) == pytest.approx(2.12, abs=0.01)
+    assert gigabit.sending_w(0.5e9) == pytest.approx(2.12 / 2**2.4, abs=0.01)
+
+
+def test_a_radio_s_own_curve_is_kept_and_a_calibrated_one_knows_its_end():
+    declared = radio_power("none", "pi", "fog", "fog", Link(power={"tx_w": 1, "at_rate_bps": 1e6}))
+    assert declared.reaching(1e9).sending_w(10e6) == pytest.approx(10**2.4)
+    assert not declared.beyond_calibration(10e6)
+    fitted = replace(declared, sources={"at_rate_bps": "calibrated"})
+    assert [fitted.beyond_calibration(rate_bps) for rate_bps in (1.4e6, 1.6e6)] == [False, True]
