@@ -35,6 +35,7 @@ class Helper(asyncio.BufferedProtocol):
 
     def __init__(self, module: str, labels: Sequence[str], environment: Mapping[str, str]) -> None:
         self._socket, theirs = socket.socketpair()
+        inherited = {name: value for name, value in os.environ.items() if name != "NOTIFY_SOCKET"}
         with theirs:
             for end in (self._socket, theirs):
                 end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BUFFER_BYTES)
@@ -42,8 +43,8 @@ class Helper(asyncio.BufferedProtocol):
                 [*python_module(module), *labels, str(theirs.fileno()), str(os.getpid())],
                 pass_fds=[theirs.fileno()],
                 stdin=subprocess.DEVNULL,
-                stdout=2,  # a task's prints must not spoil `--json`
-                env={k: v for k, v in os.environ.items() if k != "NOTIFY_SOCKET"} | dict(environment),
+                # A helper is ended by SIGKILL, which would lose a task's buffered prints.
+                env=inherited | {"PYTHONUNBUFFERED": "1", **environment},
                 process_group=0,  # Ctrl-C is the agent's to handle
             )
         self.pid = self._process.pid

@@ -25,7 +25,8 @@ class TaskFailed(Exception):
     """`cause` is "raised", "crashed", "hung", or "unable" where the app does not load."""
 
     def __init__(self, node: str, cause: str, task: str, detail: str) -> None:
-        super().__init__(f"task {task} {cause} on {node}: {detail}" if task else f"{node}: {detail}")
+        which = f"one of the tasks {task}" if ", " in task else f"task {task}"
+        super().__init__(f"{which} {cause} on {node}: {detail}" if task else f"{node}: {detail}")
         self.node, self.cause, self.task, self.detail = node, cause, task, detail
 
     def to_fields(self) -> Fields:
@@ -184,6 +185,8 @@ class TaskManager:
         loaded = reply.fields
         if reply.kind != "loaded":
             raise ValueError(loaded["detail"])
+        if loaded["fingerprint"] != self._fingerprint and hasattr(self, "graph"):
+            raise ValueError("its file was changed during the run; undo that, or start the run again")
         if loaded["fingerprint"] != self._fingerprint:
             raise ValueError(
                 f"the copy here is version {loaded['fingerprint']} and the mobile's is {self._fingerprint}; "

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 
 from ecomobifog import __version__
-from ecomobifog.cli._output import fail
+from ecomobifog.cli._output import fail, keep_stdout_for_json
 from ecomobifog.solver.document import InputError
 from ecomobifog.tasks.errors import AppError
 
@@ -31,9 +31,18 @@ COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    words = list(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A terminal may lack an arrow, or a name's letter.
+    try:
+        args = _parse(list(sys.argv[1:] if argv is None else argv))
+        if args.json and argv is None:  # A caller that gives the words keeps its own output.
+            keep_stdout_for_json()
+        return _run(args)
+    except KeyboardInterrupt:
+        return 130
+
+
+def _parse(words: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="ecomobifog",
         description="Spread a stream app over mobile, fog and cloud for the least energy within a deadline.",
@@ -49,16 +58,17 @@ def main(argv: Sequence[str] | None = None) -> int:
             module.configure(command)
             command.add_argument("--json", action="store_true", help="print one JSON object on stdout")
             command.set_defaults(command=module.main)
-    args = parser.parse_args(words or ["--help"])
+    return parser.parse_args(words or ["--help"])
+
+
+def _run(args: argparse.Namespace) -> int:
     try:
         return int(args.command(args))
     except (InputError, AppError) as error:
         return fail(str(error), args.json, status=2)
     except BrokenPipeError:
         # The reader of our output left, as `head` does. Keep the exit-time flush quiet too.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
         return 141
     except OSError as error:
         return fail(str(error), args.json, status=1)
-    except KeyboardInterrupt:
-        return 130

@@ -6,6 +6,7 @@ interfaces alone.
 
 import argparse
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -45,15 +46,16 @@ def show(summaries: list[Fields], as_json: bool) -> None:
         print_json(summaries[0] if len(summaries) == 1 else {"mobiles": summaries})
         return
     for summary in summaries:
-        print(f"\n== {summary['mobile']} ==" * (len(summaries) > 1) + describe_run(summary))
+        if "error" not in summary:  # That run has said so itself.
+            print(f"\n== {summary['mobile']} ==" * (len(summaries) > 1) + describe_run(summary))
 
 
 def run_lab(args: argparse.Namespace) -> tuple[list[Fields], int]:
-    """Each mobile's summary, and the exit status."""
+    """Each mobile's summary or error, and the exit status."""
     testbed = load_testbed(args.testbed)
     read_run_flags(args, testbed, testbed.mobiles[0])  # Bad input is refused before anything starts.
     stop_as_on_ctrl_c()
-    with Lab(testbed, args.netns) as lab:
+    with Lab(testbed, args.netns, prints=sys.stderr) as lab:
         where = "in network namespaces" if args.netns else "on loopback"
         say(f"Lab: {len(testbed.nodes)} agents {where}, with {broker_name()} for each server.")
         for node in lab.testbed.nodes.values():
@@ -67,26 +69,33 @@ def run_lab(args: argparse.Namespace) -> tuple[list[Fields], int]:
         if not args.netns:
             say(f"  To watch it: ecomobifog status {lab.testbed.path}")
         runs = [_start(lab, mobile.name, args) for mobile in testbed.mobiles]
-        printed = [_output(run, runs) for run in runs]
-    results = [json.loads(text) for text in printed if text.strip()]
+        _hand_signals_to(runs)
+        results = [json.loads(text) for run in runs if (text := run.communicate()[0]).strip()]
     status = max(run.returncode if run.returncode >= 0 else 128 - run.returncode for run in runs)
-    return [
-        result for result in results if "error" not in result
-    ], 130 if status == 128 + signal.SIGTERM else status
+    return results, 130 if status == 128 + signal.SIGTERM else status
 
 
 def _start(lab: Lab, mobile: str, args: argparse.Namespace) -> Process:
     flags = handed_on(args)
     if args.out:
         flags.append(f"--out={args.out / inert(mobile) if len(lab.testbed.mobiles) > 1 else args.out}")
-    return lab.spawn(mobile, "run", "--json", *flags, stdout=subprocess.PIPE, stderr=sys.stderr)
+    # A source may read a pipe. A terminal would stop it, as it is not in the foreground.
+    stdin = subprocess.DEVNULL if os.isatty(0) or len(lab.testbed.mobiles) > 1 else None
+    return lab.spawn(mobile, "run", "--json", *flags, stdin=stdin, stdout=subprocess.PIPE, stderr=sys.stderr)
 
 
-def _output(run: Process, runs: list[Process]) -> bytes:
-    """On Ctrl-C each run is asked to stop, and still reports the frames that it had."""
-    while True:
-        try:
-            return run.communicate()[0]
-        except KeyboardInterrupt:
-            for each in runs:
-                each.terminate()
+def _hand_signals_to(runs: list[Process]) -> None:
+    """On Ctrl-C each run is asked to stop, and still reports its frames, however often it is pressed."""
+    asked = False
+
+    def stop(number: int, frame: object) -> None:
+        nonlocal asked
+        if not asked and all(run.returncode is not None for run in runs):
+            raise KeyboardInterrupt
+        asked = True
+        for run in runs:
+            run.terminate()
+
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, stop)

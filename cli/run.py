@@ -16,7 +16,7 @@ from ecomobifog.agent import service
 from ecomobifog.agent.helper import thread_limits
 from ecomobifog.agent.mobile.controller import Controller
 from ecomobifog.agent.mobile.one_process import run_in_one_process
-from ecomobifog.agent.mobile.records import check_unused
+from ecomobifog.agent.mobile.records import CannotRecord, check_unused
 from ecomobifog.agent.net.wire import Fields
 from ecomobifog.agent.testbed_file import load_testbed
 from ecomobifog.agent.worker import describe
@@ -53,7 +53,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     # The source and the sinks run here, and must not take the cores that the tasks were planned on.
     os.environ.update({name: os.environ.get(name, value) for name, value in thread_limits(1).items()})
-    with contextlib.redirect_stdout(sys.stderr if args.json else sys.stdout), contextlib.ExitStack() as stack:
+    if args.testbed and args.testbed.lower().endswith(".py"):
+        raise InputError(
+            f"{args.testbed} is an app, not a testbed file; "
+            f"list it under `apps` in one, or use --local --app {args.testbed}"
+        )
+    with contextlib.ExitStack() as stack:
         if args.keep:
             args.out = stack.enter_context(rotated(args.out, args.keep / 8))
         summary, status = _run_local(args) if args.local else _run_on_testbed(args)
@@ -77,7 +82,8 @@ def _run_on_testbed(args: argparse.Namespace) -> tuple[Fields | None, int]:
     sys.setswitchinterval(0.001)  # A busy source or sink may otherwise hold a message up for 5 ms.
     progress = (lambda status: None) if args.quiet else _progress(options.frames)
     controller = Controller(testbed, mobile, runner, options, progress)
-    signal_number = service.run_until_signalled(controller.run())
+    with contextlib.closing(runner):
+        signal_number = service.run_until_signalled(controller.run())
     return _ending(controller.summary, controller.error, signal_number)
 
 
@@ -85,10 +91,12 @@ def _ending(
     summary: Fields | None, error: BaseException | None, signal_number: int | None
 ) -> tuple[Fields | None, int]:
     if error is None:
+        if summary and not (summary["frames_in"] or signal_number):
+            say("ecomobifog: the source gave no frames")
         return summary, 128 + signal_number if signal_number else 0
     if isinstance(error, AppError) and not (summary and summary["frames_in"]):
         raise error
-    plain = isinstance(error, AppError) or (type(error) is OSError and error.errno is None)
+    plain = isinstance(error, AppError | CannotRecord)
     say(f"ecomobifog: {error}" if plain else f"ecomobifog: the source failed: {describe(error)}")
     return summary, 1
 
@@ -98,7 +106,7 @@ def _run_local(args: argparse.Namespace) -> tuple[Fields | None, int]:
     source_input = args.input
     if args.testbed:
         testbed = load_testbed(args.testbed)
-        runner, options = read_run_flags(args, testbed, testbed.mobile(args.node))
+        runner, options = read_run_flags(args, testbed, testbed.mobile(args.node or testbed.mobiles[0].name))
         source_input = options.stream.input
     elif args.app:
         runner = Runner(load_app(args.app, Path.cwd()))
@@ -106,7 +114,9 @@ def _run_local(args: argparse.Namespace) -> tuple[Fields | None, int]:
         raise InputError("name the app with --app, or give a testbed file")
     if args.out:
         check_unused(args.out)
-    summary, error = run_in_one_process(runner, source_input, args.frames, args.seconds, args.out)
+    service.stop_as_on_ctrl_c()
+    with contextlib.closing(runner):
+        summary, error = run_in_one_process(runner, source_input, args.frames, args.seconds, args.out)
     return _ending(summary, error, signal.SIGINT if summary["interrupted"] else None)
 
 

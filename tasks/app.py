@@ -107,7 +107,8 @@ class App:
         runner = Runner(self)
         folder = None if out is None else Path(out)
         done = 0
-        with closing(runner.open_source(None if input is None else str(input), folder)) as source:
+        text = None if input is None else str(input)
+        with closing(runner), closing(runner.open_source(text, folder)) as source:
             for frame in islice(source, frames):
                 values = {runner.graph.source: frame}
                 for task in runner.graph.tasks:

@@ -4,6 +4,7 @@ The workers, the mobile and the one-process run all go through here. Each functi
 its inputs, so where it runs cannot change what it or any other function sees.
 """
 
+import io
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -82,8 +83,22 @@ class Runner:
         return Source(name, self._call_on_mobile(name, {}, input=input, out=out), self.graph.live)
 
     def deliver(self, frame_number: int, inputs: Mapping[str, bytes], out: Path | None) -> None:
+        """One sink's exception does not keep the frame from the others. The first is raised."""
+        errors = []
         for sink in self.graph.sinks:
-            self._call_on_mobile(sink, inputs, input=self._input, out=out, frame_number=frame_number)
+            try:
+                self._call_on_mobile(sink, inputs, input=self._input, out=out, frame_number=frame_number)
+            except Exception as error:
+                errors.append(error)
+        if errors:
+            raise errors[0]
+
+    def close(self) -> None:
+        """Let the resources go now. Left to the cycle collector, a file loses what is in its buffer."""
+        for resource in self._resources.values():
+            if isinstance(resource, io.IOBase) and not resource.closed:
+                resource.flush()
+        self._resources.clear()
 
     def _call_on_mobile(self, name: str, inputs: Mapping[str, bytes], **reserved: object) -> Any:
         arguments, wiring = self._arguments(name, inputs), self._wiring[name]

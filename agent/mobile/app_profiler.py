@@ -28,7 +28,7 @@ async def measure_costs(
     }
     if not all(where.values()):
         raise Lost("a pinned task has no node")
-    unfit = []
+    unfit: list[TaskFailed] = []
     while True:
         try:
             fast = await _runs(context, node, where, top_hz, samples)
@@ -36,7 +36,8 @@ async def measure_costs(
         except TaskFailed as error:
             failed = [name for name in error.task.split(", ") if where.get(name) == node]
             if not (moves := {name: home for name in failed if (home := _home(context, name, node))}):
-                raise
+                # Where a task fails on its fallback too, the failure to tell of is this node's.
+                raise next((e for e in unfit if error.task in e.task.split(", ")), error) from None
             where |= moves
             unfit.append(error)
     for failure in unfit:

@@ -89,7 +89,17 @@ class Controller:
     async def _assemble(self, stack: contextlib.AsyncExitStack) -> None:
         testbed, node, options, runner = self._testbed, self._node, self._options, self._runner
         graph, events, run = runner.graph, Events(), secrets.token_hex(6)
-        source = open_source(runner, options.stream.input, options.out)
+        self._feed = Feed(
+            lambda: open_source(runner, options.stream.input, options.out), graph.fps, options.frames
+        )
+        stack.callback(self._feed.join, 1)
+        stack.callback(self._feed.stop)
+        await self._feed.opened()
+        self._records = (
+            Records(options.out, events.began_s, node.name, result_names(graph)) if options.out else None
+        )
+        if self._records:
+            events.record = self._records.event
         host = Host(testbed, node)
         stack.callback(host.close)
         network = Network(testbed, node, node.name)
@@ -109,15 +119,8 @@ class Controller:
         servers.floor = self._flights.floor
         servers.start()
         await stack.enter_async_context(mdns.browsing(testbed, servers.discover))
-        self._records = (
-            Records(options.out, events.began_s, node.name, result_names(graph)) if options.out else None
-        )
-        if self._records:
-            events.record = self._records.event
-        self._feed = Feed(source, graph.fps, options.frames)
-        stack.callback(self._feed.join, 1)
         self._delivery = Delivery(
-            lambda n, inputs: runner.deliver(n, inputs, options.out), events, self._records, source.live
+            lambda n, inputs: runner.deliver(n, inputs, options.out), events, self._records, self._feed.live
         )
         self._metering = Metering(context, self._delivery.tally, self._records)
 

@@ -1,4 +1,4 @@
-"""The app's source, read in a thread of its own, since a camera or a disk blocks."""
+"""The app's source, opened and read in a thread of its own, since a camera or a disk blocks."""
 
 import asyncio
 import contextlib
@@ -7,6 +7,7 @@ import statistics
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -40,11 +41,12 @@ class Feed:
     them until `start`, so that profiling costs no frame.
     """
 
-    def __init__(self, source: Source, fps: float | None, most: int | None) -> None:
+    def __init__(self, opener: Callable[[], Source], fps: float | None, most: int | None) -> None:
         self.produced = 0
         self.ended = False
         self.error: BaseException | None = None
-        self._source, self._fps, self._most = source, fps, most
+        self._opener, self._fps, self._most = opener, fps, most
+        self._source: Source | None = None
         self._loop = asyncio.get_running_loop()
         self._samples: deque[Frame] = deque()
         self._waiting: deque[Frame] = deque(maxlen=WAITING_FRAMES)
@@ -56,6 +58,22 @@ class Feed:
         # A daemon, because a source may block for ever.
         self._thread = threading.Thread(target=self._read, name="source", daemon=True)
         self._thread.start()
+
+    @property
+    def live(self) -> bool:
+        return bool(self._source and self._source.live)
+
+    async def opened(self) -> None:
+        """Raises what the source raised while it opened."""
+        while True:
+            with self._changed:
+                if self._source:
+                    return
+                if self.error:
+                    raise self.error
+                self._starved = True
+                self._arrived.clear()
+            await self._arrived.wait()
 
     def samples(self) -> list[bytes]:
         with self._changed:
@@ -72,7 +90,7 @@ class Feed:
             return 1 / self._fps
         with self._changed:
             gaps_s = [after - before for before, after in itertools.pairwise(self._offered_s)]
-        return statistics.median(gaps_s) if self._source.live and len(gaps_s) >= PERIOD_FRAMES // 4 else None
+        return statistics.median(gaps_s) if self.live and len(gaps_s) >= PERIOD_FRAMES // 4 else None
 
     async def next(self) -> Frame | None:
         if self._samples and self._fps and self._started_s:
@@ -91,7 +109,7 @@ class Feed:
     def stop(self) -> None:
         """Take no more. What a live source left waiting was dropped; another's was only read ahead."""
         with self._changed:
-            if not (self._source.live and self._started_s):
+            if not (self.live and self._started_s):
                 self.produced -= len(self._samples) + len(self._waiting)
             self._samples.clear()
             self._waiting.clear()
@@ -103,7 +121,11 @@ class Feed:
     def _read(self) -> None:
         due_s = 0.0
         try:
-            for value in itertools.islice(self._source, self._most):
+            source = self._opener()
+            with self._changed:
+                self._source = source
+                self._wake()
+            for value in itertools.islice(source, self._most):
                 with self._changed:
                     if self._fps and self._started_s:
                         due_s = max(due_s + 1 / self._fps, self._started_s + self.produced / self._fps)
@@ -120,10 +142,11 @@ class Feed:
             with self._changed:
                 self._end()
             with contextlib.suppress(Exception):
-                self._source.close()
+                if self._source:
+                    self._source.close()
 
     def _has_room(self) -> bool:
-        return self._source.live or len(self._waiting) < WAITING_FRAMES or self.ended
+        return self.live or len(self._waiting) < WAITING_FRAMES or self.ended
 
     def _offer(self, frame: Frame) -> None:
         self.produced += 1

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import errno
 import hashlib
 import json
 import threading
@@ -30,6 +31,14 @@ COLUMNS = {
 }
 
 
+class CannotRecord(OSError):
+    def __init__(self, folder: Path, cause: OSError) -> None:
+        mend = "free some space, or choose" if cause.errno in (errno.ENOSPC, errno.EDQUOT) else "choose"
+        super().__init__(
+            f"cannot write the records in {folder}: {cause.strerror}; {mend} another folder with --out"
+        )
+
+
 def cell(value: object) -> object:
     """Unknown stays empty, and text that a spreadsheet would run as a formula gets a quote in front."""
     if isinstance(value, str):
@@ -39,9 +48,19 @@ def cell(value: object) -> object:
 
 def check_unused(folder: Path) -> None:
     """A run that ended before its first frame has nothing to lose."""
-    frames = folder / "frames.csv"
-    if frames.exists() and frames.stat().st_size > len(COLUMNS["frames"]) + 1:
-        raise InputError(f"{folder} holds an earlier run; choose another folder with --out, or remove it")
+    frames, head = folder / "frames.csv", COLUMNS["frames"].replace(" ", ",").encode() + b"\n"
+    if frames.is_file():
+        with frames.open("rb") as file:
+            start = file.read(len(head) + 1)
+        if head.startswith(start):
+            return
+        if start.startswith(head):
+            raise InputError(f"{folder} holds an earlier run; choose another folder with --out, or remove it")
+    for name in (*(f"{table}.csv" for table in COLUMNS), "events.jsonl", "problem.toml", "run.json"):
+        if (folder / name).exists():
+            raise InputError(
+                f"a run would replace {folder / name}; choose another folder with --out, or move it"
+            )
 
 
 def digest(results: Mapping[str, Blob], names: Iterable[str]) -> str:
@@ -55,17 +74,20 @@ def digest(results: Mapping[str, Blob], names: Iterable[str]) -> str:
 class Records:
     def __init__(self, folder: Path, began_s: float, mobile: str, result_names: Sequence[str]) -> None:
         check_unused(folder)
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / "run.json").unlink(missing_ok=True)
         self._folder, self._began_s, self._mobile, self._result_names = folder, began_s, mobile, result_names
         self.error: OSError | None = None
-        self._files = {
-            name: (folder / f"{name}.csv").open("w", newline="", encoding="utf-8") for name in COLUMNS
-        }
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / "run.json").unlink(missing_ok=True)
+            self._files = {
+                name: (folder / f"{name}.csv").open("w", newline="", encoding="utf-8") for name in COLUMNS
+            }
+            self._events = (folder / "events.jsonl").open("w", encoding="utf-8", buffering=1)
+        except OSError as error:
+            raise CannotRecord(folder, error) from None
         self._tables = {name: csv.writer(file, lineterminator="\n") for name, file in self._files.items()}
         for name, columns in COLUMNS.items():
             self._write(name, [columns.split()])
-        self._events = (folder / "events.jsonl").open("w", encoding="utf-8", buffering=1)
         self._events_turn = threading.Lock()
 
     def frame(self, outcome: Outcome, energy: Sequence[EnergyPart]) -> None:
@@ -154,5 +176,4 @@ class Records:
         try:
             yield
         except OSError as error:
-            mend = "free some space, or choose another folder with --out"
-            self.error = OSError(f"cannot write the records in {self._folder}: {error.strerror}; {mend}")
+            self.error = CannotRecord(self._folder, error)

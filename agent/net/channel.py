@@ -36,7 +36,8 @@ class Channel:
         total = sum(map(len, parts))
         if total > wire.MAX_MESSAGE_BYTES:
             raise wire.Malformed(
-                f"{total} bytes are over the limit of {wire.MAX_MESSAGE_BYTES} for a message"
+                f"{total} bytes are over the limit of {wire.MAX_MESSAGE_BYTES} for a message; "
+                "make the values smaller, or pin the tasks that pass them to one node"
             )
         if not message.blobs and total <= UNPROBED_CHUNK_BYTES:
             await self._publish(0, total, parts)

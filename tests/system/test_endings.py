@@ -1,6 +1,8 @@
 """Odd sources, slow sinks and stops: every frame is accounted for, and the user is told."""
 
 import json
+import os
+import select
 import signal
 import subprocess
 import sys
@@ -10,6 +12,7 @@ from commands import ecomobifog, rows
 from rig import APPS, Run, lab_of, write_testbed
 
 HEAD = "import itertools, os, sys, time\nfrom ecomobifog.tasks import App\napp = App('x')\n"
+THREE = "@app.source\ndef n(): return range(3)\n"
 TASK = "@app.task\ndef work(n): return n\n"
 SINK = "@app.sink\ndef show(work): pass\n"
 
@@ -27,9 +30,13 @@ def test_an_app_with_no_tasks_runs_and_a_live_source_keeps_its_first_frames(tmp_
 
 @pytest.mark.parametrize("flags", [[], ["--local"]])
 def test_a_source_that_breaks_keeps_what_it_gave(tmp_path, flags):
-    source = "@app.source\ndef n():\n    yield from range(5)\n    raise OSError(5, 'unplugged')\n"
+    source = "@app.source\ndef n():\n    yield from range(5)\n    raise OSError('unplugged')\n"
     done = ecomobifog("run", alone(tmp_path, source + TASK + SINK), "--out", tmp_path / "out", *flags)
-    assert (done.returncode, "unplugged" in done.stderr, "feed.py" in done.stderr) == (1, True, False)
+    assert (done.returncode, "OSError: unplugged" in done.stderr, "feed.py" in done.stderr) == (
+        1,
+        True,
+        False,
+    )
     assert json.loads((tmp_path / "out/run.json").read_text())["frames_done"] == 5
 
 
@@ -96,3 +103,74 @@ def test_an_upload_longer_than_the_silence_limit_loses_no_server(tmp_path):
         summary = run.result()
     assert summary["median_time_s"] > 3.5
     assert (summary["frames_retried"], run.events("server-lost")) == (0, [])
+
+
+@pytest.mark.parametrize(
+    "opened", ["@app.resource\ndef log(): return open('log', 'w')\n", "log = open('log', 'a')\n"]
+)
+def test_what_a_sink_wrote_to_an_open_file_is_kept(tmp_path, opened):
+    taken = ", log" * ("resource" in opened)
+    sink = f"@app.sink\ndef show(work{taken}): print(work, file=log)\n"
+    ecomobifog("run", alone(tmp_path, THREE + TASK + opened + sink), cwd=tmp_path)
+    assert (tmp_path / "log").read_text() == "0\n1\n2\n"
+
+
+def test_a_sink_that_raises_does_not_keep_the_frame_from_the_next(tmp_path):
+    sinks = "@app.sink\ndef first(work): 1 / work\n@app.sink\ndef second(work): print('saw', work)\n"
+    done = ecomobifog("run", alone(tmp_path, THREE + TASK + sinks), "--json")
+    assert (json.loads(done.stdout)["frames_failed"], done.stderr.count("saw")) == (1, 3)
+
+
+@pytest.mark.parametrize("name", ["power.csv", "problem.toml", "frames.csv"])
+def test_a_user_s_own_file_in_the_results_folder_is_not_replaced(tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    done = ecomobifog("run", alone(tmp_path, THREE + TASK + SINK), "--out", tmp_path)
+    assert (done.returncode, name in done.stderr, (tmp_path / name).read_text()) == (2, True, "mine")
+
+
+def test_the_lab_shows_whatever_an_app_prints_and_keeps_its_json_clean(tmp_path):
+    body = (
+        "print('on import')\n@app.source\ndef n(): return map(int, sys.stdin)\n"
+        "@app.task(on='fog')\ndef work(n): print('on the fog'); return n\n"
+        "@app.sink\ndef show(work): os.system('echo from a child')\n"
+    )
+    buffered = {name: value for name, value in os.environ.items() if name != "PYTHONUNBUFFERED"}
+    done = ecomobifog("lab", alone(tmp_path, body, ["fog"]), "--json", input="1\n2\n", env=buffered)
+    assert json.loads(done.stdout)["frames_done"] == 2
+    assert all(text in done.stderr for text in ("on import", "on the fog", "from a child"))
+
+
+def started(*words):
+    command = [sys.executable, "-m", "ecomobifog", *map(str, words)]
+    process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    assert any("under way" in line for line in process.stderr)
+    return process
+
+
+def test_a_source_that_blocks_while_it_opens_can_be_stopped(tmp_path):
+    source = (
+        "@app.source\ndef n():\n    print('under way', file=sys.stderr)\n    time.sleep(100)\n    return []\n"
+    )
+    with started("run", alone(tmp_path, source + TASK + SINK)) as run:
+        run.terminate()
+        assert run.wait(30) == 128 + signal.SIGTERM
+
+
+@pytest.mark.parametrize(("words", "presses"), [(["run", "--local"], 1), (["lab"], 10_000)])
+def test_a_stopped_run_still_gives_its_summary(tmp_path, words, presses):
+    source = "@app.source\ndef n(): return itertools.count()\n"
+    sink = "@app.sink\ndef show(work):\n    if work == 1: print('under way', file=sys.stderr)\n"
+    with started(*words, alone(tmp_path, source + TASK + sink, ["fog"]), "--json") as run:
+        for _ in range(presses):
+            run.terminate()
+            if select.select([run.stdout], [], [], 0.01)[0]:
+                break
+        assert json.loads(run.communicate()[0])["interrupted"]
+
+
+def test_an_app_that_is_edited_during_a_run_is_named_as_the_cause(tmp_path):
+    task = (
+        "@app.task\ndef work(n):\n    if n == 3:\n        print('#', file=open(__file__, 'a'), flush=True)\n"
+    )
+    body = "@app.source\ndef n(): return range(5)\n" + task + "        os._exit(1)\n" + SINK
+    assert "changed during the run" in ecomobifog("run", alone(tmp_path, body)).stderr

@@ -11,7 +11,7 @@ import tempfile
 import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import IO, Any, Self
 
 import tomli_w
 
@@ -33,11 +33,16 @@ class Lab:
 
     testbed: Testbed  # as rewritten for this machine
 
-    def __init__(self, testbed: Testbed, netns: bool = False, later: Iterable[str] = ()) -> None:
-        """The servers named in `later` are left for the caller to start."""
+    def __init__(
+        self, testbed: Testbed, netns: bool = False, later: Iterable[str] = (), prints: IO[str] | None = None
+    ) -> None:
+        """The servers named in `later` are left for the caller to start.
+
+        What tasks print on a server goes to `prints`, or else to that server's log.
+        """
         self.namespaces = Namespaces() if netns else None
         self.agents: dict[str, Process] = {}
-        self._original, self._later = testbed, set(later)
+        self._original, self._later, self._prints = testbed, set(later), prints
         self._processes: list[Process] = []
         self._stack = contextlib.ExitStack()
 
@@ -74,9 +79,8 @@ class Lab:
             *_node_flag(node),
             *flags,
         ]
-        process = subprocess.Popen(
-            words, stdin=subprocess.DEVNULL, env=environment, process_group=0, **options
-        )
+        options.setdefault("stdin", subprocess.DEVNULL)
+        process = subprocess.Popen(words, env=environment, process_group=0, **options)
         self._processes = [*(p for p in self._processes if p.poll() is None), process]
         return process
 
@@ -90,8 +94,13 @@ class Lab:
                 sock.bind(str(address))
                 stack.callback(address.unlink)
                 with self.log(node).open("ab") as log:
-                    options = {"stdout": log, "stderr": log, "env": {"NOTIFY_SOCKET": str(address)}}
-                    self.agents[node] = self.spawn(node, "agent", **options)
+                    self.agents[node] = self.spawn(
+                        node,
+                        "agent",
+                        stdout=self._prints or log,
+                        stderr=log,
+                        env={"NOTIFY_SOCKET": str(address)},
+                    )
                 waiting[sock] = node
             give_up_s = time.monotonic() + START_TIMEOUT_S
             while waiting:
