@@ -82,7 +82,10 @@ def _energy(run: Fields) -> list[str]:
     own_j = sum(part["energy_modelled_j"] for part in run["energy_parts"] if part["node"] == run["mobile"])
     on_mobile = f", of which {quantity(own_j, 'J')} on {run['mobile']}" if run["energy_j"] else ""
     lines = [f"Energy      {quantity(run['energy_j'], 'J')} a frame (modelled){on_mobile}"]
-    if (alone := run["all_on_mobile"]) and alone["energy_j"] and run["energy_j"]:
+    offloaded = any(part["node"] != run["mobile"] for part in run["energy_parts"])
+    if run["frames_failed"] and run["energy_j"]:
+        lines.append("            without the failed frames, which `ecomobifog report` charges too")
+    elif offloaded and (alone := run["all_on_mobile"]) and alone["energy_j"] and run["energy_j"]:
         change = run["energy_j"] / alone["energy_j"] - 1
         missed = "" if alone["meets_deadline"] else ", which cannot hold the deadline"
         lines.append(

@@ -180,13 +180,30 @@ def _samples(
     samples, first, energy_j = [], 0, 0.0
     for i in range(1, len(times_s)):
         span_s = times_s[i] - times_s[i - 1]
-        if is_counter:
+        if span_s > longest_s:  # Even a counter cannot say when in that time the energy was used.
+            energy_j = math.nan
+        elif is_counter:
             energy_j += sign * (values[i] - values[i - 1])
         else:
-            energy_j += sign * (values[i] + values[i - 1]) / 2 * span_s if span_s <= longest_s else math.nan
+            energy_j += sign * (values[i] + values[i - 1]) / 2 * span_s
         if times_s[i] - times_s[first] >= SHORTEST_SAMPLE_S or i == len(times_s) - 1:
             start_s, end_s = times_s[first] + offset_s, times_s[i] + offset_s
             known = energy_j >= 0
             samples.append(Sample(start_s, end_s, energy_j if known else None, "" if known else "no reading"))
             first, energy_j = i, 0.0
-    return samples
+    return list(_from_step_to_step(samples)) if is_counter else samples
+
+
+def _from_step_to_step(samples: Sequence[Sample]) -> Iterator[Sample]:
+    """Until a coarse counter moves, the energy is not 0 but not yet known. Its next step holds it."""
+    start_s, saw_step = samples[0].start_s, False
+    for sample in samples:
+        if sample.energy_j == 0:
+            continue
+        if sample.energy_j is None or (start_s < sample.start_s and not saw_step):
+            yield Sample(start_s, sample.end_s, None, "no reading")
+        else:
+            yield sample._replace(start_s=start_s)
+        start_s, saw_step = sample.end_s, sample.energy_j is not None
+    if start_s < samples[-1].end_s:
+        yield Sample(start_s, samples[-1].end_s, None, "counter stopped")

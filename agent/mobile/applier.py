@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -110,7 +111,9 @@ class Applier:
             rates[hop] = Setting(planned_bps, capacity_bps.get(hop), "none", "the link's own rate")
             # A backhaul's rate is not the plan's to choose; only the testbed file's cap is held there.
             wanted_bps = planned_bps if mobile in hop else planned_bps and self._context.cap_bps(hop)
-            if wanted_bps and wanted_bps < FULL_RATE * capacity_bps.get(hop, 0):
+            if planned_bps is None and self._context.own_offer.emulated:
+                wanted_bps = self._context.cap_bps(hop)  # These are an emulated device's links as they come.
+            if wanted_bps and wanted_bps < FULL_RATE * capacity_bps.get(hop, math.inf):
                 to_hold[hop] = wanted_bps
                 if mobile not in hop:
                     rates[hop] = Setting(planned_bps, wanted_bps, "pacing", "")

@@ -25,7 +25,7 @@ Sinks = Callable[[int, Mapping[str, Any]], None]
 
 class Delivery:
     def __init__(self, sinks: Sinks, events: Events, records: Records | None, live: bool) -> None:
-        self.tally = Tally()
+        self.tally = Tally(live)
         self.error: BaseException | None = None
         self._sinks, self._events, self._records, self._live = sinks, events, records, live
         self._loop = asyncio.get_running_loop()

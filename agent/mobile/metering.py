@@ -27,6 +27,7 @@ class _Collected:
     flags: set[str] = field(default_factory=set)
     # The stream's energy is summed as it goes, so that a standing stream keeps no growing list.
     unsummed: list[Sample] = field(default_factory=list)
+    summed_from_s: float | None = None
     summed_to_s: float | None = None
     energy_j: float | None = 0.0
 
@@ -66,10 +67,8 @@ class Metering:
         }
         if not meter:
             return facts | {"metered": None}
-        whole = (
-            known.summed_to_s is not None and known.summed_to_s == tally.last_end_s and tally.counts["done"]
-        )
-        energy_j = known.energy_j / tally.counts["done"] if whole and known.energy_j is not None else None
+        whole = tally.costed and known.summed_to_s is not None and known.summed_to_s == tally.last_end_s
+        energy_j = known.energy_j / tally.costed if whole and known.energy_j is not None else None
         return facts | {
             "metered": {
                 "energy_j": energy_j,
@@ -118,7 +117,10 @@ class Metering:
         if self._records and samples:
             self._records.power(node, known.facts["meter"], samples)
         known.unsummed = (known.unsummed + samples)[-MOST_UNSUMMED:]
-        from_s, to_s = known.summed_to_s or self._tally.first_start_s, self._tally.last_end_s
+        to_s, first_s = self._tally.last_end_s, self._tally.costed_from_s  # in the order that cannot race
+        if known.summed_from_s != first_s:
+            known.summed_from_s, known.summed_to_s, known.energy_j = first_s, None, 0.0
+        from_s = known.summed_to_s or first_s
         if from_s and to_s and (until_s := min(to_s, known.reached_s)) > from_s:
             part_j = energy_between(known.unsummed, from_s, until_s)
             known.energy_j = None if part_j is None or known.energy_j is None else known.energy_j + part_j

@@ -1,5 +1,6 @@
 """What became of one frame."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -31,3 +32,13 @@ class Outcome:
     @property
     def time_s(self) -> float | None:
         return None if self.start_s is None or self.end_s is None else self.end_s - self.start_s
+
+    @property
+    def busiest_s(self) -> float:
+        """The longest that this frame kept any one node or link busy."""
+        loads_s: dict[object, float] = defaultdict(float)
+        for run in self.runs:
+            loads_s[run.node] += run.busy_s
+        for transfer in self.transfers:
+            loads_s[transfer.sender, transfer.receiver] += transfer.received_s - transfer.sent_s
+        return max(loads_s.values(), default=0)

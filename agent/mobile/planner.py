@@ -13,6 +13,7 @@ from ecomobifog.agent.mobile.context import Context
 from ecomobifog.agent.mobile.plan import Choice, Hop, Plan
 from ecomobifog.agent.net.messages import TaskRun, Transfer
 from ecomobifog.agent.net.network import Lost, Refused
+from ecomobifog.agent.power import BackhaulPower, RadioPower
 from ecomobifog.solver.quantities import format_quantity
 
 RESENDS_THAT_MATTER = 0.05
@@ -30,6 +31,7 @@ class Planner:
         self.adaptation = Adaptation(context.options.stream.deadline_s)
         self.chooser, self.applier = Chooser(context), Applier(context)
         self.changes: Counter[str] = Counter()
+        self.link_power: dict[Hop, RadioPower | BackhaulPower] = {}  # of every link that a plan used
         self._context = context
         self._holds = False
         self._losses = 0
@@ -153,6 +155,7 @@ class Planner:
         kind = "plan" if self.plan is None else "replan" if moved else "retune"
         self.plan, self._holds = plan, losses == self._losses
         self.changes[kind] += 1
+        self.link_power |= plan.link_power
         self._context.profile.settle()
         self.adaptation.planned(plan.predicted_s, moved)
         self._log(kind, plan)

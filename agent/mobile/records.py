@@ -22,7 +22,7 @@ VERSION = 1
 COLUMNS = {
     "frames": (
         "frame status plan tries start_s end_s latency_s time_s predicted_s late "
-        "energy_modelled_j mobile_energy_modelled_j sink_s digest reason"
+        "energy_modelled_j mobile_energy_modelled_j sink_s digest charged_s reason"
     ),
     "tasks": "frame plan task node start_s wall_s cpu_s output_bytes speed_hz",
     "transfers": "frame plan sender receiver start_s duration_s size_bytes applied_rate_bps",
@@ -129,10 +129,8 @@ class Records:
         )
         hashed = digest(o.results, self._result_names) if done else None
         late = int(o.late) if done else None
-        self._write(
-            "frames",
-            [(o.frame, o.status, key[1], o.tries, *times, late, total_j, own_j, o.sink_s, hashed, o.reason)],
-        )
+        last = (o.sink_s, hashed, o.span_s if energy else None, o.reason)
+        self._write("frames", [(o.frame, o.status, key[1], o.tries, *times, late, total_j, own_j, *last)])
 
     def power(self, node: str, meter: Fields, samples: Iterable[Sample]) -> None:
         source = "measured" if meter["measured"] else "simulated"

@@ -144,7 +144,9 @@ class FrameStream:
                 self._last_end_s = now_s
                 outcome.span_s = now_s - last_s if last_s else outcome.span_s
                 # A result is not late for the time that the pipeline waited on its source or its sinks.
-                outcome.judged_s = max(outcome.span_s - starved_s, 0) if last_s else None
+                # With no such wait, results could still come no faster than the busiest stage gives them.
+                least_s = min(outcome.busiest_s, outcome.span_s)
+                outcome.judged_s = max(outcome.span_s - starved_s, least_s) if last_s else None
                 fed = starved_s < 0.1 * outcome.span_s
                 typical_s = outcome.judged_s if fed and outcome.tries == 1 else None
             outcome.late = (outcome.judged_s or 0) > self._context.options.stream.deadline_s

@@ -63,6 +63,8 @@ async def summarise(context: Context, planner: Planner, tally: Tally, metering: 
         "app_version": context.graph.fingerprint,
         "graph": describe_graph(context.graph),
         "seed": options.seed,
+        "live": tally.live,
+        "placement_fixed": options.placement is not None,
         "started_unix_s": context.events.began_unix_s,
         "first_start_s": tally.first_start_s and tally.first_start_s - began_s,
         "last_end_s": tally.last_end_s and tally.last_end_s - began_s,
@@ -75,9 +77,7 @@ async def summarise(context: Context, planner: Planner, tally: Tally, metering: 
         "all_on_mobile": await _all_on_mobile(planner),
         "nodes": nodes,
         "links": context.profile.links_as_fields(),
-        "link_power": [{"from": a, "to": b} | asdict(p) for (a, b), p in plan.link_power.items()]
-        if plan
-        else [],
+        "link_power": [{"from": a, "to": b} | asdict(p) for (a, b), p in planner.link_power.items()],
         "wifi_dbm": signal_dbm(),
         "messages_dropped": dict(dropped),
     }

@@ -36,8 +36,13 @@ class Reservoir:
 
 
 class Tally:
-    def __init__(self) -> None:
+    """A live source's first frame has no period before it, so the energy starts after it if it can."""
+
+    def __init__(self, live: bool = False) -> None:
+        self.live = live
         self.counts: Counter[str] = Counter()
+        self.costed = 0  # the finished frames that share the energy since `costed_from_s`
+        self.costed_from_s: float | None = None
         self.first_start_s: float | None = None
         self.last_end_s: float | None = None
         self.last_judged_s: float | None = None
@@ -50,8 +55,12 @@ class Tally:
         self.counts["late"] += outcome.late
         self.counts["retried"] += outcome.tries > 1
         self.first_start_s = self.first_start_s or outcome.start_s
+        if self.live and outcome.end_s and self.last_end_s and self.costed_from_s == self.first_start_s:
+            self.costed, self.costed_from_s, self.energy_j = 0, self.last_end_s, defaultdict(float)
+        self.costed_from_s = self.costed_from_s or self.first_start_s
         self.last_end_s = max(outcome.end_s or 0, self.last_end_s or 0) or None
         if outcome.status == "done":
+            self.costed += 1
             self._judged.add(outcome.judged_s)
             self._latency.add(outcome.time_s)
             self._predicted.add(outcome.plan.predicted_s if outcome.plan else None)
@@ -67,13 +76,13 @@ class Tally:
         return {"frames_in": sum(self.counts[name] for name in ("done", "dropped", "failed"))} | counts
 
     def to_fields(self) -> Fields:
-        done, parts = self.counts["done"], dict(self.energy_j)
+        parts = dict(self.energy_j)
         return self.frames() | {
             "predicted_time_s": self._predicted.median(),
             "median_time_s": self._judged.median(),
             "p95_time_s": self._judged.quantile(0.95),
             "median_latency_s": self._latency.median(),
-            "energy_j": sum(parts.values()) / done if parts else None,
+            "energy_j": sum(parts.values()) / self.costed if parts else None,
             "energy_source": "modelled",
             "energy_parts": self.energy_parts(),
         }
@@ -81,6 +90,6 @@ class Tally:
     def energy_parts(self) -> list[Fields]:
         """Each clone's and each link end's mean for a finished frame."""
         return [
-            {"node": node, "part": part, "energy_modelled_j": joules / self.counts["done"]}
+            {"node": node, "part": part, "energy_modelled_j": joules / max(self.costed, 1)}
             for (node, part), joules in dict(self.energy_j).items()
         ]

@@ -73,7 +73,8 @@ class MadeUp:
                 row |= {"plan": 1, "tries": 1, "start_s": now_s, "end_s": now_s + took_s}
                 now_s += took_s
             if kind in "dl":
-                row |= {"time_s": took_s, "predicted_s": 0.9 * took_s, "late": int(kind == "l")}
+                row |= {"time_s": took_s, "charged_s": took_s}
+                row |= {"predicted_s": 0.9 * took_s, "late": int(kind == "l")}
                 row["mobile_energy_modelled_j"] = IDLE_W["mobile"] * took_s + work_j * (on == self.mobile)
                 timed = {"start_s": row["start_s"], "wall_s": took_s}
                 tables["tasks"].append({"frame": number, "task": "work", "node": on, **timed})
@@ -103,6 +104,8 @@ class MadeUp:
             "idle_end_s": IDLE_S[1],
             **dict.fromkeys(["stream_start_s", "first_start_s"], STREAM_S),
             "last_end_s": now_s,
+            "live": more.get("live", False),
+            "placement_fixed": False,
             **{"replans": 0, "retunes": 0, "link_power": [], "all_on_mobile": None, "interrupted": False},
             "nodes": {name: _node(tier, meter if name in samples else None) for name, tier in tiers.items()},
         }

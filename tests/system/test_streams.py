@@ -9,6 +9,8 @@ from commands import ecomobifog, rows
 from faults import audit
 from rig import APPS, Run, lab_of, write_testbed
 
+from ecomobifog.cli._run_summary import describe_run
+
 OWN_APP = """
 import numpy as np
 from ecomobifog.tasks import App
@@ -241,3 +243,26 @@ def test_the_plan_and_the_records_count_a_small_message_s_head(tmp_path):
     sent_bytes = [int(row["size_bytes"]) for row in run.table("transfers") if row["frame"] == "0"]
     assert sent_bytes == pytest.approx([planned_bytes["t0"], planned_bytes["t7"]], rel=0.25)
     assert min(sent_bytes) > 10 * max(int(row["output_bytes"]) for row in run.table("tasks"))
+
+
+def test_a_live_source_s_frames_each_cost_a_whole_period_and_take_their_busiest_stage(tmp_path):
+    nodes = {"mobile": {"meter": {"kind": "simulated", "watts": 5}, "power": {"idle": 2, "busy": 1e-9}}}
+    with lab_of(write_testbed(tmp_path, APPS / "checked.py", [], nodes=nodes)) as lab:
+        run = Run(lab, tmp_path / "out", "--frames=3", "--scheduling=pts", env={"CHECKED_FPS": "2"})
+        summary = run.result()
+    frames = run.table("frames")
+    period_s = (float(frames[2]["end_s"]) - float(frames[0]["end_s"])) / 2
+    assert summary["energy_j"] == pytest.approx(2 * period_s, rel=0.01)
+    assert summary["nodes"]["mobile"]["metered"]["energy_j"] == pytest.approx(5 * period_s, rel=0.01)
+    worked_s = sum(float(row["wall_s"]) for row in run.table("tasks") if row["frame"] == "2")
+    assert float(frames[2]["time_s"]) >= min(worked_s, float(frames[2]["charged_s"]) / 2)
+    assert "than all on" not in describe_run(summary)
+
+
+def test_an_emulated_device_as_it_comes_has_the_file_s_links(tmp_path):
+    (tmp_path / "tasks.py").write_text(OWN_APP)
+    (tmp_path / "neighbour.py").write_text("FACTOR = 3\n")
+    links = [{"between": ["mobile", "fog"], "max_up": "2 Mbit/s"}]
+    testbed = write_testbed(tmp_path, "tasks.py", links=links)
+    summary = json.loads(ecomobifog("lab", testbed, "--strategy=stock", "--json").stdout)
+    assert {(r["from"], r["to"]): r["applied_bps"] for r in summary["plan"]["rates"]}["mobile", "fog"] == 2e6

@@ -1,5 +1,6 @@
 """What one run cost and what it missed, once its warm-up is left out."""
 
+import math
 import statistics
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
@@ -16,6 +17,8 @@ from ecomobifog.trial.experiment.recorded import Frame, Recorded
 
 # A sample at either edge is split pro rata, so with 20 at most a tenth of the window rests on a guess.
 LEAST_SAMPLES, LEAST_IDLE_SAMPLES = 20, 3
+# A silent outage may be noticed only after the script has ended it.
+NOTICED_WITHIN_S = 5.0
 COUNTS = ("in", "done", "late", "dropped", "failed", "retried", "fallback", "infeasible")
 
 
@@ -65,15 +68,20 @@ def account(slot: Slot, run: Recorded, power: PowerLog, method: Fields) -> Accou
     every, warm_up = run.frames(), method.get("warm_up_frames", 0)
     frames = [frame for frame in every if frame.number >= warm_up]
     done = [frame for frame in frames if frame.status == "done"]
+    carried = [frame for frame in every if frame.end_s]
+    if run.summary["live"] and len(carried) > 1:  # Its first frame has no period before it.
+        warm_up = max(warm_up, carried[0].number + 1)
+    costed = [frame for frame in done if frame.number >= warm_up]
+    failed = sum(frame.status == "failed" for frame in frames if frame.number >= warm_up)
     # The window has no holes: what passes between frames, and in failed ones, is paid for too.
     warm_s = [frame.end_s for frame in every if frame.number < warm_up and frame.end_s]
     start_s = max(warm_s, default=run.summary["first_start_s"] or 0)
     end_s = max([start_s, *(frame.end_s for frame in frames if frame.end_s)])
     counts = _count(frames, run, slot.strategy)
-    energy = dict(_modelled(run, done, counts["failed"], end_s - start_s))
+    energy = dict(_modelled(run, costed, failed, end_s - start_s))
     flags = list(_troubles(run, counts, method))
     for node, samples in power.samples(run).items():
-        metered, troubles = _metered(run, samples, power.meters[node], start_s, end_s, len(done))
+        metered, troubles = _metered(run, samples, power.meters[node], start_s, end_s, len(costed))
         energy[node, Basis(power.source(node), "host")] = metered
         flags += [(node, trouble) for trouble in troubles]
     times_s = sorted(frame.time_s for frame in done if frame.time_s is not None)
@@ -131,10 +139,7 @@ def _modelled(
             dynamic_j[row["node"], row["part"] != "cpu"] += float(row["dynamic_modelled_j"])
     # The records hold finished frames alone. So idle power is stretched over the whole window, and a
     # failed frame is charged the work of a mean finished one: failing must not look cheap.
-    mobile_idle_w = run.nodes[run.mobile]["power"]["idle_w"]
-    charged_s = (
-        idle_j[run.mobile, False] / mobile_idle_w if mobile_idle_w else sum(f.time_s or 0 for f in done)
-    )
+    charged_s = sum(frame.charged_s or 0 for frame in done)
     idle_scale = (window_s / charged_s if charged_s else 1) / len(done)
     work_scale = (len(done) + failed) / len(done) ** 2
     for node, facts in run.nodes.items():
@@ -155,7 +160,9 @@ def _metered(
     total_j, flags, idle_w = energy_between(samples, start_s, end_s), [], None
     if total_j is None:
         flags.append("meter gap")
-    if end_s - start_s < LEAST_SAMPLES * meter["resolution_s"]:
+    # A coarse counter gives fewer samples than its resolution promises.
+    few = total_j is not None and len(used) < LEAST_SAMPLES
+    if few or end_s - start_s < LEAST_SAMPLES * meter["resolution_s"]:
         flags.append("too short for its meter")
     if "idle_end_s" in run.summary:
         # A sample across either edge holds some of the loading before, or of the profiling after.
@@ -163,7 +170,8 @@ def _metered(
         quiet = [sample for sample in samples if first_s <= sample.start_s and sample.end_s <= last_s]
         idle_w, covered_s = mean_power(quiet)
         used += quiet
-        if last_s - first_s < LEAST_IDLE_SAMPLES * meter["resolution_s"]:
+        few = len(quiet) < LEAST_IDLE_SAMPLES and energy_between(samples, first_s, last_s) is not None
+        if few or last_s - first_s < LEAST_IDLE_SAMPLES * meter["resolution_s"]:
             flags.append("idle too short for its meter")
         elif covered_s < (last_s - first_s) / 4:
             flags.append("meter gap while idle")
@@ -189,12 +197,17 @@ def _troubles(run: Recorded, counts: Counter[str], method: Fields) -> Iterator[t
         yield "", "stopped early"
     elif _ran_dry(run, counts["in"], method):
         yield "", "the input ended early"
-    events = run.events()
-    scripted = {event["node"] for event in events if event["event"] == "condition"}
-    for event in events:
-        if event["event"] == "throttled":
+    excused_until_s: dict[str, float] = defaultdict(lambda: -math.inf)
+    for event in run.events():
+        if event["event"] == "condition":
+            back_s = min(excused_until_s[event["node"]], event["time_s"] + NOTICED_WITHIN_S)
+            excused_until_s[event["node"]] = back_s if event["state"] == "on" else math.inf
+        elif event["event"] == "throttled":
             yield event["node"], "throttled"
         elif event["event"] == "beyond-calibration":
             yield event["node"], "a link ran beyond its calibration"
-        elif event["event"] in ("server-lost", "server-unusable") and event["node"] not in scripted:
+        elif (
+            event["event"] in ("server-lost", "server-unusable")
+            and event["time_s"] > excused_until_s[event["node"]]
+        ):
             yield event["node"], "away, not by the script"

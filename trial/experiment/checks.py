@@ -1,6 +1,6 @@
 """What would spoil a trial, found in a minute rather than after hours of it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from ecomobifog.agent.net.wire import Fields
 from ecomobifog.trial.experiment.accounts import LEAST_SAMPLES
@@ -36,3 +36,27 @@ def rehearsal_warnings(run: Recorded, method: Method) -> Iterator[str]:
             yield f"{name} is throttled already; cool it, or give it a better supply"
         if node["meter"] and length_s < (least_s := LEAST_SAMPLES * node["meter"]["resolution_s"]):
             yield f"a run will last about {length_s:.2g} s, and {name}'s meter needs {least_s:g} s"
+
+
+def changed_since(finished: Iterable[Recorded], run: Recorded) -> str | None:
+    """The first way in which this run's joules mean something else than the finished runs' do."""
+    before = {what: value for each in finished for what, value in _bases(each)}
+    for what, value in _bases(run):
+        if before.get(what, value) != value:
+            return f"{what} is now {value}, but was {before[what]}"
+    return None
+
+
+def _bases(run: Recorded) -> Iterator[tuple[str, str]]:
+    def numbers(model: Fields) -> str:
+        # An assumed radio's rate follows the measured link.
+        keys = [k for k, source in model["sources"].items() if (k, source) != ("at_rate_bps", "assumed")]
+        return ", ".join(f"{key} {model[key]:.6g}" for key in sorted(keys))
+
+    for name, node in run.nodes.items():
+        if meter := node["meter"]:
+            yield f"{name}'s meter", f"{meter['name']} (covering {meter['covers']})"
+        if "power" in node:
+            yield f"{name}'s power model", numbers(node["power"])
+    for link in run.summary["link_power"]:
+        yield f"the power model of {link['from']} → {link['to']}", numbers(link)

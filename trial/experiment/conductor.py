@@ -84,6 +84,7 @@ class _Conductor:
                 )
                 tables.write_bench_log(self._folder.bench_log(node), samples)
                 taken[node] = {"file": log.path.name, "covers": log.covers, "offset_s": log.offset_s}
+                taken[node] |= {"column": log.column, "volts": log.volts, "zone": log.zone}
             elif node not in taken:
                 self._progress.say(f"Save {node}'s bench log as {log.path}, and give this command again.")
 
@@ -111,6 +112,7 @@ class _Conductor:
         strategy = STOCK if set(trial.strategies) == {STOCK} else "exact"
         for case in () if faults else {case.app: case for case in trial.cases}.values():
             run = self._rehearse(mobile, case, strategy)
+            self._refuse_a_change(run)
             self._progress.rehearsed(run)
             faults += checks.rehearsal_faults(run)
             for warning in checks.rehearsal_warnings(run, trial.method):
@@ -124,8 +126,15 @@ class _Conductor:
         ended = mobile.rehearse(case, strategy, folder := self._folder.new_check(), self._owed_since_unix_s())
         if not _is_whole(ended):
             raise _stopped(ended, f"a frame of {case.app}", folder)
-        self._results.power.add(run := Recorded(folder))
+        self._results.power.add(run := Recorded(folder), counted=False)
         return run
+
+    def _refuse_a_change(self, run: Recorded) -> None:
+        if change := checks.changed_since([each.run for each in self._results.accounts], run):
+            raise InputError(
+                f"{change}, so this run cannot be averaged with the finished ones; "
+                "undo the change to resume, or choose another folder with --out"
+            )
 
     def _rest(self) -> None:
         until_s = time.monotonic() + self._trial.method.rest_s
@@ -140,6 +149,7 @@ class _Conductor:
             ended = mobile.run(slot, attempt := self._folder.new_attempt(slot), self._owed_since_unix_s())
             self._folder.check_room()  # Frames whose sinks met a full disk are not the strategy's failures.
             if _is_whole(ended):
+                self._refuse_a_change(Recorded(attempt))
                 self._folder.keep(slot, attempt)
                 return Recorded(self._folder.run(slot))
             attempts_left -= 1

@@ -21,9 +21,10 @@ class PowerLog:
         self._delivered_late: dict[str, list[list[Sample]]] = defaultdict(list)
         self._bench: dict[str, Sequence[Sample]] = {}
 
-    def add(self, run: Recorded) -> None:
+    def add(self, run: Recorded, counted: bool = True) -> None:
+        """A check is not counted, and may have met another meter than the runs did."""
         for node, samples in run.samples().items():
-            if node not in self._bench and run.nodes[node]["meter"]:
+            if node not in self._bench and run.nodes[node]["meter"] and (counted or node not in self.meters):
                 self.meters[node] = run.nodes[node]["meter"]
             self._reached_s[node] = max(self._reached_s[node], samples[-1].end_s + run.started_unix_s)
             if older := [sample for sample in samples if sample.start_s < 0]:

@@ -26,6 +26,7 @@ class Frame(NamedTuple):
     time_s: float | None
     predicted_s: float | None
     late: bool
+    charged_s: float | None  # of idle power
     energy_j: float | None  # modelled, as is the next
     mobile_energy_j: float | None
 
@@ -78,6 +79,7 @@ class Recorded:
                 time_s=number(row["time_s"]),
                 predicted_s=number(row["predicted_s"]),
                 late=row["late"] == "1",
+                charged_s=number(row["charged_s"]),
                 energy_j=number(row["energy_modelled_j"]),
                 mobile_energy_j=number(row["mobile_energy_modelled_j"]),
             )

@@ -47,7 +47,7 @@ class Results:
         results = cls(folder.path, manifest["name"], schedule, manifest)
         runs = {slot: Recorded(folder.run(slot)) for slot in schedule if folder.run(slot).exists()}
         for run in sorted([*runs.values(), *map(Recorded, folder.checks())], key=lambda r: r.started_unix_s):
-            results.power.add(run)
+            results.power.add(run, counted=run in runs.values())
         for node, facts in manifest["bench_logs"].items():
             results.power.add_bench_log(node, _bench_samples(folder.bench_log(node)), facts["covers"])
         for slot, run in runs.items():
@@ -97,7 +97,7 @@ class Results:
         return dict(nodes)
 
     def links(self) -> list[Fields]:
-        """The power models of the links that the runs' last plans used."""
+        """The power models of the links that the runs used."""
         links = [link for each in self.accounts for link in each.run.summary["link_power"]]
         return list({(link["from"], link["to"]): link for link in links}.values())
 

@@ -53,7 +53,7 @@ def warnings(cell: Cell) -> Iterator[str]:
     elif cell.stock and cell.missed_share > cell.stock.missed_share:
         yield f"{name} missed more of its frames than the stock device: weigh any saving against that."
     of_all = f"of {count(counts['in'], 'frame')}"
-    if counts["fallback"]:
+    if counts["fallback"] and counts["done"]:
         yield f"{name} had no placement for {counts['fallback']} {of_all}, which ran on other nodes."
     if counts["infeasible"]:
         yield (
@@ -107,9 +107,16 @@ def _energy(cell: Cell, measure: Measure, part: Part) -> str:
         f"{'over' if len(measure.nodes) > 1 else 'on'} {measure.title}{' above idle' * (part != 'gross_j')}"
     )
     name = "the stock device" if cell.strategy == STOCK else f"the {cell.strategy} strategy"
+    if cell.accounts[0].run.summary["placement_fixed"]:
+        name = "the fixed placement"
     opening = f"{measure.basis.source.capitalize()} {where}, {name}"
     if (own := cell.energy(measure, part)) is None:
-        return f"{opening} has no figure: no run was metered in full."
+        why = (
+            "its idle power was not metered"
+            if cell.energy(measure, "gross_j")
+            else "no run was metered in full"
+        )
+        return f"{opening} has no figure: {why}."
     if (saving := cell.saving(measure, part)) is None:
         ends = " to ".join(format_quantity(end, "J") for end in (own.low, own.high))
         interval = "one run, so no interval" if own.low is None else f"95 % interval {ends}"

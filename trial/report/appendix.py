@@ -55,7 +55,7 @@ def _method(results: Results) -> Iterator[object]:
             f"{count(method['blocks'], 'block')}, each with every case and strategy once, shuffled "
             f"from seed {method['seed']}. Each run has {before}{length}."
         )
-        yield "The stock device runs every task on the mobile, under its own governor, with no shaping."
+        yield "The stock device keeps every unpinned task on the mobile, under its own governor, unshaped."
         yield _INTERVALS
     else:
         yield "One run, with every frame counted. For intervals and a saving, use `ecomobifog trial`."

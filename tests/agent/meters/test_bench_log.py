@@ -75,3 +75,11 @@ def test_a_fast_log_is_merged_with_no_loss(read):
 def test_a_doubtful_log_is_refused_with_the_line_and_the_mend(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+def test_a_coarse_counter_is_read_from_step_to_step_and_never_as_zero(read):
+    rows = [f"{tenth / 10},{(tenth + 5) // 20 * 4}" for tenth in range(200) if not 100 < tenth < 120]
+    samples = read("\n".join(["Time (s),Energy (J)", *rows]))
+    assert energy_between(samples, 2.0, 2.5) == pytest.approx(1)
+    assert energy_between(samples, 14, 18) == pytest.approx(8)
+    assert [energy_between(samples, at_s, at_s + 0.1) for at_s in (0.5, 11, 13, 19.7)] == [None] * 4

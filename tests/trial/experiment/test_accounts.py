@@ -3,6 +3,7 @@ from made_up_trial import APART_S, EPOCH_S, MadeUp, steady
 
 from ecomobifog.agent.meters import Sample
 from ecomobifog.trial.experiment.accounts import SHARE, WHOLE_HOST, Basis
+from ecomobifog.trial.experiment.checks import changed_since
 from ecomobifog.trial.experiment.recorded import Recorded
 
 MEASURED = Basis("measured", "host")
@@ -13,6 +14,29 @@ def only_account(tmp_path, *args, method=None, strategy="exact", **options):
     trial = MadeUp(tmp_path, method=method or {"frames": 4}, grid={"strategies": [strategy]})
     trial.run(trial.slots[0], *args, **options)
     return trial.results().accounts[0]
+
+
+def lost_after(*script):
+    events = [{"event": "condition", "node": "fog", "time_s": at_s, "state": state} for at_s, state in script]
+    return {"events": [*events, {"event": "server-lost", "node": "fog", "time_s": 20}]}
+
+
+def test_a_live_source_s_first_frame_is_counted_but_not_in_the_energy(tmp_path):
+    samples = steady(2, 0, 6) + steady(50, 6, 7) + steady(5, 7, 20)
+    account = only_account(tmp_path, live=True, samples={"pi": samples})
+    assert (account.counts["done"], account.energy["pi", MEASURED].gross_j) == (4, pytest.approx(5))
+
+
+def test_a_run_with_another_meter_or_power_model_is_told_apart(tmp_path):
+    trial = MadeUp(tmp_path)
+    first, same, other = (
+        Recorded(trial.run(slot, samples={"pi": steady(2)}, meter={"name": name}))
+        for slot, name in zip(trial.slots, ("battery", "battery", "rapl"), strict=False)
+    )
+    assert changed_since([first], same) is None
+    assert "pi's meter is now rapl" in changed_since([first], other)
+    same.nodes["fog"]["power"]["idle_w"] = 9
+    assert changed_since([first], same) == "fog's power model is now idle_w 9, but was idle_w 8"
 
 
 def test_warm_up_frames_count_for_nothing(tmp_path):
@@ -61,8 +85,15 @@ def test_idle_power_leaves_out_samples_that_reach_beyond_the_idle_time(tmp_path)
             "pi: too short for its meter; pi: idle too short for its meter",
         ),
         ({"events": [{"event": "throttled", "node": "pi"}]}, "pi: throttled"),
-        ({"events": [{"event": "server-lost", "node": "fog"}]}, "fog: away, not by the script"),
-        ({"events": [{"event": kind, "node": "fog"} for kind in ("condition", "server-lost")]}, ""),
+        (lost_after(), "fog: away, not by the script"),
+        (lost_after((1, "off")), ""),
+        (lost_after((1, "off"), (18, "on")), ""),
+        (lost_after((1, "off"), (2, "on"), (18, "on")), "fog: away, not by the script"),
+        (lost_after((19, "on")), "fog: away, not by the script"),
+        (
+            {"samples": {"pi": steady(2, step_s=2)}},
+            "pi: too short for its meter; pi: idle too short for its meter",
+        ),
         ({"frames": "dd"}, "the input ended early"),
         ({"method": {"seconds": 60}}, "the input ended early"),
         ({"method": {"seconds": 5}}, ""),
