@@ -13,6 +13,8 @@ LOSSES = [
     "/sys/devices/system/cpu",
 ]
 EVERYTHING = [*LOSSES, "amqtt", "zeroconf", "/proc/net", "/sys/"]
+# A radio whose best rate is far below what the lab's link gives, so that every plan holds it back.
+LINKS = [{"between": ["mobile", "fog"], "at_rate": "5 Mbit/s"}]
 ANDROID = """
 import builtins, io, os, socket, sys
 
@@ -61,7 +63,7 @@ def offload_without(lab, folder, gone):
 
 
 def test_with_all_of_it_gone_the_mobile_profiles_offloads_and_paces(tmp_path):
-    with lab_of(write_testbed(tmp_path, APPS / "checked.py", ["fog"])) as lab:
+    with lab_of(write_testbed(tmp_path, APPS / "checked.py", ["fog"], links=LINKS)) as lab:
         # Safe outside the lab's own settings, since this mobile is denied all of /sys.
         text = lab.testbed.path.read_text().replace('"cgroup"', '"auto"').replace('meter = "off"', "", 1)
         lab.testbed.path.write_text(text.replace("[nodes.mobile.emulate]\nslowdown = 6", ""))
@@ -72,8 +74,7 @@ def test_with_all_of_it_gone_the_mobile_profiles_offloads_and_paces(tmp_path):
 
 @pytest.mark.root
 def test_each_loss_alone_costs_no_more_than_what_it_served(tmp_path):
-    links = [{"between": ["mobile", "fog"], "at_rate": "5 Mbit/s"}]
-    with lab_of(write_testbed(tmp_path, APPS / "checked.py", ["fog"], links=links), netns=True) as lab:
+    with lab_of(write_testbed(tmp_path, APPS / "checked.py", ["fog"], links=LINKS), netns=True) as lab:
         held_by = {gone: offload_without(lab, tmp_path, [gone])[1] for gone in LOSSES}
     assert held_by["pyroute2"] == held_by["netlink"] == {"pacing"}
     assert held_by["uvloop"] == held_by["/proc/stat"] == {"tc"}
