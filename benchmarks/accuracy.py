@@ -4,8 +4,10 @@ python benchmarks/accuracy.py [--frames 150]
 """
 
 import argparse
+import os
 import statistics
 import tempfile
+import time
 import tomllib
 from collections import defaultdict
 from pathlib import Path
@@ -39,27 +41,29 @@ def thrifty_testbed(folder: Path) -> Path:
     return path
 
 
-def cpu_shares(lab: Lab, run: Run) -> dict[str, float]:
-    """CPU time got over CPU time planned, for each node, from the workers' own clocks."""
+def cpu_shares(lab: Lab, run: Run) -> str:
+    """CPU time got against CPU time planned, for each node, from the workers' own clocks."""
     plans = {str(plan["plan"]): plan for plan in run.events("plan", "replan", "retune")}
-    frames: dict[tuple[str, str], list[float]] = defaultdict(lambda: [0.0, 0.0, 0.0])
+    frames: dict[tuple[str, str, float], list[dict[str, str]]] = defaultdict(list)
     for row in run.table("tasks"):
         emulate = lab.testbed.nodes[row["node"]].emulate
         assert emulate
         planned_hz = next(s["planned_hz"] for s in plans[row["plan"]]["speeds"] if s["node"] == row["node"])
-        share = planned_hz / emulate.steps_hz[-1] / emulate.slowdown
-        for index, value in enumerate(
-            (float(row["cpu_s"]), float(row["wall_s"]) * share, float(row["wall_s"]))
-        ):
-            frames[row["node"], row["frame"]][index] += value
-    ratios = defaultdict(list)
-    for (node, _), (cpu_s, planned_s, wall_s) in frames.items():
-        if wall_s > LONG_ENOUGH_S:
-            ratios[node].append(cpu_s / planned_s)
-    return {node: statistics.median(values) for node, values in ratios.items()}
+        frames[row["node"], row["frame"], planned_hz / emulate.steps_hz[-1] / emulate.slowdown].append(row)
+    pairs_s = defaultdict(list)
+    for (node, _, share), rows in frames.items():
+        cpu_s, wall_s = (sum(float(row[name]) for row in rows) for name in ("cpu_s", "wall_s"))
+        # By the time that it should take: the time that it took would pick out the disturbed frames.
+        if cpu_s / share > LONG_ENOUGH_S:
+            pairs_s[node].append((cpu_s, wall_s * share))
+    return ", ".join(
+        f"{node} {statistics.median(got / due for got, due in pairs) - 1:+.1%} "
+        f"({statistics.median(got - due for got, due in pairs) * 1e3:+.1f} ms)"
+        for node, pairs in pairs_s.items()
+    )
 
 
-def link_rates(run: Run) -> dict[str, float]:
+def link_rates(run: Run) -> str:
     """Each transfer's whole time, from one agent to the other, against the planned rate."""
     plans = {str(plan["plan"]): plan for plan in run.events("plan", "replan", "retune")}
     ratios = defaultdict(list)
@@ -69,20 +73,25 @@ def link_rates(run: Run) -> dict[str, float]:
             rate = next(r for r in plans[row["plan"]]["rates"] if (r["from"], r["to"]) == hop)
             achieved_bps = 8 * int(row["size_bytes"]) / float(row["duration_s"])
             ratios[f"{hop[0]}→{hop[1]} ({rate['actuator']})"].append(achieved_bps / rate["planned_bps"])
-    return {hop: statistics.median(values) for hop, values in ratios.items()}
+    return ", ".join(f"{hop} {statistics.median(values) - 1:+.1%}" for hop, values in ratios.items())
+
+
+def stolen_s() -> float:
+    """The CPU time that a virtual machine's host has kept from it. No quota can give that back."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
 
 
 def row_for(lab: Lab, run: Run) -> list[Any]:
+    start_s, stolen_before_s = time.monotonic(), stolen_s()
     summary = run.result(timeout_s=600)
     predicted_s, median_s = summary["predicted_time_s"], summary["median_time_s"]
     return [
-        *(
-            ", ".join(f"{name} {r - 1:+.1%}" for name, r in found.items())
-            for found in (cpu_shares(lab, run), link_rates(run))
-        ),
+        cpu_shares(lab, run),
+        link_rates(run),
         f"{predicted_s * 1e3:.0f}",
         f"{median_s * 1e3:.0f} ({median_s / predicted_s - 1:+.1%})",
         f"{(summary['frames_done'] - summary['frames_late']) / summary['frames_in']:.1%}",
+        f"{(stolen_s() - stolen_before_s) / (time.monotonic() - start_s):.1%}",
     ]
 
 
@@ -97,7 +106,7 @@ def main() -> None:
                 run = Run(lab, Path(folder, f"run{len(rows)}"), *flags)
                 rows.append([name, f"{deadline_s * 1e3:.0f}", *row_for(lab, run)])
     header = ("placement", "deadline (ms)", "CPU share against plan", "link rate against plan")
-    print_table((*header, "predicted (ms)", "median (ms)", "within deadline"), rows)
+    print_table((*header, "predicted (ms)", "median (ms)", "within deadline", "stolen, of a core"), rows)
 
 
 if __name__ == "__main__":
