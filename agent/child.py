@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import os
+import select
 import signal
 import socket
 import struct
@@ -40,8 +41,11 @@ def serve(argv: list[str], answer: Callable[[wire.Message], wire.Message]) -> No
     die_with_parent(int(argv[-1]))
     with socket.socket(fileno=int(argv[-2])) as sock, sock.makefile("rb") as reader:
         sock.set_inheritable(False)  # a task's own child would keep it open, and hide our death
+        # A read that waits is also woken, for nothing, whenever the agent takes an answer. A poll is not.
+        requests = select.poll()
+        requests.register(sock, select.POLLIN)
         with contextlib.suppress(ConnectionError):
-            while size := reader.read(SIZE.size):
+            while requests.poll() and (size := reader.read(SIZE.size)):
                 head, *blobs = wire.pack(answer(wire.unpack(reader.read(SIZE.unpack(size)[0]))))
                 total = len(head) + sum(map(len, blobs))
                 parts = [SIZE.pack(total) + head, *blobs]

@@ -8,7 +8,7 @@ from ecomobifog.agent.background import Background
 from ecomobifog.agent.host import Host
 from ecomobifog.agent.net.messages import TICKET_KEYS
 from ecomobifog.agent.net.network import Network, Refused
-from ecomobifog.agent.net.wire import Blob, Fields, Malformed, Message, pack
+from ecomobifog.agent.net.wire import Blob, Fields, Malformed, Message
 from ecomobifog.agent.router import MAX_TRIES, FrameRouter, NodePlan, Try
 from ecomobifog.agent.schedule import TURN, Step, allows
 from ecomobifog.agent.task_manager import TaskFailed, TaskManager
@@ -97,12 +97,11 @@ class Clone:
             self._network.dropped["stale"] += 1
             return
         outputs = sum(not name.startswith(TURN) for name in values)
-        size_bytes = sum(map(len, pack(message)))
         attempt.tasks += fields["tasks"]
         attempt.transfers += fields["transfers"]
         stamps_s = (fields["sent_s"], received_s, self._arrivals_s.get(sender, 0.0))
         self._arrivals_s[sender] = received_s
-        attempt.transfers.append((sender, self._network.name, outputs, size_bytes, *stamps_s))
+        attempt.transfers.append((sender, self._network.name, outputs, message.received_bytes, *stamps_s))
         self._wake(attempt)
 
     async def close(self) -> None:

@@ -91,11 +91,13 @@ async def _pass(
         keeps = [task for task in tasks if task in wanted]
         asked = {"tasks": tasks, "names": names, "keeps": keeps, "limit_s": limit_s}
         asked["speed_hz"] = speed_hz if at == node else None
-        request = Message("measure", asked, [values[name] for name in names])
+        blobs = [values[name] for name in names]
         if at == context.mobile:
-            reply = await context.clone.measure(request)
+            reply = await context.clone.measure(Message("measure", asked, blobs))
         else:
-            reply = await context.network.request(at, *request, timeout_s=limit_s + LOAD_TIMEOUT_S)
+            reply = await context.network.request(
+                at, "measure", asked, blobs, timeout_s=limit_s + LOAD_TIMEOUT_S
+            )
         if failure := reply.fields["failure"]:
             raise TaskFailed.from_fields(at, failure)
         ran = [TaskRun(*run) for run in reply.fields["tasks"]]

@@ -1,13 +1,15 @@
 """A plan as the solver chose it, and as it took effect."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
+from ecomobifog.agent.net.messages import data_head_bits
 from ecomobifog.agent.net.wire import Fields
 from ecomobifog.agent.power import BackhaulPower, NodePower, RadioPower
-from ecomobifog.agent.schedule import Step
+from ecomobifog.agent.schedule import TURN, Step
 
 Hop = tuple[str, str]  # sender, receiver
 
@@ -74,6 +76,22 @@ class Plan:
     def hops(self) -> frozenset[Hop]:
         """With those that carry only the turn."""
         return frozenset((step.node, peer) for step in self.steps for peer, _ in step.sends)
+
+    @cached_property
+    def messages(self) -> list[tuple[Hop, list[str], int]]:
+        """Each message that carries values: its hop, their names, and its head in bits."""
+        runs: Counter[str] = Counter()  # in the trace that each node holds
+        transfers: Counter[str] = Counter()
+        messages = []
+        for step in self.steps:
+            runs[step.node] += len(step.tasks)
+            for peer, names in step.sends:
+                trace = runs.pop(step.node, 0), transfers.pop(step.node, 0)
+                runs[peer] += trace[0]
+                transfers[peer] += trace[1] + 1
+                if values := [name for name in names if not name.startswith(TURN)]:
+                    messages.append(((step.node, peer), values, data_head_bits(*trace)))
+        return messages
 
     def to_fields(self) -> Fields:
         choice = self.choice

@@ -1,13 +1,12 @@
 """All that the profilers know, kept fresh from the frames themselves. No I/O."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from ecomobifog.agent.mobile.estimates import DRIFT, LinkEstimate, NodeEstimate, Streak
 from ecomobifog.agent.mobile.plan import Hop, Plan, Setting
-from ecomobifog.agent.net.messages import TaskRun, Transfer, data_head_bits
+from ecomobifog.agent.net.messages import TaskRun, Transfer
 from ecomobifog.agent.net.wire import Fields
-from ecomobifog.agent.schedule import TURN
 from ecomobifog.solver.quantities import format_quantity
 
 # Resends are rare, so their rate is averaged over about this many frames.
@@ -56,21 +55,14 @@ class Profile:
     def loads_s(self, plan: Plan) -> list[float] | None:
         """How long a frame keeps each node and link busy."""
         load_s: dict[str | Hop, float] = defaultdict(float)
-        runs: Counter[str] = Counter()  # in the trace that each node holds
-        transfers: Counter[str] = Counter()
         try:
             for step in plan.steps:
                 speed_hz = plan.speeds[step.node].applied or plan.offers[step.node].power.top_hz
                 for task in step.tasks:
                     load_s[step.node] += self.nodes[step.node].costs[task].time_s(speed_hz)
-                runs[step.node] += len(step.tasks)
-                for peer, names in step.sends:
-                    trace = runs.pop(step.node, 0), transfers.pop(step.node, 0)
-                    runs[peer] += trace[0]
-                    transfers[peer] += trace[1] + 1
-                    if sizes := [self.size_bits[name] for name in names if not name.startswith(TURN)]:
-                        hop, bits = (step.node, peer), sum(sizes) + data_head_bits(*trace)
-                        load_s[hop] += self.links[hop].time_s(bits, 1, _shaped_bps(plan.rates[hop]))
+            for hop, names, head_bits in plan.messages:
+                bits = head_bits + sum(self.size_bits[name] for name in names)
+                load_s[hop] += self.links[hop].time_s(bits, 1, _shaped_bps(plan.rates[hop]))
         except KeyError:
             return None
         return list(load_s.values())

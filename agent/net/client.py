@@ -6,20 +6,21 @@ import logging
 import math
 import socket
 import ssl
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import aiomqtt
 
 CONNECT_TIMEOUT_S = 2.0
 
-logging.getLogger("mqtt").addHandler(logging.NullHandler())  # or paho prints what `explain` says better
+logging.getLogger("mqtt").addHandler(logging.NullHandler())  # or aiomqtt prints what `explain` says better
 
 
 class Client(aiomqtt.Client):
     def __init__(self, host: str, port: int, *, interface: str | None = None, **options: Any) -> None:
         super().__init__(host, port, **options)
         self._client.connect_timeout = CONNECT_TIMEOUT_S
+        self._client.disable_logger()  # It costs time for each packet, even when nothing is logged.
         if interface:
             # Socket options are set after connecting, and by then the route is chosen.
             self._client._create_socket_connection = lambda: _connect_over(interface, host, port)  # type: ignore[method-assign]
@@ -31,6 +32,11 @@ class Client(aiomqtt.Client):
         except BaseException:
             self.abort()
             raise
+
+    def hand_to(self, on_message: Callable[[str, Any], None]) -> Self:
+        """In place of `messages`. Nothing queues then, so TCP holds back a fast sender."""
+        self._client.on_message = lambda paho, _, message: on_message(message.topic, message.payload)
+        return self
 
     async def send(self, topic: str, payload: bytes, retain: bool) -> None:
         """Publish at QoS 0, and return once the kernel has it all.

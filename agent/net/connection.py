@@ -53,12 +53,9 @@ class Connection:
             """The embedded broker also sends retained messages that only others subscribed to."""
             return any(topic_matches_sub(wanted, topic) for wanted in filters)
 
-        class Inbox(asyncio.Queue[aiomqtt.Message]):
-            """Hands each message on at once. Nothing queues here, so TCP holds back a fast sender."""
-
-            def put_nowait(self, item: aiomqtt.Message) -> None:
-                if asked_for(item.topic.value):
-                    loop.call_soon(on_message, item.topic.value, item.payload)
+        def receive(topic: str, payload: bytes) -> None:
+            if asked_for(topic):  # Not within paho's read, where an error would end the connection.
+                loop.call_soon(on_message, topic, payload)
 
         self._make_client: Callable[[], Client] = lambda: make_client(
             testbed,
@@ -68,9 +65,8 @@ class Connection:
             interface=interface,
             keepalive=KEEPALIVE_S,
             timeout=HANDSHAKE_TIMEOUT_S,
-            queue_type=Inbox,
             will=aiomqtt.Will(greeting[0], b"", retain=True) if greeting else None,
-        )
+        ).hand_to(receive)
         # Made here, so that a missing credential stops the agent at its start.
         self._task = loop.create_task(self._keep_up(self._make_client()))
 

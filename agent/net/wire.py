@@ -30,6 +30,7 @@ class Message(NamedTuple):
     kind: str
     fields: Fields
     blobs: Sequence[Blob] = ()
+    received_bytes: int = 0  # all of it, with its head
 
 
 def pack(message: Message) -> list[Blob]:
@@ -52,7 +53,7 @@ def unpack(data: Blob) -> Message:
         raise Malformed("the head is not [kind, fields, sizes]")
     if not all(type(size) is int and size >= 0 for size in sizes) or at + sum(sizes) != len(view):
         raise Malformed("the blobs do not fill the message")
-    return Message(kind, fields, [view[at : (at := at + size)] for size in sizes])
+    return Message(kind, fields, [view[at : (at := at + size)] for size in sizes], len(view))
 
 
 def split(parts: Sequence[Blob], chunk_bytes: int) -> Iterator[tuple[int, list[Blob]]]:
