@@ -4,15 +4,20 @@ import asyncio
 import contextlib
 import itertools
 import multiprocessing
+import os
 import socket
 import time
 from collections.abc import Mapping, Sequence
 from multiprocessing.connection import Connection
 from multiprocessing.synchronize import Barrier
 from typing import NamedTuple
+from unittest import mock
 
 import aiomqtt
 import uvloop
+
+# Or glibc hands each large message's memory back to the kernel, and page faults would halve the floor's rate.
+KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 
 
 class Hop(NamedTuple):
@@ -27,8 +32,9 @@ def round_times_s(route: Sequence[Hop], rounds: int) -> list[float]:
     nodes = list(dict.fromkeys(hop.sender for hop in route))
     barrier, (ours, theirs) = spawn.Barrier(len(nodes)), spawn.Pipe()
     processes = [spawn.Process(target=_node, args=(node, route, rounds, barrier, theirs)) for node in nodes]
-    for process in processes:
-        process.start()
+    with mock.patch.dict(os.environ, KEEP_MEMORY):
+        for process in processes:
+            process.start()
     times_s = ours.recv()
     for process in processes:
         process.join()

@@ -1,16 +1,19 @@
 """What the runtime adds to a frame, beside bare MQTT and Dask in the same run.
 
-python benchmarks/overhead.py [--rounds 5]
+python benchmarks/overhead.py [--rounds 9]
 """
 
 import argparse
 import json
+import operator
+import os
 import statistics
 import subprocess
 import tempfile
 import time
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 from apps.bulky import SIZE_BYTES
 from bare_mqtt import Hop, round_times_s
@@ -40,11 +43,18 @@ def port(lab: Lab, server: str) -> int:
     return broker.port
 
 
+def ratio(above: list[float], below: list[float], form: str) -> str:
+    """Round by round, since the machine's speed drifts: the median, then the range."""
+    ratios = list(map(operator.truediv, above, below))
+    return f"{statistics.median(ratios):{form}} ({min(ratios):{form}} to {max(ratios):{form}})"
+
+
 def dask_frame_s(frames: int) -> float:
     from distributed import Client, LocalCluster
 
     times_s = []
     with (
+        mock.patch.dict(os.environ),  # Dask leaves an allocator setting there, which slows later processes.
         LocalCluster(n_workers=3, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
         Client(cluster) as client,
     ):
@@ -69,16 +79,18 @@ def empty_frames(folder: Path, rounds: int) -> list[tuple[str, str, str]]:
             summary = ours(lab, 1500, ",".join(PLACEMENT))
             frame_s.append(summary["median_time_s"])
             period_s.append((summary["last_end_s"] - summary["first_start_s"]) / summary["frames_done"])
-    bare, frame, period, dask = *map(statistics.median, (bare_s, frame_s, period_s)), dask_frame_s(60)
+    bare, dask = statistics.median(bare_s), dask_frame_s(60)
 
-    def row(name: str, time_s: float) -> tuple[str, str, str]:
-        return name, f"{time_s * 1e3:.2f} ms", f"{time_s / bare:.2f} × bare MQTT, {time_s / dask:.3f} × Dask"
+    def row(name: str, times_s: list[float]) -> tuple[str, str, str]:
+        time_s = statistics.median(times_s)
+        ratios = f"{ratio(times_s, bare_s, '.2f')} × bare MQTT, {time_s / dask:.3f} × Dask"
+        return name, f"{time_s * 1e3:.2f} ms", ratios
 
     return [
         ("four bare MQTT hops", f"{bare * 1e3:.2f} ms", ""),
         ("nine empty tasks on Dask distributed", f"{dask * 1e3:.1f} ms", ""),
-        row("nine empty tasks, start to result", frame),
-        row("the same, mean of frame to frame, with source and sink", period),
+        row("nine empty tasks, start to result", frame_s),
+        row("the same, mean of frame to frame, with source and sink", period_s),
     ]
 
 
@@ -107,18 +119,18 @@ def large_outputs(folder: Path, rounds: int) -> list[tuple[str, str, str]]:
 
     return [
         ("8 MiB over bare MQTT, at its best message size", rate(bare), ""),
-        ("an 8 MiB output, agent to agent", rate(moved), f"{bare / moved:.0%} of bare MQTT"),
+        ("an 8 MiB output, agent to agent", rate(moved), f"{ratio(bare_s, moved_s, '.0%')} of bare MQTT"),
         (
             "its whole frame, with both tasks and the trips to their workers",
             rate(frame),
-            f"{bare / frame:.0%} of bare MQTT",
+            f"{ratio(bare_s, frame_s, '.0%')} of bare MQTT",
         ),
     ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=9)
     rounds = parser.parse_args().rounds
     with tempfile.TemporaryDirectory() as folder:
         rows = [*empty_frames(Path(folder), rounds), *large_outputs(Path(folder), rounds)]
