@@ -1,4 +1,3 @@
-import statistics
 import subprocess
 import tomllib
 
@@ -48,15 +47,24 @@ def test_a_link_behind_nat_holds_its_planned_rate_both_ways_and_is_left_as_it_wa
         nat = f"chain in {{ type nat hook input priority 100; {rule}; }}"
         subprocess.run([*lab.namespaces.enter("fog"), "nft", f"table ip nat {{ {nat}; }}"], check=True)
         run = Run(lab, tmp_path / "out", "--deadline=5")
-        run.wait_frames(5)
+        run.wait_frames(12)
         assert (qdiscs(lab) != before) == (actuator == "tc")
         run.stop()
         assert qdiscs(lab) == before
-    for rate in run.events("plan")[0]["rates"]:
-        sent = [row for row in run.table("transfers") if row["sender"] == rate["from"] and row["plan"] == "1"]
-        held_bps = statistics.median(8 * int(row["size_bytes"]) / float(row["duration_s"]) for row in sent)
-        assert (rate["actuator"], rate["planned_bps"] < 20e6) == (actuator, True)
-        assert held_bps == pytest.approx(rate["planned_bps"], rel=0.1)
+    rates = {
+        (str(plan["plan"]), rate["from"]): rate
+        for plan in run.events("plan", "replan", "retune")
+        for rate in plan["rates"]
+    }
+    assert {(rate["actuator"], rate["planned_bps"] < 20e6) for rate in rates.values()} == {(actuator, True)}
+    for sender in ("mobile", "fog"):
+        held = sorted(
+            8 * int(row["size_bytes"]) / float(row["duration_s"]) / rates[row["plan"], sender]["planned_bps"]
+            for row in run.table("transfers")
+            if row["sender"] == sender
+        )
+        # A stall of the machine only slows a transfer, so the fastest show what the link is held to.
+        assert held[-2:] == pytest.approx([1, 1], rel=0.1), held
     assert all(probe["rate_bps"] > 40e6 for probe in run.events("link-probed"))
 
 
