@@ -4,7 +4,6 @@ python benchmarks/accuracy.py [--frames 150]
 """
 
 import argparse
-import os
 import statistics
 import tempfile
 import time
@@ -13,6 +12,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
+import psutil
 import tomli_w
 from rig import Run, lab_of, print_table
 
@@ -78,7 +78,7 @@ def link_rates(run: Run) -> str:
 
 def stolen_s() -> float:
     """The CPU time that a virtual machine's host has kept from it. No quota can give that back."""
-    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+    return psutil.cpu_times().steal
 
 
 def row_for(lab: Lab, run: Run) -> list[Any]:

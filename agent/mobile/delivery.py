@@ -27,7 +27,7 @@ class Delivery:
     def __init__(self, sinks: Sinks, events: Events, records: Records | None, live: bool) -> None:
         self.tally = Tally(live)
         self.error: BaseException | None = None
-        self._sinks, self._events, self._records, self._live = sinks, events, records, live
+        self._sinks, self._events, self._records = sinks, events, records
         self._loop = asyncio.get_running_loop()
         self._queue: queue.SimpleQueue[Outcome | None] = queue.SimpleQueue()
         self._unrecorded: deque[Outcome] = deque()
@@ -113,7 +113,7 @@ class Delivery:
         self._count_dropped(outcome.frame)
         self._next_frame, energy = outcome.frame + 1, []
         if outcome.status == "done":
-            if self._live and self._last_end_s and outcome.end_s:
+            if self.tally.live and self._last_end_s and outcome.end_s:
                 # The device stays on between a live source's frames.
                 outcome.span_s = max(outcome.end_s - self._last_end_s, 0)
             # In a pipeline a frame that ran again ends after those behind it.

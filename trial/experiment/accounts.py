@@ -68,13 +68,11 @@ def account(slot: Slot, run: Recorded, power: PowerLog, method: Fields) -> Accou
     every, warm_up = run.frames(), method.get("warm_up_frames", 0)
     frames = [frame for frame in every if frame.number >= warm_up]
     done = [frame for frame in frames if frame.status == "done"]
-    carried = [frame for frame in every if frame.end_s]
-    if run.summary["live"] and len(carried) > 1:  # Its first frame has no period before it.
-        warm_up = max(warm_up, carried[0].number + 1)
-    costed = [frame for frame in done if frame.number >= warm_up]
-    failed = sum(frame.status == "failed" for frame in frames if frame.number >= warm_up)
+    first_costed = max(warm_up, _first_with_a_whole_period(run, every))
+    costed = [frame for frame in done if frame.number >= first_costed]
+    failed = sum(frame.status == "failed" for frame in frames if frame.number >= first_costed)
     # The window has no holes: what passes between frames, and in failed ones, is paid for too.
-    warm_s = [frame.end_s for frame in every if frame.number < warm_up and frame.end_s]
+    warm_s = [frame.end_s for frame in every if frame.number < first_costed and frame.end_s]
     start_s = max(warm_s, default=run.summary["first_start_s"] or 0)
     end_s = max([start_s, *(frame.end_s for frame in frames if frame.end_s)])
     counts = _count(frames, run, slot.strategy)
@@ -98,6 +96,12 @@ def account(slot: Slot, run: Recorded, power: PowerLog, method: Fields) -> Accou
         energy=energy,
         flags=list(dict.fromkeys(flags)),
     )
+
+
+def _first_with_a_whole_period(run: Recorded, frames: Sequence[Frame]) -> int:
+    """A live source's first frame has no period before it. It is passed over if another follows."""
+    carried = [frame.number for frame in frames if frame.end_s]
+    return carried[0] + 1 if run.summary["live"] and len(carried) > 1 else 0
 
 
 def _sum(values: Sequence[float | None]) -> float | None:
@@ -156,13 +160,16 @@ def _modelled(
 def _metered(
     run: Recorded, samples: Sequence[Sample], meter: Fields, start_s: float, end_s: float, done: int
 ) -> tuple[Energy, list[str]]:
+    def too_short(from_s: float, to_s: float, found: int, least: int) -> bool:
+        # A coarse counter gives fewer samples than its resolution promises. A gap has its own flag.
+        few = found < least and energy_between(samples, from_s, to_s) is not None
+        return few or to_s - from_s < least * float(meter["resolution_s"])
+
     used = [sample for sample in samples if sample.end_s > start_s and sample.start_s < end_s]
     total_j, flags, idle_w = energy_between(samples, start_s, end_s), [], None
     if total_j is None:
         flags.append("meter gap")
-    # A coarse counter gives fewer samples than its resolution promises.
-    few = total_j is not None and len(used) < LEAST_SAMPLES
-    if few or end_s - start_s < LEAST_SAMPLES * meter["resolution_s"]:
+    if too_short(start_s, end_s, len(used), LEAST_SAMPLES):
         flags.append("too short for its meter")
     if "idle_end_s" in run.summary:
         # A sample across either edge holds some of the loading before, or of the profiling after.
@@ -170,8 +177,7 @@ def _metered(
         quiet = [sample for sample in samples if first_s <= sample.start_s and sample.end_s <= last_s]
         idle_w, covered_s = mean_power(quiet)
         used += quiet
-        few = len(quiet) < LEAST_IDLE_SAMPLES and energy_between(samples, first_s, last_s) is not None
-        if few or last_s - first_s < LEAST_IDLE_SAMPLES * meter["resolution_s"]:
+        if too_short(first_s, last_s, len(quiet), LEAST_IDLE_SAMPLES):
             flags.append("idle too short for its meter")
         elif covered_s < (last_s - first_s) / 4:
             flags.append("meter gap while idle")

@@ -46,8 +46,9 @@ class Results:
         schedule = [Slot.from_fields(fields) for fields in manifest["design"]["schedule"]]
         results = cls(folder.path, manifest["name"], schedule, manifest)
         runs = {slot: Recorded(folder.run(slot)) for slot in schedule if folder.run(slot).exists()}
-        for run in sorted([*runs.values(), *map(Recorded, folder.checks())], key=lambda r: r.started_unix_s):
-            results.power.add(run, counted=run in runs.values())
+        checks = list(map(Recorded, folder.checks()))
+        for run in sorted([*runs.values(), *checks], key=lambda r: r.started_unix_s):
+            results.power.add(run, counted=run not in checks)
         for node, facts in manifest["bench_logs"].items():
             results.power.add_bench_log(node, _bench_samples(folder.bench_log(node)), facts["covers"])
         for slot, run in runs.items():
