@@ -5,7 +5,7 @@ PACKAGES := agent cli common deploy lab results solver tables tasks testbed tria
 # The first release, whose agents, files and bundles must work with today's.
 RELEASE := 3aeca138d3f6d9dedf18279b4975f9254ac82421
 
-.PHONY: demo replay test test-android test-arm test-upgrade test-systemd test-kernel test-torch lint types bench-setup
+.PHONY: demo replay test test-slow test-android test-arm test-upgrade test-systemd test-kernel test-torch lint types bench-setup
 
 demo: $(VENV)/has-demo
 	$(BIN)/ecomobifog demo
@@ -15,6 +15,9 @@ demo: $(VENV)/has-demo
 test: $(VENV)/has-test
 	$(BIN)/python -m compileall -q $(PACKAGES)
 	$(BIN)/pytest --numprocesses 3 --dist worksteal
+
+test-slow: $(VENV)/has-test
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
 
 # For another Python: make test-android PYTHON=python3.14 VENV=.venv-3.14
 test-android: $(VENV)/has-test
