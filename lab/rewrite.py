@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ecomobifog.common.config import clean_name, read_toml
+from ecomobifog.testbed.file import IMPAIRMENT_KEYS
 from ecomobifog.testbed.model import Testbed
 
 MOBILE_SLOWDOWN = 6
@@ -32,5 +33,7 @@ def for_the_lab(testbed: Testbed, brokers: Mapping[str, str], namespaced: bool) 
         elif node.emulate is None:
             table["emulate"] = {"slowdown": MOBILE_SLOWDOWN}
     for link in document.get("links", []):
-        link.pop("interface", None)
+        # The agents have to measure an impairment, and those of an older release would refuse its keys.
+        for key in ("interface", *IMPAIRMENT_KEYS):
+            link.pop(key, None)
     return document

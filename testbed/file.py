@@ -7,7 +7,17 @@ from pathlib import Path
 from ecomobifog.common.config import Table, read_toml
 from ecomobifog.common.errors import nearest
 from ecomobifog.common.units import Kind
-from ecomobifog.testbed.model import TIERS, Broker, Emulation, Link, Node, Security, Stream, Testbed
+from ecomobifog.testbed.model import (
+    TIERS,
+    Broker,
+    Emulation,
+    Impairment,
+    Link,
+    Node,
+    Security,
+    Stream,
+    Testbed,
+)
 from ecomobifog.testbed.power import StepPower
 from ecomobifog.testbed.presets import NODES, RADIO_NAMES
 
@@ -17,6 +27,9 @@ SERVICES = ("seq", "wps")
 SCHEDULINGS = ("sts", "pts")
 OBJECTIVES = ("eco", "mobile")
 EMULATED_STEPS_HZ = (0.6e9, 0.9e9, 1.2e9, 1.5e9, 1.8e9)
+IMPAIRMENT_KEYS = ("delay", "jitter", "loss")
+# With more, a connection is not made within its time limit.
+MAX_DELAY_S = 0.75
 
 # The file's key, then the power model's field and the kind of quantity.
 _PowerKeys = dict[str, tuple[str, Kind]]
@@ -207,6 +220,7 @@ def _links(top: Table, nodes: Mapping[str, Node]) -> dict[frozenset[str], Link]:
         table.only(
             *("between", "enabled", "interface", "keepalive", "max_up", "max_down", "max_rate", "radio"),
             *(_RADIO_POWER | _BACKHAUL_POWER),
+            *IMPAIRMENT_KEYS,
         )
         ends = table.names("between")
         for end in ends:
@@ -219,7 +233,7 @@ def _links(top: Table, nodes: Mapping[str, Node]) -> dict[frozenset[str], Link]:
             table.fail("between", "this link is repeated; join the two entries")
         power = _RADIO_POWER if mobiles else _BACKHAUL_POWER
         of_radios = ["interface", "keepalive", "max_up", "max_down", "radio"]
-        table.only("between", "enabled", "max_rate", *power, *of_radios * mobiles)
+        table.only("between", "enabled", "max_rate", *IMPAIRMENT_KEYS, *power, *of_radios * mobiles)
         both_bps = table.optional("max_rate", "rate", positive=True)
         links[frozenset(ends)] = Link(
             enabled=table.flag("enabled", True),
@@ -229,8 +243,25 @@ def _links(top: Table, nodes: Mapping[str, Node]) -> dict[frozenset[str], Link]:
             max_down_bps=table.optional("max_down", "rate", positive=True) or both_bps,
             power=_power(table, power),
             radio=table.choice("radio", RADIO_NAMES) if "radio" in table else None,
+            impairment=_impairment(table),
         )
     return links
+
+
+def _impairment(table: Table) -> Impairment | None:
+    delay_s, jitter_s = (table.quantity(key, "time", 0) for key in ("delay", "jitter"))
+    loss = table.quantity("loss", "number", 0)
+    if delay_s > MAX_DELAY_S:
+        table.fail(
+            "delay",
+            f"{delay_s:g} s each way is over the limit of {MAX_DELAY_S:g} s; "
+            'a plain number is in seconds, so write it like "20 ms"',
+        )
+    if jitter_s > delay_s:
+        table.fail("jitter", "is more than the delay, which it varies either way; lower it, or raise `delay`")
+    if loss >= 1:
+        table.fail("loss", 'would drop every packet; give a fraction below 1, or a percentage like "1 %"')
+    return Impairment(delay_s, jitter_s, loss) if delay_s or loss else None
 
 
 def _keepalive_s(table: Table) -> float:

@@ -86,6 +86,15 @@ class Node:
     step_w: tuple[StepPower, ...] = ()  # a declared table
 
 
+@dataclass(frozen=True)
+class Impairment:
+    """What the lab does to each packet of a link, in each direction. Real hosts ignore it."""
+
+    delay_s: float = 0.0
+    jitter_s: float = 0.0  # the delay is uniform within this much either side
+    loss: float = 0.0  # a fraction of the packets
+
+
 @dataclass(frozen=True, kw_only=True)
 class Link:
     """On a radio, up is from the mobile. A backhaul has one cap, kept in both fields."""
@@ -98,6 +107,7 @@ class Link:
     # Only what the file declares, under RadioPower's or BackhaulPower's field names.
     power: Mapping[str, float] = field(default_factory=dict)
     radio: str | None = None  # a preset's name
+    impairment: Impairment | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

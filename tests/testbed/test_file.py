@@ -5,6 +5,7 @@ from rig import write_testbed
 
 from ecomobifog.solver import InputError
 from ecomobifog.testbed.file import load_testbed
+from ecomobifog.testbed.model import Impairment
 
 CLEAN = """apps = ["sound"]
 [stream]
@@ -70,6 +71,10 @@ def test_a_fog_dials_the_cloud_and_never_the_reverse(tmp_path):
         ("mqtts://fog.local", "mqtts://me:secret@fog.local", "holds no user or password"),
         ("apps =", "version = 99\napps =", "format 99 is newer"),
         ('tier = "mobile"', 'tier = "mobile"\nmax_clones = 2', "is for a fog or a cloud"),
+        ("max_up = 8000000", "delay = 20", "links[0].delay: 20 s each way is over the limit"),
+        ("max_up = 8000000", 'delay = "5 ms"\njitter = "6 ms"', "links[0].jitter: is more than the delay"),
+        ("max_up = 8000000", "loss = 1", "links[0].loss: would drop every packet"),
+        ("max_up = 8000000", 'loss = "-1 %"', "links[0].loss: -1 % is negative"),
     ],
 )
 def test_bad_input_gets_one_line_with_the_file_the_key_and_the_cause(tmp_path, old, new, said):
@@ -79,6 +84,14 @@ def test_bad_input_gets_one_line_with_the_file_the_key_and_the_cause(tmp_path, o
     assert said in str(caught.value)
     assert "\n" not in str(caught.value)
     assert "secret" not in str(caught.value)
+
+
+def test_a_radio_and_a_backhaul_can_each_be_impaired(tmp_path):
+    text = CLEAN + 'delay = "20 ms"\njitter = 0.002\n[[links]]\nbetween = ["fog", "cloud"]\nloss = "1.5 %"'
+    testbed = load(tmp_path, text)
+    assert testbed.link("téléphone", "fog").impairment == Impairment(0.02, 0.002, 0)
+    assert testbed.link("cloud", "fog").impairment == Impairment(0, 0, 0.015)
+    assert load(tmp_path, CLEAN + "delay = 0").link("téléphone", "fog").impairment is None
 
 
 def test_a_default_radio_goes_to_the_links_that_name_none(tmp_path):
