@@ -69,6 +69,7 @@ class Outcome:
     lost: Sequence[LostTry] = ()
     behind: int = 0  # later frames that had started when this one was handed on
     kind: int | None = None  # of frame, as the profiler sorted it
+    hedged: bool = False  # it was overdue, and was also started on the backup route
 
     @classmethod
     def cut_short(cls, frame: int) -> "Outcome":

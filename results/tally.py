@@ -62,6 +62,7 @@ class Tally:
         self.counts[outcome.status] += 1
         self.counts["late"] += outcome.late
         self.counts["retried"] += outcome.tries > 1
+        self.counts["hedged"] += outcome.hedged
         self.counts["fallback"] += bool(outcome.plan and outcome.plan.fallback)
         self.first_start_s = self.first_start_s or outcome.start_s
         done, first_frame = outcome.status == "done", self.window.first_frame

@@ -25,7 +25,7 @@ COLUMNS = {
     "frames": (
         "frame status plan tries start_s end_s latency_s time_s predicted_s late "
         "energy_modelled_j mobile_energy_modelled_j sink_s digest charged_s reason kind "
-        "overhead_modelled_j agent_modelled_j"
+        "overhead_modelled_j agent_modelled_j hedged"
     ),
     "tasks": "frame plan task node start_s wall_s cpu_s output_bytes speed_hz",
     "transfers": "frame plan sender receiver start_s duration_s size_bytes applied_rate_bps",
@@ -141,6 +141,7 @@ class Records:
             o.kind,
             charge.overhead_j,
             charge.agent_j,
+            int(o.hedged),
         )
         self._write("frames", [(o.frame, o.status, key[1], o.tries, *times, late, total_j, own_j, *last)])
 

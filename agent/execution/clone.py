@@ -71,13 +71,17 @@ class Clone:
             raise Refused("the plan's route does not fit its steps")
         await self.prepare(Prepare(steps=[step.tasks for step in plan.steps], service=plan.service))
         await self.workers.keep_only([step.tasks for step in plan.steps], plan.service)
+        self.add_route(plan)
+        return await self._set_speed(plan.speed_hz)
+
+    def add_route(self, plan: Apply) -> None:
+        """Let frames take this plan's steps and rates, with the speed and the workers as they are."""
         for peer, (rate_bps, paced) in plan.rates.items():
             channel = self._network.channel(peer)
             channel.expected_bps, channel.paced = rate_bps, paced
             if self._network.name == self._network.mobile:  # A server's connection is to its own broker.
                 channel.connection.limit_backlog(int(min(max(rate_bps * BACKLOG_S / 8, 2**14), 2**24)))
         self.router.add_plan(plan)
-        return await self._set_speed(plan.speed_hz)
 
     async def rest(self) -> bool:
         """Restore the stock speed until the next frame, if no work is under way. Returns whether it did."""

@@ -83,7 +83,8 @@ class FrameRouter:
             if route is None or not route.own or number < self._floor or number in self._ended:
                 return None
             # The mobile's own word on what is over comes only with a ping, which a quiet link lacks.
-            if route.plan.sequential and self._tries:
+            # On the mobile itself, a frame may have a second try beside its first.
+            if route.plan.sequential and self._tries and route.own[0]:
                 self.raise_floor(number)
             attempt = self._tries[number] = Try(ticket, route)
         attempt.values.update(values)

@@ -72,6 +72,8 @@ def describe_run(run: RunSummary | LocalSummary, out: str | None) -> Iterator[Bl
         if run.start and run.start.energy_modelled_j:
             joules = quantity(run.start.energy_modelled_j, "J")
             yield f"Starting    {joules} once (modelled), to dial, profile and probe"
+        if run.frames_hedged:
+            yield f"Hedged      {run.frames_hedged} overdue frames were also started on a backup route"
         if run.frames_fallback:
             yield f"Fallback    {run.frames_fallback} of {run.frames_in} frames ran on other nodes than asked"
         yield f"Changes     {run.replans} of placement, {run.retunes} of speeds and rates"

@@ -32,7 +32,7 @@ class ConditionEvent(NodeEvent):
 
 
 EVENT_CLASSES: dict[str, type[EventRecord]] = {
-    **dict.fromkeys(("plan", "replan", "retune"), PlanEvent),
+    **dict.fromkeys(("plan", "replan", "retune", "backup"), PlanEvent),
     **dict.fromkeys(("server-lost", "server-unusable", "throttled", "beyond-calibration"), NodeEvent),
     "condition": ConditionEvent,
 }

@@ -190,3 +190,4 @@ class RunSummary(Totals, _RunSetup):
     frames_fallback: int | None = None
     start: StartRecord | None = None
     radios: list[RadioUseRecord] = field(default_factory=list)
+    frames_hedged: int | None = None

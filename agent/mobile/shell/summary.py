@@ -94,6 +94,7 @@ class Summariser:
             accounting=ACCOUNTING,
             warm_up_frames=options.warm_up_frames,
             frames_fallback=tally.counts["fallback"],
+            frames_hedged=tally.counts["hedged"],
             start=self._accountant.start,
             radios=self._accountant.radio_records(tally.radios),
         )
