@@ -6,7 +6,7 @@ import errno
 import hashlib
 import json
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import tomli_w
@@ -21,6 +21,7 @@ from ecomobifog.results.schema.events import EventRecord
 from ecomobifog.results.schema.nodes import MeterRecord
 from ecomobifog.results.schema.summary import LocalSummary, RunSummary
 
+PROBLEMS = "problems.jsonl"
 COLUMNS = {
     "frames": (
         "frame status plan tries start_s end_s latency_s time_s predicted_s late "
@@ -59,7 +60,13 @@ def check_unused(folder: Path) -> None:
             return
         if start.startswith(head[: head.index(b",reason")]):  # Later releases have added columns.
             raise InputError(f"{folder} holds an earlier run; choose another folder with --out, or remove it")
-    for name in (*(f"{table}.csv" for table in COLUMNS), "events.jsonl", "problem.toml", "run.json"):
+    for name in (
+        *(f"{table}.csv" for table in COLUMNS),
+        "events.jsonl",
+        PROBLEMS,
+        "problem.toml",
+        "run.json",
+    ):
         if (folder / name).exists():
             raise InputError(
                 f"a run would replace {folder / name}; choose another folder with --out, or move it"
@@ -81,7 +88,8 @@ class Records:
         self.error: OSError | None = None
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            (folder / "run.json").unlink(missing_ok=True)
+            for name in ("run.json", PROBLEMS):
+                (folder / name).unlink(missing_ok=True)
             self._files = {
                 name: (folder / f"{name}.csv").open("w", newline="", encoding="utf-8") for name in COLUMNS
             }
@@ -159,6 +167,10 @@ class Records:
         line = json.dumps(unstructure(event) | (facts or {}))
         with self._events_turn, self._keeping_errors():
             self._events.write(line + "\n")
+
+    def problem(self, plan: int, problem: Mapping[str, object]) -> None:
+        with self._keeping_errors(), (self._folder / PROBLEMS).open("a", encoding="utf-8") as file:
+            file.write(json.dumps({"plan": plan, "problem": problem}) + "\n")
 
     def finish(self, summary: RunSummary | LocalSummary, problem: Plain | None) -> None:
         """run.json comes last, so a folder that has it is whole."""

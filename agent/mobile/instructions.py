@@ -32,6 +32,7 @@ class Log(Instruction):
     text: str
     facts: Mapping[str, Any] = field(default_factory=dict)
     warning: bool = False
+    problem: Mapping[str, Any] | None = None  # that the plan in `facts` was solved for
 
 
 @dataclass

@@ -8,6 +8,7 @@ from functools import cached_property
 from ecomobifog.agent.execution.steps import TURN
 from ecomobifog.agent.protocol.notices import data_head_bits
 from ecomobifog.agent.protocol.requests import Step
+from ecomobifog.common.typed import Plain
 from ecomobifog.results.schema.plans import PlanRecord, RateRecord, SpeedRecord
 from ecomobifog.results.trace import Setting
 from ecomobifog.testbed.model import Hop
@@ -28,6 +29,7 @@ class Choice:
     solved_on: str | None = None
     note: str = ""
     fallback: bool = False  # the strategy had no placement on the reachable nodes
+    problem: Plain | None = field(default=None, compare=False, repr=False)  # what the solver was given
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -78,6 +78,7 @@ class Chooser:
                 refined, _ = yield from self._solve(exact, offers, review, choice.placement, None)
                 if refined:  # The search overcharged such placements, so it proved nothing of this one.
                     choice = replace(refined, optimal=False, note=choice.note, fallback=choice.fallback)
+            choice = choice and replace(choice, problem=problem)
             if choice and not choice.feasible:
                 choice = _noted(choice, "no plan meets the deadline with its margin, so the fastest runs")
             elif choice:

@@ -29,4 +29,5 @@ def plan_notes(view: View, kind: str, plan: AppliedPlan, warned_of: set[Hop]) ->
     predicted = f", predicted {format_quantity(plan.predicted_s, 's')}" if plan.predicted_s else ""
     text = f"{kind} {plan.number}: {where}{predicted} ({choice.cause})"
     facts = as_fields(plan.record()) | {"links": view.profile.link_records()}
-    yield Log(kind, f"{text}; {choice.note}" if choice.note else text, facts, warning=bool(choice.note))
+    text = f"{text}; {choice.note}" if choice.note else text
+    yield Log(kind, text, facts, warning=bool(choice.note), problem=choice.problem)

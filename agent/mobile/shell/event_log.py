@@ -23,6 +23,8 @@ class EventLog:
                 time_s=round(time.monotonic() - self.began_s, 6), kind=line.event, text=line.text
             )
             records.event(event, {key: unstructure(fact) for key, fact in line.facts.items()})
+            if line.problem:
+                records.problem(line.facts["plan"], line.problem)
 
     def stop_recording(self) -> None:
         self._records = None
