@@ -17,6 +17,7 @@ import tomli_w
 
 from ecomobifog.agent.hardware.actuators.journal import restore_stale
 from ecomobifog.common import spawn
+from ecomobifog.common.errors import InputError
 from ecomobifog.common.paths import escape_name, history_dir, state_dir
 from ecomobifog.common.spawn import Process, Redirect
 from ecomobifog.lab.namespaces import Namespaces
@@ -43,6 +44,16 @@ class Lab:
 
         The nodes run the EcoMobiFog that `python` has installed.
         """
+        self._impaired = {
+            tuple(sorted(ends)): link.impairment
+            for ends, link in testbed.links.items()
+            if link.impairment and link.enabled
+        }
+        if self._impaired and not netns:
+            raise InputError(
+                f"{testbed.path}: the link between {' and '.join(min(self._impaired))} has a delay or a loss, "
+                "which the lab cannot apply on loopback; run it as root with --netns, or remove those keys"
+            )
         self.namespaces = Namespaces() if netns else None
         self.agents: dict[str, Process] = {}
         self._original, self._later = testbed, set(later)
@@ -60,6 +71,7 @@ class Lab:
             self._share_undo_records()
             self._write_testbed()
             self._limit_links()
+            self._impair_links()
             self.start_agents(*(node.name for node in self.testbed.servers if node.name not in self._later))
             self._stack = stack.pop_all()
         return self
@@ -160,6 +172,11 @@ class Lab:
                 rate_bps := link.max_down_bps if receiver.tier == "mobile" else link.max_up_bps
             ):
                 self.namespaces.limit(sender.name, receiver.name, rate_bps)
+
+    def _impair_links(self) -> None:
+        for (one, other), impairment in self._impaired.items():
+            assert self.namespaces
+            self.namespaces.impair(one, other, impairment, self.folder)
 
     def _stop_all(self) -> None:
         """Mobiles first, so that each can close its clones. A second Ctrl-C must not cut this short."""

@@ -5,16 +5,23 @@ lives only as long as a process holds it, so the kernel removes it even after a 
 """
 
 import contextlib
+import functools
 import os
 import shutil
 from collections.abc import Iterable
+from pathlib import Path
 
 from ecomobifog.common import spawn
 from ecomobifog.common.errors import InputError
+from ecomobifog.lab.relay import PACKAGES, QUEUE_PACKETS, Port, Relay
+from ecomobifog.testbed.model import Impairment
 
 INTERFACE = "eth0"
 # Each full frame on the wire carries this much TCP payload.
 PAYLOAD_FRACTION = 1448 / 1514
+UNLIMITED_BPS = 10e9
+CUTTERS = 0x1000  # the first of the token buckets' handles
+TOOLS = ("ip", "tc", "unshare", "nsenter")
 
 
 class Namespaces:
@@ -23,14 +30,13 @@ class Namespaces:
         self._numbers: dict[str, int] = {}
         self._limited: dict[str, set[str]] = {}
         path = os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/sbin"])
-        self._tools = {
-            tool: shutil.which(tool, path=path) or "" for tool in ("ip", "tc", "unshare", "nsenter")
-        }
+        self._tools = {tool: shutil.which(tool, path=path) or "" for tool in (*TOOLS, *PACKAGES)}
+        self._relays: list[Relay] = []
 
     def create(self, nodes: Iterable[str]) -> None:
         if os.geteuid() != 0:
             raise InputError("--netns needs root; run it with sudo, or leave the flag out")
-        if missing := [tool for tool, found in self._tools.items() if not found]:
+        if missing := [tool for tool in TOOLS if not self._tools[tool]]:
             raise InputError(f"--netns needs {', '.join(missing)}; install iproute2 and util-linux")
         self._hold(None)
         self._batch(None, "ip", "link add switch type bridge mcast_snooping 0", "link set switch up")
@@ -62,29 +68,74 @@ class Namespaces:
 
     def limit(self, sender: str, receiver: str, rate_bps: float) -> None:
         """Set a link's capacity one way. It is held at the switch, where no agent can see or lift it."""
-        port, minor = f"dev port{self._numbers[receiver]}", f"{self._numbers[sender]:x}"
+        port, minor = self._lane(sender, receiver)
         wire_bps = round(rate_bps / PAYLOAD_FRACTION)
         burst = max(1600, wire_bps // 8000)
         commands = [] if receiver in self._limited else [f"qdisc add {port} root handle 1: htb"]
         commands.append(
-            f"class replace {port} parent 1: classid 1:{minor} htb "
+            f"class replace {port} parent 1: classid 1:{minor:x} htb "
             f"rate {wire_bps}bit burst {burst} cburst {burst} quantum 1514"
         )
         if sender not in self._limited.setdefault(receiver, set()):
             self._limited[receiver].add(sender)
             # A token bucket cuts large segments into packets, as a real link would.
-            commands.append(f"qdisc add {port} parent 1:{minor} tbf rate 10gbit burst 3100 limit 4000000")
+            commands.append(
+                f"qdisc add {port} parent 1:{minor:x} handle {CUTTERS + minor:x}: "
+                "tbf rate 10gbit burst 3100 limit 4000000"
+            )
             commands.append(
                 f"filter add {port} parent 1: protocol ip "
-                f"u32 match ip src {self.address(sender)} flowid 1:{minor}"
+                f"u32 match ip src {self.address(sender)} flowid 1:{minor:x}"
             )
         self._batch(None, "tc", *commands)
 
+    def impair(self, one: str, other: str, impairment: Impairment, folder: Path) -> None:
+        """Delay and lose a link's packets in both directions, at the switch. Call it once for a link."""
+        if self.has_netem:
+            self._add_netem(one, other, impairment)
+            self._add_netem(other, one, impairment)
+            return
+        if missing := [package for tool, package in PACKAGES.items() if not self._tools[tool]]:
+            raise InputError(
+                f"the link between {one} and {other} has a delay or a loss, and this kernel lacks netem; "
+                f"try `sudo modprobe sch_netem`, or install {' and '.join(missing)}"
+            )
+        self._relays.append(relay := Relay(f"relay{len(self._relays)}", self.enter(None), self._tools))
+        ports = (Port(f"port{self._numbers[node]}", self.address(node)) for node in (one, other))
+        relay.start(next(ports), next(ports), impairment, folder)
+
+    @functools.cached_property
+    def has_netem(self) -> bool:
+        try:
+            self._batch(None, "tc", "qdisc add dev lo root netem", "qdisc del dev lo root")
+        except OSError:
+            return False
+        return True
+
     def close(self) -> None:
+        while self._relays:
+            self._relays.pop().close()
         for holder in self._holders.values():
             with contextlib.suppress(OSError):
                 holder.communicate()
         self._holders.clear()
+
+    def _lane(self, sender: str, receiver: str) -> tuple[str, int]:
+        """The device that holds one direction of a link, and the number of its class there."""
+        return f"dev port{self._numbers[receiver]}", self._numbers[sender]
+
+    def _add_netem(self, sender: str, receiver: str, impairment: Impairment) -> None:
+        """Under the token bucket, so that it sees single packets. Its `rate` keeps them in order."""
+        if sender not in self._limited.get(receiver, ()):
+            self.limit(sender, receiver, UNLIMITED_BPS)
+        port, minor = self._lane(sender, receiver)
+        self._batch(
+            None,
+            "tc",
+            f"qdisc add {port} parent {CUTTERS + minor:x}:1 netem limit {QUEUE_PACKETS} rate 10gbit "
+            f"delay {1e6 * impairment.delay_s:.0f}us {1e6 * impairment.jitter_s:.0f}us "
+            f"loss random {100 * impairment.loss:f}%",
+        )
 
     def _hold(self, node: str | None) -> spawn.Process:
         """`cat` ends when our end of its pipe closes. Its echo shows that the namespace is there."""

@@ -16,6 +16,7 @@ NEEDS = {
         "needs root, iproute2 and nftables",
     ),
     "mosquitto": (shutil.which("mosquitto") is not None, "needs Mosquitto on the PATH"),
+    "wirefilter": (shutil.which("wirefilter") is not None, "needs vde-wirefilter"),
     "chromium": (shutil.which("chromium") is not None, "needs Chromium on the PATH"),
     "rtsp": (
         bool(glob.glob("/usr/lib/*/girepository-1.0/GstRtspServer-1.0.typelib")),
