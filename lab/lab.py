@@ -51,8 +51,8 @@ class Lab:
         }
         if self._impaired and not netns:
             raise InputError(
-                f"{testbed.path}: the link between {' and '.join(min(self._impaired))} has a delay or a loss, "
-                "which the lab cannot apply on loopback; run it as root with --netns, or remove those keys"
+                f"{testbed.path}: the link between {' and '.join(min(self._impaired))} has a delay or a "
+                "loss, which the lab cannot apply on loopback; run as root with --netns, or remove the keys"
             )
         self.namespaces = Namespaces() if netns else None
         self.agents: dict[str, Process] = {}
