@@ -12,7 +12,7 @@ from typing import Any, Protocol, Self
 
 from ecomobifog.common.addresses import without_passwords
 
-from .codec import STANDARD_TYPES, CodecError, TypeTable, decode, encode
+from .codec import STANDARD_TYPES, CodecError, TypeTable, decode, encode, encode_parts
 from .errors import AppError
 from .graph import Graph, last_result_name
 from .skip import SKIP, SKIPPED
@@ -116,8 +116,12 @@ class Runner:
         Its own last result is `values[last_result_name(task)]`, or else its default; committing is up to
         the caller. The states that it takes are created in `states`, by default the runner's own.
         """
-        if self.is_skipped(task, values):
-            return SKIPPED
+        return SKIPPED if self.is_skipped(task, values) else b"".join(self.result_parts(task, values, states))
+
+    def result_parts(
+        self, task: str, values: Mapping[str, bytes], states: dict[str, Any] | None = None
+    ) -> list[Any]:
+        """As `call`, for a task that is not skipped. Join the buffers before any other function runs."""
         wiring, arguments = self._wiring[task], self._arguments(task, values)
         if wiring.remembers:
             arguments[task] = self._argument(task, task, values.get(last_result_name(task), SKIPPED))
@@ -128,7 +132,7 @@ class Runner:
             arguments[state] = states[state]
         result = self._steps[task].function(**arguments)
         try:
-            return SKIPPED if result is SKIP else encode(result, self._types)
+            return [] if result is SKIP else encode_parts(result, self._types)
         except CodecError as error:
             raise AppError(f"the result of task '{task}' cannot be sent: {error}", function=task) from None
 
@@ -180,7 +184,10 @@ class Runner:
     def is_skipped(self, name: str, values: Mapping[str, bytes]) -> bool:
         """One skipped input settles it, so the others need not be there."""
         wiring = self._wiring[name]
-        return any(values.get(each) == SKIPPED and each not in wiring.defaults for each in wiring.data)
+        for each in wiring.data:  # noqa: SIM110 (a generator costs more than an empty task)
+            if not values.get(each, True) and each not in wiring.defaults:
+                return True
+        return False
 
     def _arguments(self, name: str, inputs: Mapping[str, bytes]) -> dict[str, Any]:
         wiring = self._wiring[name]

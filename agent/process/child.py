@@ -13,6 +13,7 @@ from ecomobifog.agent.protocol import wire
 
 Answer = Callable[[wire.Message], wire.Message]
 
+_FIRST_READ_BYTES = 2**14
 _PR_SET_PDEATHSIG = 1
 _CAPABILITY_VERSION_3 = 0x20080522
 
@@ -48,18 +49,37 @@ def answer_requests(argv: list[str], answer: Answer, idle_work: Callable[[], boo
     `argv` ends with the socket's descriptor and the parent's process id. After each reply `idle_work` is
     called repeatedly, until it returns False or a request arrives.
     """
-    with socket.socket(fileno=int(argv[-2])) as sock, sock.makefile("rb") as reader:
+    with socket.socket(fileno=int(argv[-2])) as sock:
         sock.set_inheritable(False)  # a task's own child would keep it open, and hide our death
         os.register_at_fork(after_in_child=lambda: _blank(sock.fileno()))
         # A read that waits is also woken, for nothing, whenever the agent takes an answer. A poll is not.
         requests = select.poll()
         requests.register(sock, select.POLLIN)
         with contextlib.suppress(ConnectionError):
-            while requests.poll() and (size := reader.read(SIZE.size)):
-                for part in frame(answer(wire.unpack(reader.read(SIZE.unpack(size)[0])))):
+            while requests.poll():
+                for part in frame(answer(_receive(sock))):
                     sock.sendall(part)
                 while idle_work and not requests.poll(0) and idle_work():
                     pass
+
+
+def _receive(sock: socket.socket) -> wire.Message:
+    """A small request takes one read. The next is not sent before this one is answered."""
+    start = b""
+    while len(start) < SIZE.size:
+        if not (more := sock.recv(_FIRST_READ_BYTES)):
+            raise ConnectionResetError
+        start += more
+    (size_bytes,), have = SIZE.unpack_from(start), len(start) - SIZE.size
+    if have == size_bytes:
+        return wire.unpack(start[SIZE.size :])
+    whole = memoryview(bytearray(size_bytes))
+    whole[:have] = start[SIZE.size :]
+    while have < size_bytes:
+        if not (read_bytes := sock.recv_into(whole[have:], 0, socket.MSG_WAITALL)):
+            raise ConnectionResetError
+        have += read_bytes
+    return wire.unpack(whole)
 
 
 def _blank(descriptor: int) -> None:

@@ -12,6 +12,7 @@ import time
 from collections import defaultdict
 from typing import NamedTuple
 
+_ANY_CHILD = os.WEXITED | os.WNOHANG | os.WNOWAIT
 _TICKS_PER_S = os.sysconf("SC_CLK_TCK")
 
 
@@ -30,26 +31,29 @@ def descendants(pid: int) -> list[int]:
     return found[1:]
 
 
-def own_descendants() -> list[int]:
-    """This costs a process with no child one system call."""
+def has_children() -> bool:
+    """Running or not yet waited for. This costs one system call."""
     try:
-        os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
+        os.waitid(os.P_ALL, 0, _ANY_CHILD)
     except ChildProcessError:
-        return []
+        return False
     except AttributeError:  # macOS before Python 3.13
         pass
-    return descendants(os.getpid())
+    return True
+
+
+def own_descendants() -> list[int]:
+    return descendants(os.getpid()) if has_children() else []
 
 
 def children_cpu_s() -> float:
     """The CPU time so far of all that this process has started, running or ended."""
-    while True:
+    while has_children():
         reaped_s = _reaped_cpu_s()
-        if not (living := own_descendants()):
-            return _reaped_cpu_s()
-        living_s = sum(map(_cpu_s, living))
+        living_s = sum(map(_cpu_s, descendants(os.getpid())))
         if reaped_s == _reaped_cpu_s():  # Otherwise a child that ended meanwhile may be missing.
             return reaped_s + living_s
+    return _reaped_cpu_s()
 
 
 def cpu_clock_s(pid: int) -> float:

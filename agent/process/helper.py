@@ -1,9 +1,11 @@
 """The parent's side of a helper process: one of our own modules, which answers requests."""
 
 import asyncio
+import math
 import os
 import socket
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 
 from ecomobifog.agent.process.framing import SIZE, frame
 from ecomobifog.agent.protocol import wire
@@ -11,6 +13,10 @@ from ecomobifog.common import spawn
 
 _SIZE_BYTES, _SMALL_BYTES = SIZE.size, 2**14
 _SOCKET_BUFFER_BYTES = 2**22
+
+
+# With None, the helper has died or its time is up.
+OnReply = Callable[[wire.Message | None], None]
 
 
 class HelperDied(Exception):
@@ -21,6 +27,10 @@ def thread_limits(threads: int) -> dict[str, str]:
     """Numerical libraries would otherwise start a thread for every core of the host."""
     names = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OPENCV_FOR_THREADS_NUM")
     return dict.fromkeys(names, str(threads))
+
+
+def _no_longer() -> float:
+    return 0.0
 
 
 class Helper(asyncio.BufferedProtocol):
@@ -35,56 +45,62 @@ class Helper(asyncio.BufferedProtocol):
         output: tuple[spawn.Redirect, spawn.Redirect] = (None, None),
     ) -> None:
         self._socket, self._process = _start(module, labels, environment, pass_fds, output=output)
+        self._socket.setblocking(False)
         self.pid = self._process.pid
         self.alive = True
         self._transport: asyncio.Transport | None = None
-        self._answer: asyncio.Future[wire.Message] | None = None
+        self._on_reply: OnReply | None = None
+        self._more_s: Callable[[], float] = _no_longer
+        self._due_s = self._alarm_s = math.inf
+        self._alarm: asyncio.TimerHandle | None = None
         self._buffer = self._small = memoryview(bytearray(_SMALL_BYTES))
         self._have = 0
 
-    async def ask(
+    async def ask(self, request: wire.Message, timeout_s: float) -> wire.Message:
+        """Raises HelperDied, or TimeoutError. After either, or a cancellation, the helper is dead."""
+        if (reply := await self.reply_to(request, timeout_s)) is not None:
+            return reply
+        if not self.alive:
+            raise HelperDied(await self.stop())
+        self._kill()
+        raise TimeoutError
+
+    async def reply_to(self, request: wire.Message, timeout_s: float) -> wire.Message | None:
+        """As `send`. A cancellation kills the helper."""
+        loop = asyncio.get_running_loop()
+        if self._transport is None and self.alive:
+            self._transport, _ = await loop.create_connection(lambda: self, sock=self._socket)
+        if not self.alive:
+            return None
+        answer: asyncio.Future[wire.Message | None] = loop.create_future()
+        self.send(request, timeout_s, lambda reply: None if answer.done() else answer.set_result(reply))
+        try:
+            return await answer
+        except BaseException:
+            self._kill()
+            raise
+
+    def send(
         self,
         request: wire.Message,
         timeout_s: float,
-        on_timeout: Callable[[], Awaitable[None]] | None = None,
-        more_s: Callable[[], float] = lambda: 0.0,
-    ) -> wire.Message:
-        """Raises HelperDied, or TimeoutError. After either, or a cancellation, the helper is dead.
+        on_reply: OnReply,
+        more_s: Callable[[], float] = _no_longer,
+    ) -> None:
+        """For a live helper that has answered before. If `on_reply` gets None, the caller must `stop` it.
 
         When the time is up, `more_s` says how much longer to wait.
         """
-        loop = asyncio.get_running_loop()
-        if self._transport is None:
-            self._transport, _ = await loop.create_connection(lambda: self, sock=self._socket)
-        if not self.alive:
-            raise HelperDied(await self.stop())
+        assert self._transport
         parts = frame(request)
-        self._answer = loop.create_future()
-        self._transport.writelines(parts)
-
-        timer: asyncio.TimerHandle
-
-        def time_is_up() -> None:
-            nonlocal timer
-            if (extra_s := more_s()) > 0:
-                timer = loop.call_later(extra_s, time_is_up)
-            else:
-                self._fail(TimeoutError)
-
-        timer = loop.call_later(timeout_s, time_is_up)
-        try:
-            return await self._answer
-        except HelperDied:
-            raise HelperDied(await self.stop()) from None
-        except BaseException as error:
-            try:
-                if on_timeout and isinstance(error, TimeoutError):
-                    await on_timeout()
-            finally:
-                self._kill()
-            raise
-        finally:
-            timer.cancel()
+        try:  # uvloop's transport would keep it until the loop's next round.
+            sent_bytes = self._socket.send(parts[0])
+        except OSError:
+            sent_bytes = 0  # The transport waits, or reports the loss.
+        if len(parts) > 1 or sent_bytes < len(parts[0]):
+            self._transport.writelines([parts[0][sent_bytes:], *parts[1:]])
+        self._on_reply, self._more_s = on_reply, more_s
+        self._wait(timeout_s)
 
     async def stop(self) -> str:
         """Returns how it ended."""
@@ -105,17 +121,37 @@ class Helper(asyncio.BufferedProtocol):
             self._buffer[: self._have] = self._small[: self._have]
         elif self._have == size_bytes:
             whole = self._buffer[_SIZE_BYTES:size_bytes]
-            if self._answer and not self._answer.done():
-                self._answer.set_result(wire.unpack(bytes(whole) if self._buffer is self._small else whole))
+            reply = wire.unpack(bytes(whole) if self._buffer is self._small else whole)
             self._buffer, self._have = self._small, 0
+            self._settle(reply)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.alive = False
-        self._fail(HelperDied)
+        if self._alarm:
+            self._alarm.cancel()
+        self._settle(None)
 
-    def _fail(self, error: type[Exception]) -> None:
-        if self._answer and not self._answer.done():
-            self._answer.set_exception(error)
+    def _settle(self, reply: wire.Message | None) -> None:
+        if on_reply := self._on_reply:
+            self._on_reply, self._more_s = None, _no_longer
+            on_reply(reply)
+
+    def _wait(self, timeout_s: float) -> None:
+        """One alarm serves many requests, since setting and cancelling one for each is slow."""
+        self._due_s = time.monotonic() + timeout_s
+        if self._due_s < self._alarm_s:
+            if self._alarm:
+                self._alarm.cancel()
+            self._alarm_s = self._due_s
+            self._alarm = asyncio.get_running_loop().call_later(timeout_s, self._on_alarm)
+
+    def _on_alarm(self) -> None:
+        self._alarm_s = math.inf
+        if self._on_reply:
+            if (left_s := self._due_s - time.monotonic()) > 0 or (left_s := self._more_s()) > 0:
+                self._wait(left_s)
+            else:
+                self._settle(None)
 
     def _kill(self) -> None:
         self.alive = False

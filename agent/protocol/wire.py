@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import msgpack
 
+from ecomobifog.common.packing import packer
 from ecomobifog.common.typed import as_fields
 
 MAX_HEAD_BYTES = 2**20
@@ -24,6 +25,7 @@ Fields = dict[str, Any]
 
 _LENGTH = struct.Struct("!I")
 _CHUNK = struct.Struct("!QQII")
+_pack = packer(default=as_fields)
 
 
 class Malformed(ValueError):
@@ -39,10 +41,9 @@ class Message(NamedTuple):
 
 def pack(message: Message) -> list[Blob]:
     """The message's parts, left apart so that a large blob is not copied."""
-    head = msgpack.packb(
-        (message.kind, message.fields, [len(blob) for blob in message.blobs]), default=as_fields
-    )
-    return [_LENGTH.pack(len(head)) + head, *message.blobs]
+    kind, fields, blobs, _ = message
+    head = _pack((kind, fields, [*map(len, blobs)]))
+    return [_LENGTH.pack(len(head)) + head, *blobs]
 
 
 def unpack(data: Blob) -> Message:
@@ -57,9 +58,14 @@ def unpack(data: Blob) -> Message:
         raise Malformed(str(error)) from error
     if type(kind) is not str or type(fields) is not dict or type(sizes) is not list:
         raise Malformed("the head is not [kind, fields, sizes]")
-    if not all(type(size) is int and size >= 0 for size in sizes) or at + sum(sizes) != len(view):
+    blobs = []
+    for size in sizes:
+        if type(size) is not int or size < 0:
+            raise Malformed("a blob's size is no count of bytes")
+        blobs.append(view[at : (at := at + size)])
+    if at != len(view):
         raise Malformed("the blobs do not fill the message")
-    return Message(kind, fields, [view[at : (at := at + size)] for size in sizes], len(view))
+    return Message(kind, fields, blobs, at)
 
 
 def split(parts: Sequence[Blob], chunk_bytes: int) -> Iterator[tuple[int, list[Blob]]]:

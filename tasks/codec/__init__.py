@@ -10,7 +10,7 @@ that name up in a table of its own.
 from .format import MAX_DEPTH, MAX_OUTLINE_BYTES, MAX_VALUE_BYTES, CodecError
 from .objects import STANDARD_TYPES, CustomCodec, TypeTable
 from .reader import decode
-from .writer import encode, is_plain
+from .writer import encode, encode_parts, is_plain
 
 __all__ = [
     "MAX_DEPTH",
@@ -22,5 +22,6 @@ __all__ = [
     "TypeTable",
     "decode",
     "encode",
+    "encode_parts",
     "is_plain",
 ]

@@ -32,10 +32,25 @@ from .format import (
 )
 from .objects import STANDARD_TYPES, Adapter, TypeTable
 
+# How a value starts that is one number, a bool or None: the header, and msgpack's first byte.
+_ATOM_BYTES = {
+    HEADER.pack(PLAIN_VERSION, size_bytes) + bytes([first]): HEADER.size + size_bytes
+    for size_bytes, firsts in {
+        1: [*range(0x80), 0xC0, 0xC2, 0xC3, *range(0xE0, 0x100)],
+        2: [0xCC, 0xD0],
+        3: [0xCD, 0xD1],
+        5: [0xCE, 0xD2],
+        9: [0xCB, 0xCF, 0xD3],
+    }.items()
+    for first in firsts
+}
+
 
 def decode(data: bytes | bytearray | memoryview, types: TypeTable = STANDARD_TYPES) -> Any:
     """A fresh value that shares no memory with `data`. Raises nothing but CodecError."""
     try:
+        if _ATOM_BYTES.get(bytes(data[: HEADER.size + 1])) == len(data):
+            return msgpack.unpackb(data[HEADER.size :])
         return _Reader().read(memoryview(data).cast("B"), types)
     except CodecError:
         raise

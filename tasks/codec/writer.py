@@ -7,6 +7,8 @@ from typing import Any
 
 import msgpack
 
+from ecomobifog.common.packing import packer
+
 from ..skip import SKIP
 from .format import (
     ARRAY,
@@ -35,20 +37,29 @@ from .objects import STANDARD_TYPES, Adapter, TypeTable
 
 _SHORT_BYTES = 256
 _ATOMS = frozenset({type(None), bool, float})
+_pack = packer(unicode_errors="surrogatepass")
 
 
 def encode(value: object, types: TypeTable = STANDARD_TYPES) -> bytes:
     """The same value always gives the same bytes. A dict keeps its order."""
+    return b"".join(encode_parts(value, types))
+
+
+def encode_parts(value: Any, types: TypeTable) -> list[Any]:
+    """Buffers of bytes, to be joined. They share memory with `value`."""
+    if type(value) in _ATOMS or (type(value) is int and -(1 << 63) <= value < 1 << 64):
+        outline = _pack(value)
+        return [HEADER.pack(PLAIN_VERSION, len(outline)), outline]
     writer = _Writer(types)
     try:
-        outline = msgpack.packb(writer.outline(value, 0), unicode_errors="surrogatepass")
+        outline = _pack(writer.outline(value, 0))
     except Unsendable as refused:
         raise CodecError(f"value{refused.path} is {refused.reason}") from None
     if len(outline) > MAX_OUTLINE_BYTES:
         raise CodecError(TOO_MANY)
     if HEADER.size + len(outline) + writer.bulk_bytes > MAX_VALUE_BYTES:
         raise CodecError(TOO_BIG)
-    return b"".join([HEADER.pack(writer.version, len(outline)), outline, *writer.bulk])
+    return [HEADER.pack(writer.version, len(outline)), outline, *writer.bulk]
 
 
 def is_plain(kind: type) -> bool:
@@ -127,7 +138,7 @@ class _Writer:
             outline = self.outline(part, depth)
             bulk = b"".join(self.bulk[start:])
             del self.bulk[start:]
-            written.append((msgpack.packb(outline, unicode_errors="surrogatepass"), bulk, outline))
+            written.append((_pack(outline), bulk, outline))
         written.sort(key=lambda each: each[:2])
         self.bulk += [bulk for _, bulk, _ in written if bulk]
         return [outline for _, _, outline in written]

@@ -24,6 +24,7 @@ from ecomobifog.agent.execution.workers.messages import (
     UnloadResources,
 )
 from ecomobifog.agent.execution.workers.states import States
+from ecomobifog.agent.process.arena import SMALLEST_SHARED_BYTES, ArenaAccess, Place
 from ecomobifog.agent.process.child import serve
 from ecomobifog.agent.process.family import children_cpu_s, other_groups
 from ecomobifog.agent.process.framing import decode, encode, expect
@@ -37,8 +38,8 @@ from ecomobifog.tasks.skip import SKIPPED
 class Worker:
     runner: Runner
 
-    def __init__(self, activity: ActivityWriter) -> None:
-        self._activity = activity
+    def __init__(self, activity: ActivityWriter, arena: ArenaAccess) -> None:
+        self._activity, self._arena = activity, arena
         self._priority = 0
         self._load_errors: dict[str, str] = {}
         self._group_of: dict[str, str] = {}
@@ -88,8 +89,12 @@ class Worker:
 
     def _run(self, asked: RunTasks, blobs: Sequence[Blob]) -> Message:
         values: dict[str, Any] = dict(zip(asked.inputs, blobs, strict=True))
+        for name, place in asked.shared.items():
+            values[name] = self._arena.view(place)
         timings: list[TaskTiming] = []
         born: dict[str, tuple[int, int]] = {}
+        shared: dict[str, int] = {}
+        children_s = children_cpu_s()
         for task in asked.tasks:
             if self.runner.is_skipped(task, values):
                 values[task] = SKIPPED
@@ -97,33 +102,51 @@ class Worker:
             if task in self._load_errors:
                 return encode(TaskRaised(task, self._load_errors[task]))
             self._activity.begin(task)
-            children_s = children_cpu_s()
             start_s, start_cpu_s = time.monotonic(), time.process_time()
             try:
-                values[task] = self._call(task, values, asked, born)
+                parts = self._call(task, values, asked, born)
+                if task in asked.rooms and (room := self._put(parts, asked.rooms[task])):
+                    values[task], shared[task] = room, len(room)
+                else:
+                    values[task] = b"".join(parts)
+                del parts  # They hold the task's own result, whose memory the next task can use.
             except (Exception, SystemExit) as error:
                 return encode(TaskRaised(task, describe(error)))
             cpu_s = time.process_time() - start_cpu_s
-            cpu_s += max(children_cpu_s() - children_s, 0)  # The sum falls if a process is orphaned.
+            before_s, children_s = children_s, children_cpu_s()
+            if children_s > before_s:  # The sum falls if a process is orphaned.
+                cpu_s += children_s - before_s
             if asked.share < 1:
                 # An emulated device with no cgroup. Beside other workers the wall time holds the
                 # sharing of the core, which must stretch too.
                 busy_s = time.monotonic() - start_s if asked.shares_core else cpu_s
                 time.sleep(busy_s * (1 / asked.share - 1))
             timings.append((task, start_s, time.monotonic() - start_s, cpu_s, len(values[task])))
-        return encode(TasksRan(timings, born, other_groups()), [values[name] for name in asked.keeps])
+        blobs = [b"" if name in shared else values[name] for name in asked.keeps]
+        return encode(TasksRan(timings, born, other_groups(), shared), blobs)
+
+    def _put(self, parts: list[Any], place: Place) -> memoryview | None:
+        """Join a value's parts in its room, unless it is small or does not fit."""
+        room, at = self._arena.view(place), 0
+        if not SMALLEST_SHARED_BYTES <= sum(map(len, parts)) <= len(room):
+            return None
+        for part in parts:
+            room[at : at + len(part)] = part
+            at += len(part)
+        return room[:at]
 
     def _call(
         self, task: str, values: dict[str, Any], asked: RunTasks, born: dict[str, tuple[int, int]]
-    ) -> bytes:
+    ) -> list[Any]:
         if (group := self._group_of.get(task)) is None or asked.frame is None:
-            return self.runner.call(task, values, self._profiling_states)
+            return self.runner.result_parts(task, values, self._profiling_states)
         state = self._states.of(group, asked.epochs.get(group, 0), task, asked.frame)
         born[group] = state.born
-        return state.call(
+        answer = state.call(
             task, asked.frame, asked.oldest, lambda objects: self.runner.call(task, values, objects)
         )
+        return [answer]
 
 
 if __name__ == "__main__":
-    serve(sys.argv, Worker(ActivityWriter(int(sys.argv[-3]))).answer)
+    serve(sys.argv, Worker(ActivityWriter(int(sys.argv[-3])), ArenaAccess(int(sys.argv[-4]))).answer)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
+from ecomobifog.agent.process.arena import Place
 from ecomobifog.tasks.graph import Graph, TaskSpec
 
 
@@ -67,6 +68,8 @@ class RunTasks:
     frame: int | None  # None while profiling, which has states of its own
     epochs: dict[str, int]  # a group's state is made afresh when its number here rises
     oldest: bool  # no earlier frame is still in flight
+    shared: dict[str, Place]  # the inputs that lie in the arena; their blobs are empty
+    rooms: dict[str, Place]  # in the arena, for the `keeps` that may be large
 
 
 # task, start_s, wall_s, cpu_s and output_bytes. A plain tuple, since one is made for each task of each frame.
@@ -80,6 +83,7 @@ class TasksRan:
     timings: list[TaskTiming]  # of the tasks that were called
     born: dict[str, tuple[int, int]]  # for each group of states that was used
     groups: list[int]  # the process groups that the app has founded
+    shared: dict[str, int]  # the sizes of the values that were put in their rooms; their blobs are empty
 
 
 @dataclass

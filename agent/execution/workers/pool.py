@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import os
 import time
 import zlib
@@ -13,14 +14,17 @@ from typing import NamedTuple
 from ecomobifog.agent.execution.steps import allows
 from ecomobifog.agent.execution.workers.messages import LoadApp, RunTasks, TaskRaised, TasksRan
 from ecomobifog.agent.execution.workers.prints import PrintRelay
-from ecomobifog.agent.execution.workers.process import CannotLoad, WorkerLost, WorkerProcess
+from ecomobifog.agent.execution.workers.process import CannotLoad, WorkerProcess
 from ecomobifog.agent.execution.workers.slots import SEQUENTIAL, WorkerSlot, assign_slots
+from ecomobifog.agent.execution.workers.trip import Trip
 from ecomobifog.agent.hardware.host import Host
+from ecomobifog.agent.process.arena import Arena
 from ecomobifog.agent.process.framing import decode, encode, expect
 from ecomobifog.agent.protocol.notices import Birth, Failure, FailureCause, Loading, Printed
 from ecomobifog.agent.protocol.requests import Open
-from ecomobifog.agent.protocol.wire import Blob
+from ecomobifog.agent.protocol.wire import Blob, Message
 from ecomobifog.common.background import Background
+from ecomobifog.common.turn import Turn
 from ecomobifog.results.trace import TaskRun
 from ecomobifog.tasks.graph import Graph, code_differences
 
@@ -68,6 +72,9 @@ class TaskFailed(Exception):
         return cls(node, failure.cause, failure.task.split(", ") if failure.task else (), failure.detail)
 
 
+OnEnd = Callable[[StepResult | TaskFailed], None]
+
+
 class WorkerPool:
     graph: Graph
 
@@ -77,11 +84,14 @@ class WorkerPool:
         self._workers: dict[WorkerSlot, WorkerProcess] = {}
         self._planned: dict[WorkerSlot, list[str]] | None = None  # None until the first plan
         self._lingering: asyncio.TimerHandle | None = None
-        self._turns: dict[WorkerSlot, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._turns: dict[WorkerSlot, Turn] = defaultdict(Turn)
         self._sharing = asyncio.Lock()
         self._deaths = 0
         self._closed = False
         self._background = Background()
+        self.arena = Arena(asyncio.get_running_loop().call_later)
+        self._large_bytes: dict[str, int] = {}  # see Trip
+        self._inputs_of = functools.lru_cache(256)(lambda tasks: self.graph.taken_by(tasks))
 
     async def prepare(self, steps: Sequence[Sequence[str]] = (), service: str = "seq") -> None:
         """Start the workers that these steps need and load their resources, so that no frame waits."""
@@ -105,6 +115,14 @@ class WorkerPool:
         async with self._sharing:
             return await self._run_shared(job)
 
+    def start_at_once(self, job: Job, on_end: OnEnd) -> bool:
+        """As `run` but with no asyncio task, if the job's worker is free and ready. Says whether it was."""
+        worker = self._workers.get(SEQUENTIAL) if job.service == "seq" else None
+        if not (worker and worker.is_ready_for(job.tasks) and self._turns[SEQUENTIAL].take_if_free()):
+            return False
+        self._send(SEQUENTIAL, worker, job, on_end)
+        return True
+
     async def close(self) -> None:
         self._closed = True
         if self._lingering:
@@ -112,6 +130,7 @@ class WorkerPool:
         await self._background.close()
         workers, self._workers = self._workers.values(), {}
         await asyncio.gather(*(worker.stop() for worker in workers))
+        self.arena.close()
         if prints := self._prints:
             self._prints = None
             await prints.close()
@@ -142,54 +161,93 @@ class WorkerPool:
         return StepResult(outputs, [run._replace(busy_s=run.cpu_s * per_cpu_s) for run in runs], born)
 
     async def _run_in(self, slot: WorkerSlot, job: Job) -> StepResult:
-        node, (tasks, values, keeps, limit_s, *_) = self._host.node.name, job
-        async with self._turns[slot]:
+        await self._turns[slot].take()
+        worker = None
+        try:
             if not job.wanted():
                 return StepResult({}, [], {})
-            worker = await self._worker(slot, tasks)
-            if (
-                job.frame is not None
-                and self._planned is not None
-                and worker.surplus(self._needed(slot)).intersection(tasks)
-            ):
-                self._unload_later()
-            names = [name for name in self.graph.taken_by(tasks) if name in values]
-            speed_hz, applied = self._host.speed_hz(self._clone), self._host.processor.applied(self._clone)
-            waited = applied.share if applied.actuator == "wait" else 1.0
-            request = encode(
-                RunTasks(tasks, names, keeps, waited, slot.shared, job.frame, dict(job.epochs), job.oldest),
-                [values[name] for name in names],
-            )
-            started_s = time.monotonic()
-            try:
-                reply = await worker.ask(request, limit_s, job.patient_limit_s, applied.share)
-            except WorkerLost as lost:
-                self._deaths += 1
-                self._background.start(self._replace(slot))
-                blamed = [lost.function] if lost.function in tasks else tasks
-                if lost.ending:
-                    raise TaskFailed(
-                        node, "crashed", blamed, f"its worker {lost.ending}{lost.stack}"
-                    ) from None
-                raise TaskFailed(
-                    node, "hung", blamed, f"no result in {time.monotonic() - started_s:.1f} s{lost.stack}"
-                ) from None
-        self._deaths = 0
-        if raised := decode(reply, TaskRaised):
-            worker.load_again(raised.task)
-            raise TaskFailed(node, "raised", [raised.task], raised.detail)
-        timings = (ran := expect(reply, TasksRan)).timings
-        worker.tether(ran.groups)
-        in_tasks_s = sum(wall_s for _, _, wall_s, _, _ in timings)
-        overhead_s = max(time.monotonic() - started_s - in_tasks_s, 0) / (len(timings) or 1)
-        runs = [
-            TaskRun(
-                node, task, start_s, wall_s, cpu_s, wall_s + overhead_s, size_bytes, speed_hz, applied.share
-            )
-            for task, start_s, wall_s, cpu_s, size_bytes in timings
-        ]
-        born = {group: (frame, mark) for group, (frame, mark) in ran.born.items()}  # They arrive as lists.
-        return StepResult(dict(zip(keeps, reply.blobs, strict=True)), runs, born)
+            worker = await self._worker(slot, job.tasks)
+        finally:
+            if worker is None:
+                self._turns[slot].pass_on()
+        ended: asyncio.Future[StepResult | TaskFailed] = asyncio.get_running_loop().create_future()
+        self._send(slot, worker, job, lambda end: None if ended.done() else ended.set_result(end))
+        if isinstance(result := await ended, TaskFailed):
+            raise result
+        return result
+
+    def _send(self, slot: WorkerSlot, worker: WorkerProcess, job: Job, on_end: OnEnd) -> None:
+        """The caller has the slot's turn, which passes on when the job ends."""
+        tasks, keeps, node = job.tasks, job.keeps, self._host.node.name
+        if (
+            worker.may_unload(tasks)
+            and job.frame is not None
+            and self._planned is not None
+            and worker.surplus(self._needed(slot)).intersection(tasks)
+        ):
+            self._unload_later()
+        applied = self._host.processor.applied(self._clone)
+        speed_hz, share = self._host.speed_hz(self._clone), applied.share
+        waited = share if applied.actuator == "wait" else 1.0
+        trip = Trip(self.arena, self._inputs_of(tuple(tasks)), job.values, keeps, self._large_bytes)
+        asked = RunTasks(
+            tasks,
+            trip.names,
+            keeps,
+            waited,
+            slot.shared,
+            job.frame,
+            dict(job.epochs),
+            job.oldest,
+            trip.shared,
+            trip.rooms,
+        )
+
+        def on_reply(reply: Message | None) -> None:
+            if reply is None:
+                self._background.start(self._report_loss(slot, worker, job, trip, on_end))
+                return
+            self._deaths = 0
+            self._turns[slot].pass_on()
+            if raised := decode(reply, TaskRaised):
+                worker.load_again(raised.task)
+                on_end(TaskFailed(node, "raised", [raised.task], raised.detail))
+                return
+            ran = expect(reply, TasksRan)
+            worker.tether(ran.groups)
+            overhead_s = time.monotonic() - trip.started_s
+            for timing in ran.timings:
+                overhead_s -= timing[2]
+            overhead_s = max(overhead_s, 0) / (len(ran.timings) or 1)
+            runs = [
+                TaskRun(node, task, start_s, wall_s, cpu_s, wall_s + overhead_s, size_bytes, speed_hz, share)
+                for task, start_s, wall_s, cpu_s, size_bytes in ran.timings
+            ]
+            # They arrive as lists.
+            born = ran.born and {group: (frame, mark) for group, (frame, mark) in ran.born.items()}
+            on_end(StepResult(trip.outputs(reply.blobs, ran.shared), runs, born))
+
+        worker.send(encode(asked, trip.blobs), job.limit_s, job.patient_limit_s, share, on_reply)
+
+    async def _report_loss(
+        self, slot: WorkerSlot, worker: WorkerProcess, job: Job, trip: Trip, on_end: OnEnd
+    ) -> None:
+        """The `trip` keeps its part of the arena until the worker can write no more."""
+        node = self._host.node.name
+        failure = TaskFailed(node, "unable", (), "its clone has closed")
+        try:
+            lost = await worker.loss()
+            self._deaths += 1
+            self._background.start(self._replace(slot))
+            blamed = [lost.function] if lost.function in job.tasks else job.tasks
+            if lost.ending:
+                failure = TaskFailed(node, "crashed", blamed, f"its worker {lost.ending}{lost.stack}")
+            else:
+                took_s = time.monotonic() - trip.started_s
+                failure = TaskFailed(node, "hung", blamed, f"no result in {took_s:.1f} s{lost.stack}")
+        finally:
+            self._turns[slot].pass_on()
+            on_end(failure)
 
     def _tasks_by_slot(self, steps: Sequence[Sequence[str]], service: str) -> dict[WorkerSlot, list[str]]:
         if service != "wps":
@@ -256,6 +314,7 @@ class WorkerPool:
             self._prints,
             self._app.load_timeout_s or testbed.stream.load_timeout_s,
             self._on_loading,
+            arena_descriptor=self.arena.descriptor,
         )
         cpus = self._shared_cpus() if slot.shared else None
         self._accept(await worker.load_app(LoadApp(self._app.app, str(testbed.app_folder), slot.nice, cpus)))

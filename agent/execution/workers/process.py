@@ -16,9 +16,10 @@ from ecomobifog.agent.execution.workers.messages import (
     UnloadResources,
 )
 from ecomobifog.agent.execution.workers.prints import PrintRelay
+from ecomobifog.agent.process.arena import NO_DESCRIPTOR
 from ecomobifog.agent.process.family import Tether, cpu_clock_s, descendants_cpu_s, kill_descendants
 from ecomobifog.agent.process.framing import decode, encode, expect
-from ecomobifog.agent.process.helper import Helper, HelperDied, thread_limits
+from ecomobifog.agent.process.helper import Helper, OnReply, thread_limits
 from ecomobifog.agent.protocol.notices import Loading
 from ecomobifog.agent.protocol.wire import Message
 from ecomobifog.tasks.graph import Graph
@@ -49,6 +50,8 @@ class WorkerProcess:
         prints: PrintRelay | None,
         load_timeout_s: float,
         on_loading: Callable[[Loading], None],
+        *,
+        arena_descriptor: int,
     ) -> None:
         self.loaded: set[str] = set()  # the tasks whose resources are there
         self._evictable: set[str] = set()
@@ -57,9 +60,9 @@ class WorkerProcess:
         self._activity = ActivityReader()
         self._helper = Helper(
             "ecomobifog.agent.execution.workers.main",
-            [*labels, str(self._activity.descriptor)],
+            [*labels, str(arena_descriptor), str(self._activity.descriptor)],
             thread_limits(cores),
-            pass_fds=[self._activity.descriptor],
+            pass_fds=[fd for fd in (self._activity.descriptor, arena_descriptor) if fd != NO_DESCRIPTOR],
             output=(prints.stdout, prints.stderr) if prints else (None, None),
         )
         self.pid = self._helper.pid
@@ -86,9 +89,16 @@ class WorkerProcess:
             self.loaded.update(missing)
             self._doubted.difference_update(missing)
 
+    def is_ready_for(self, tasks: Collection[str]) -> bool:
+        """Whether it lives, and `load` would have nothing to do."""
+        return self.alive and self.loaded.issuperset(tasks) and self._doubted.isdisjoint(tasks)
+
     def load_again(self, task: str) -> None:
         """After it has raised, since one of its resources may be the cause."""
         self._doubted.add(task)
+
+    def may_unload(self, tasks: Collection[str]) -> bool:
+        return not self._evictable.isdisjoint(tasks)
 
     def surplus(self, needed: Collection[str]) -> set[str]:
         return (self.loaded & self._evictable).difference(needed)
@@ -99,10 +109,11 @@ class WorkerProcess:
             self.loaded -= surplus
             await self._load(UnloadResources(list(self.loaded)))
 
-    async def ask(
-        self, request: Message, limit_s: float, longest_s: float = 0.0, share: float = 1.0
-    ) -> Message:
-        """Raises WorkerLost. Up to `longest_s`, a worker that is using its `share` of a core is not hung."""
+    def send(self, request: Message, limit_s: float, longest_s: float, share: float, then: OnReply) -> None:
+        """Up to `longest_s`, a worker that is using its `share` of a core is not hung.
+
+        If `then` gets None, the caller must await `loss`.
+        """
         started_s, start_cpu_s = time.monotonic(), cpu_clock_s(self.pid)
 
         def more_s() -> float:
@@ -112,12 +123,18 @@ class WorkerProcess:
                 min(longest_s - took_s, CHECK_AGAIN_S) if cpu_s > COMPUTING * min(share, 1) * took_s else 0.0
             )
 
+        self._helper.send(request, limit_s, then, more_s)
+
+    async def loss(self) -> WorkerLost:
+        """End a worker that gave no reply, and say what became of it."""
+        hung = self._helper.alive
         try:
-            return await self._helper.ask(request, limit_s, self._before_kill, more_s)
-        except (HelperDied, TimeoutError) as error:
-            ending = str(error) if isinstance(error, HelperDied) else None
-            where = ("", "") if self._stopped else (self._activity.name(), self._activity.stack())
-            raise WorkerLost(ending, *where) from None
+            if hung:
+                await self._before_kill()
+        finally:
+            ending = await self._helper.stop()
+        where = ("", "") if self._stopped else (self._activity.name(), self._activity.stack())
+        return WorkerLost(None if hung else ending, *where)
 
     def tether(self, groups: Collection[int]) -> None:
         """Have these process groups, which the app has founded, end with the worker's own."""
@@ -152,7 +169,9 @@ class WorkerProcess:
     async def _load(self, request: object) -> Message:
         reporting = asyncio.create_task(self._report_progress())
         try:
-            return await self.ask(encode(request), self._load_timeout_s)
+            if (reply := await self._helper.reply_to(encode(request), self._load_timeout_s)) is None:
+                raise await self.loss()
+            return reply
         except WorkerLost as lost:
             what = Loading(resource=lost.function, elapsed_s=0).what
             if lost.ending:

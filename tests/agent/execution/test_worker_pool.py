@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import ctypes
+import gc
 import os
 import subprocess
 import sys
@@ -270,3 +272,55 @@ def test_a_flood_of_prints_is_whole_in_the_log_and_bounded_for_the_mobile(tmp_pa
     assert sum(map(len, lines)) < BURST_BYTES
     assert len(lines) + sum(batch.omitted for batch in batches) == 20_001
     assert capfd.readouterr().out.split() == ["y" * 200_000, *map(str, range(1, 20_001))]
+
+
+LARGE = """
+@app.task
+def big(n): return {"n": n, "data": bytes([n % 251]) * n}
+@app.task
+def last(big): return big["data"].count(big["n"] % 251) if big["n"] != 70_001 else os.kill(os.getpid(), 9)
+"""
+SIZES = (300_000, 310_000, 9, 3_000_000, 2_000_000, 70_000)
+
+
+async def count(pool, value):
+    return decode((await pool.run(Job(["last"], {"big": value}, ["last"], 60))).outputs["last"])
+
+
+@pytest.mark.parametrize("memfd", ["python", "libc", "none"])
+def test_values_of_changing_sizes_stay_whole_with_or_without_shared_memory(tmp_path, monkeypatch, memfd):
+    if memfd != "python":
+        monkeypatch.delattr(os, "memfd_create")
+    if memfd == "none":
+        monkeypatch.setattr(ctypes, "CDLL", lambda name: object())
+
+    async def main():
+        async with pool_of(tmp_path, LARGE) as pool:
+            values = [(await pool.run(job("big", n=n))).outputs["big"] for n in SIZES]
+            assert [await count(pool, value) for value in values] == list(SIZES)
+            assert await count(pool, bytes(values[3])) == SIZES[3]
+            return [pool.arena.place_of(value) is not None for value in values]
+
+    shared = [False, True, False, False, True, True] if memfd != "none" else [False] * 6
+    assert asyncio.run(main()) == shared
+
+
+def test_a_shared_value_outlives_its_killed_worker_and_no_file_outlives_the_pool(tmp_path):
+    def shared_files():
+        with open("/proc/self/maps") as maps:
+            return maps.read().count("memfd:values")
+
+    async def main():
+        async with pool_of(tmp_path, LARGE) as pool:
+            fatal, _, kept = [
+                (await pool.run(job("big", n=n))).outputs["big"] for n in (70_001, 90_000, 80_000)
+            ]
+            with pytest.raises(TaskFailed, match="crashed"):
+                await count(pool, fatal)
+            assert await count(pool, kept) == 80_000
+            assert shared_files() > before
+
+    before = shared_files()
+    asyncio.run(main())
+    gc.collect()
+    assert shared_files() <= before
