@@ -8,6 +8,7 @@ from pathlib import Path
 from ecomobifog.agent.mobile.conditions import load_conditions
 from ecomobifog.agent.mobile.options import RunOptions
 from ecomobifog.agent.mobile.request import check_pins, listed_app, read_placement, strategy_named
+from ecomobifog.common.errors import InputError
 from ecomobifog.common.units import Kind, parse_quantity
 from ecomobifog.results.writer import check_unused
 from ecomobifog.tasks.loader import load_app
@@ -68,13 +69,14 @@ def add_run_flags(parser: argparse.ArgumentParser) -> None:
         choices=("on", "off"),
         help="start with the kinds of frame that earlier runs learned (default: on)",
     )
+    add("--preview", action="store_true", help="let the live page show the output that the app offers for it")
     add("--out", type=Path, metavar="DIR", help="write the records and the app's output here")
 
 
 def handed_on(args: argparse.Namespace) -> list[str]:
     return [
         f"--{flag.replace('_', '-')}={value}" for flag in _FLAGS if (value := getattr(args, flag)) is not None
-    ]
+    ] + ["--preview"] * args.preview
 
 
 def read_run_flags(args: argparse.Namespace, testbed: Testbed, mobile: Node) -> tuple[Runner, RunOptions]:
@@ -96,6 +98,11 @@ def read_run_flags(args: argparse.Namespace, testbed: Testbed, mobile: Node) -> 
         check_unused(args.out)
     runner = Runner(load_app(stream.app, testbed.app_folder))
     check_pins(testbed, mobile, runner.graph)
+    if args.preview and not runner.previewed:
+        raise InputError(
+            f"app '{runner.graph.name}' offers no preview; "
+            "mark the task to show with @app.task(preview=True), or leave --preview out"
+        )
     servers = [server.name for server in testbed.servers]
     return runner, RunOptions(
         stream=stream,
@@ -108,5 +115,6 @@ def read_run_flags(args: argparse.Namespace, testbed: Testbed, mobile: Node) -> 
         warm_up_frames=args.warm_up or 0,
         history=args.history != "off",
         conditions=load_conditions(args.conditions, servers) if args.conditions else (),
+        preview=args.preview,
         power_since_unix_s=getattr(args, "power_since", None),
     )

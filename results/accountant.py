@@ -60,7 +60,7 @@ class Accountant:
         self._charged = Counters(TrafficTotals({}, {}), {}, 0.0)
         self._charged_bytes: Counter[Hop] = Counter()
         self._best_bps: dict[Hop, float] = defaultdict(float)
-        self._last_done: Outcome | None = None
+        self.last_done: Outcome | None = None
         self._last_end_s: float | None = None
 
     def note_profiling(self, node: str, power: NodePower, runs: Sequence[TaskRun]) -> None:
@@ -92,7 +92,7 @@ class Accountant:
         else:
             own = [EnergyPart(self._mobile, CPU, self._offer.power.idle_w * outcome.span_s, 0)]
         if outcome.runs:
-            self._last_done = outcome
+            self.last_done = outcome
         others = [
             part for lost in outcome.lost for part in lost_energy(lost, self._like(lost.plan.placement))
         ]
@@ -121,7 +121,7 @@ class Accountant:
         ]
 
     def _like(self, placement: Mapping[str, str]) -> Outcome | None:
-        last = self._last_done
+        last = self.last_done
         return last if last and last.plan and last.plan.placement == placement else None
 
     def _agent_w(self, outcome: Outcome) -> float:

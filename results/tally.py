@@ -3,7 +3,7 @@
 import operator
 import random
 from array import array
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 
 from ecomobifog.common.median import median
 from ecomobifog.results.accountant import Charge
@@ -15,6 +15,7 @@ from ecomobifog.results.window import EnergyWindow
 
 KEPT_VALUES, KEPT_PER_KIND = 20_000, 1000
 MOST_KINDS = 100
+RECENT_FRAMES = 32
 
 
 class Reservoir:
@@ -52,8 +53,9 @@ class Tally:
         self.counts: Counter[str] = Counter()
         self.kinds: dict[int, KindTally] = {}
         self.first_start_s: float | None = None
-        self.last_judged_s: float | None = None
-        self.last_energy_j: float | None = None
+        # Each finished frame's number, end and judged time.
+        self.recent: deque[tuple[int, float | None, float | None]] = deque(maxlen=RECENT_FRAMES)
+        self._last_charge: Charge | None = None
         self._energy_j: dict[tuple[str, str], float] = defaultdict(float)  # within the window
         self.radios: dict[str, RadioUse] = defaultdict(RadioUse)  # likewise
         self._judged, self._latency, self._predicted = Reservoir(), Reservoir(), Reservoir()
@@ -74,8 +76,8 @@ class Tally:
             self._latency.add(outcome.time_s)
             self._add_to_kind(outcome)
             self._predicted.add(outcome.plan.predicted_s if outcome.plan else None)
-            self.last_judged_s = outcome.judged_s
-            self.last_energy_j = total_j(charge.parts)
+            self.recent.append((outcome.frame, outcome.end_s, outcome.judged_s))
+            self._last_charge = charge
         if outcome.frame >= self.window.first_frame:
             for part in charge.parts:
                 self._energy_j[part.node, part.part] += part.idle_j + part.dynamic_j
@@ -87,6 +89,20 @@ class Tally:
             kind = self.kinds.get(outcome.kind) or self.kinds.setdefault(outcome.kind, KindTally())
             kind.done, kind.late = kind.done + 1, kind.late + outcome.late
             kind.times_s.add(outcome.judged_s)
+
+    @property
+    def last_judged_s(self) -> float | None:
+        return self.recent[-1][2] if self.recent else None
+
+    @property
+    def last_energy_j(self) -> float | None:
+        return total_j(self._last_charge.parts) if self._last_charge else None
+
+    def energy_by_node_j(self) -> dict[str, float]:
+        totals_j: dict[str, float] = defaultdict(float)
+        for (node, _), joules in dict(self._energy_j).items():
+            totals_j[node] += joules
+        return totals_j
 
     def frames(self) -> FrameCounts:
         counts = self.counts

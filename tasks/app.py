@@ -80,16 +80,24 @@ class App:
     def task(self, function: F, /) -> F: ...
     @overload
     def task(
-        self, /, *, on: str | None = None, priority: float = 1, private: bool = False
+        self, /, *, on: str | None = None, priority: float = 1, private: bool = False, preview: bool = False
     ) -> Callable[[F], F]: ...
     def task(
-        self, function: Any = None, /, *, on: str | None = None, priority: float = 1, private: bool = False
+        self,
+        function: Any = None,
+        /,
+        *,
+        on: str | None = None,
+        priority: float = 1,
+        private: bool = False,
+        preview: bool = False,
     ) -> Any:
         """Mark a function of its inputs alone, which may run on any node, and more than once for a frame.
 
         `on` pins it to a node or a tier. `priority` is its weight when tasks share a processor (WPS).
         A `private` task's result never leaves the mobile. A parameter with the task's own name is its
         last result, and that parameter's default is the first. Return SKIP to skip what needs the result.
+        `preview` lets the live page show the result, if the user also gives --preview.
         """
 
         def mark(function: F) -> F:
@@ -100,7 +108,7 @@ class App:
                 )
             weight = _positive(priority, "priority", "task", name)
             self._steps[name] = AppFunction(
-                "task", name, function, on=on, priority=weight, private=bool(private)
+                "task", name, function, on=on, priority=weight, private=bool(private), preview=bool(preview)
             )
             return function
 

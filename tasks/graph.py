@@ -63,8 +63,12 @@ class Graph:
         return _state_groups(self.tasks)
 
 
-# A bundled app that was fixed with no change to any result keeps its fingerprint, so releases still mix.
-_SAME_RESULTS = {"a16750b93ba1": "2d4b25fe18ca"}  # sound, which failed on 32-bit hosts
+# A bundled app that was edited with no change to any result keeps its fingerprint, so releases still mix.
+_SAME_RESULTS = {
+    "a16750b93ba1": "2d4b25fe18ca",  # sound, which failed on 32-bit hosts
+    "eb5e3c490ef8": "620b10712f08",  # objects, which gained a preview
+    "62bb9c9b5016": "1bb51d786f33",  # sentry, likewise
+}
 
 
 class CodeDifferences(NamedTuple):
@@ -123,6 +127,7 @@ def build_graph(
         if task not in taken:
             problem = f"the result of task '{task}' reaches no sink; take it in a sink, or remove it"
             raise AppError(problem, function=task)
+    _check_preview(tasks, sinks, steps)
     tasks = {task: replace(tasks[task], on=on) for task, on in _pins(tasks, steps).items()}
 
     uses = {
@@ -143,6 +148,21 @@ def build_graph(
     return Graph(
         name, fingerprint, source.name, source.fps, live, tasks, sinks, used, private_source=source.private
     )
+
+
+def _check_preview(
+    tasks: Mapping[str, TaskSpec], sinks: Mapping[str, tuple[str, ...]], steps: Mapping[str, AppFunction]
+) -> None:
+    previewed = [steps[name] for name in tasks if steps[name].preview]
+    for step in previewed:
+        if step is not previewed[0]:
+            raise step.error(f"has preview=True, and so has {previewed[0]}; keep it on one of them")
+        if not any(step.name in inputs for inputs in sinks.values()):
+            raise step.error("has preview=True, but no sink takes its result; take it in one")
+        # A task that draws on a private picture would show that picture.
+        for secret in (steps[name] for name in (step.name, *tasks[step.name].inputs) if steps[name].private):
+            reason = "is private" if secret is step else f"takes the private {secret}, which it might show"
+            raise step.error(f"has preview=True, but {reason}; preview a task that takes no private value")
 
 
 def _in_order(inputs: dict[str, tuple[str, ...]]) -> list[str]:

@@ -80,6 +80,8 @@ class Runner:
         self._resources: dict[str, Any] = {}
         self._states: dict[str, Any] = {}
         self._input: str | None = None
+        self.previewed = next((name for name, step in self._steps.items() if step.preview), None)
+        self.on_deliver: Callable[[int, Mapping[str, bytes]], None] | None = None
 
     def preload(
         self, task_names: Iterable[str], loading: Callable[[str], object] | None = None
@@ -155,6 +157,8 @@ class Runner:
 
     def deliver(self, frame_number: int, inputs: Mapping[str, bytes], out: Path | None) -> None:
         """One sink's exception does not keep the frame from the others. The first is raised."""
+        if self.on_deliver:
+            self.on_deliver(frame_number, inputs)
         errors = []
         for sink in self.graph.sinks:
             if self.is_skipped(sink, inputs):
@@ -165,6 +169,9 @@ class Runner:
                 errors.append(error)
         if errors:
             raise errors[0]
+
+    def read(self, value: bytes) -> Any:
+        return decode(value, self._types)
 
     def close(self) -> None:
         """Let the resources go now. Left to the cycle collector, a file loses what is in its buffer."""

@@ -41,6 +41,7 @@ class AppFunction:
     fps: float | None = None
     live: bool = False
     private: bool = False
+    preview: bool = False
     # The rest is for generated functions; see App._add_generated.
     parameters: tuple[str, ...] | None = None
     evictable: bool = False

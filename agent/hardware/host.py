@@ -65,7 +65,10 @@ class Host:
 
     def power_status(self) -> PowerStatus:
         if self._meter and self._sampler:
-            return PowerStatus(watts=self._sampler.latest_w(), measured=self._meter.measured)
+            watts, (energy_j, metered_s) = self._sampler.latest_w(), self._sampler.total
+            return PowerStatus(
+                watts=watts, measured=self._meter.measured, energy_j=energy_j, metered_s=metered_s
+            )
         return PowerStatus(watts=None, measured=False)
 
     async def samples(self, since_s: float) -> MeterReport:

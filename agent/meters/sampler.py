@@ -23,6 +23,7 @@ class Sampler:
         # The last failure of the meter, in words; None once it reads again.
         self.trouble: str | None = None
         self.cpu_s = 0.0  # what its thread has used
+        self.total = 0.0, 0.0  # the joules of all samples but the gaps, and the seconds that they cover
         self._mutex, self._stopping = threading.Lock(), threading.Event()
         self._thread = threading.Thread(target=self._run, name="meter", daemon=True)
         # Samples are contiguous, so only their ends are stored. Entry 0 holds just the first one's start.
@@ -80,6 +81,8 @@ class Sampler:
                 else:
                     flags = "late"
             self._last_w = watts
+            if joules is not None and self._ends_s:
+                self.total = self.total[0] + joules, self.total[1] + span_s
             if len(self._ends_s) > self._capacity:
                 for column in (self._ends_s, self._energies_j, self._flags):
                     del column[: max(1, self._capacity // 16)]

@@ -9,13 +9,14 @@ import secrets
 import time
 from collections.abc import Callable, Coroutine
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ecomobifog.agent.execution.steps import allows, result_names
 from ecomobifog.agent.execution.workers.pool import TaskFailed
 from ecomobifog.agent.hardware.host import Host
 from ecomobifog.agent.hardware.power import backhaul_power, radio_power
 from ecomobifog.agent.mobile import events as e
+from ecomobifog.agent.mobile.conditions import Condition
 from ecomobifog.agent.mobile.core import Core
 from ecomobifog.agent.mobile.instructions import Log
 from ecomobifog.agent.mobile.membership import Member
@@ -27,8 +28,7 @@ from ecomobifog.agent.mobile.shell.event_log import EventLog
 from ecomobifog.agent.mobile.shell.feed import SAMPLES, Feed, open_source
 from ecomobifog.agent.mobile.shell.history_file import HistoryFile
 from ecomobifog.agent.mobile.shell.metering import Metering
-from ecomobifog.agent.mobile.shell.status import STATUS_S, StatusSender
-from ecomobifog.agent.mobile.shell.summary import Summariser
+from ecomobifog.agent.mobile.shell.summary import STATUS_S, Summariser
 from ecomobifog.agent.process import service
 from ecomobifog.agent.solving.service import warm_up
 from ecomobifog.agent.transport import mdns
@@ -43,6 +43,9 @@ from ecomobifog.results.writer import Records
 from ecomobifog.tasks.errors import AppError
 from ecomobifog.tasks.runner import Runner
 from ecomobifog.testbed.model import Node, Testbed
+
+if TYPE_CHECKING:
+    from ecomobifog.agent.mobile.shell.watching.status import StatusSender
 
 WAIT_FOR_SERVERS_S, WAIT_FOR_BACKHAULS_S = 20.0, 1.0
 WAIT_FOR_METERS_S = 5.0
@@ -69,6 +72,7 @@ class Controller:
         self._stream_start_s: float | None = None
         self._interrupted = self._dialled = False
         self._for_meters: list[Member] = []  # servers that are dialled only at the run's end
+        self._status: StatusSender | None = None  # from the stream's start
         self._background = Background()
 
     async def run(self) -> None:
@@ -120,8 +124,24 @@ class Controller:
         self._stack = stack
         self._metering = Metering(dispatcher.nodes, core.view, log, self._delivery.tally.window, records)
         self._summariser = Summariser(core, dispatcher, self._delivery, self._metering, log)
-        self._status = StatusSender(dispatcher.nodes.network, core.view, self._summariser.status)
-        stack.push_async_callback(self._status.close)
+
+    def _status_sender(self) -> "StatusSender":
+        # Imported now, so that a mobile that waits for its source does without them.
+        from ecomobifog.agent.mobile.shell.watching.news import Newsroom
+        from ecomobifog.agent.mobile.shell.watching.status import StatusSender
+
+        view, previewer = self._core.view, None
+        if self._options.preview and self._runner.previewed:
+            from ecomobifog.agent.mobile.shell.watching.preview import Previewer
+
+            previewer = Previewer(self._runner, self._runner.previewed)
+            self._runner.on_deliver = previewer.keep
+        newsroom = Newsroom(view, self._delivery, self._metering, self._log.began_s)
+        self._log.on_write = newsroom.note
+        network, status = self._dispatcher.nodes.network, self._summariser.status
+        sender = StatusSender(network, view, status, newsroom, previewer, self._impose)
+        self._stack.push_async_callback(sender.close)
+        return sender
 
     def _setup(self, host: Host) -> RunSetup:
         testbed, mobile = self._testbed, self._node.name
@@ -153,7 +173,8 @@ class Controller:
             if self._dialled:
                 await self._wait_for_servers(WAIT_FOR_SERVERS_S)
                 await _until(lambda: not self._needs_loading_server(), self._options.stream.longest_load_s)
-            parts = (self._stream(samples), self._metering.keep_collecting(), self._keep_reporting())
+            self._status = status = self._status_sender()
+            parts = (self._stream(samples), self._metering.keep_collecting(), self._keep_reporting(status))
             await _first_of(*map(self._background.start, parts))
 
     async def _stay_idle(self) -> None:
@@ -189,7 +210,7 @@ class Controller:
     def _on_delivered(self, outcome: Outcome) -> None:
         """What can wait is sent just after a frame has crossed a link, while its radio is awake anyway."""
         for transfer in outcome.transfers:
-            if transfer.receiver == self._node.name:
+            if transfer.receiver == self._node.name and self._status:
                 self._status.offer(transfer.sender)
                 self._metering.offer(transfer.sender)
 
@@ -241,23 +262,26 @@ class Controller:
         return up
 
     async def _follow_script(self) -> None:
-        dispatcher = self._dispatcher
         for condition in self._options.conditions:
             await asyncio.sleep(self._feed.started_s + condition.at_s - time.monotonic())
-            if (server := condition.server) in (member.name for member in self._servers()):
-                channel = dispatcher.nodes.network.channel(server)
-                channel.cut, channel.cap_bps = condition.state != "on", condition.rate_bps
-                facts = {"node": server, "state": condition.state, "rate_bps": condition.rate_bps}
-                self._log.write(Log("condition", condition.describe(), facts))
-                if condition.state == "leave":
-                    dispatcher.tell(e.ServerFailed(server, "it left, as the script says"))
-                dispatcher.tell(e.PingWanted([server]))
+            self._impose(condition)
 
-    async def _keep_reporting(self) -> None:
+    def _impose(self, condition: Condition) -> None:
+        dispatcher = self._dispatcher
+        if (server := condition.server) in (member.name for member in self._servers()):
+            channel = dispatcher.nodes.network.channel(server)
+            channel.cut, channel.cap_bps = condition.state != "on", condition.rate_bps
+            facts = {"node": server, "state": condition.state, "rate_bps": condition.rate_bps}
+            self._log.write(Log("condition", condition.describe(), facts))
+            if condition.state == "leave":
+                dispatcher.tell(e.ServerFailed(server, "it left, as the script says"))
+            dispatcher.tell(e.PingWanted([server]))
+
+    async def _keep_reporting(self, sender: "StatusSender") -> None:
         while True:
             await asyncio.sleep(STATUS_S)
-            self._progress(self._summariser.status())
-            self._status.send_if_free()
+            self._progress(status := self._summariser.status())
+            await sender.tick(status)
             if self._core.planner.plan and self._options.planned:
                 self._tell_period()
             if self._history:  # A stream that runs as a service may never end cleanly.
@@ -280,6 +304,8 @@ class Controller:
             self._for_meters = []
             await self._wait_for_servers(WAIT_FOR_METERS_S)
         await self._metering.finish(lambda: self._interrupted)
+        if self._status:
+            await self._status.say_last_word()
         self.summary = replace(
             await self._summariser.summary(),
             idle_start_s=self._idle_start_s,

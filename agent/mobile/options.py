@@ -30,6 +30,7 @@ class RunOptions:
     power_since_unix_s: float | None = None
     history: bool = True  # whether to start with the kinds of frame that earlier runs learned, and keep ours
     warm_up_frames: int = 0  # They run, but before the energy window.
+    preview: bool = False  # whether the user lets the app's preview be shown
 
     @property
     def patient_limit_s(self) -> float:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import os
 from collections import Counter
 from typing import TYPE_CHECKING
 
@@ -18,7 +19,7 @@ from ecomobifog.agent.transport import mdns
 from ecomobifog.agent.transport.connection import Connection
 from ecomobifog.common.background import Background
 from ecomobifog.common.paths import escape_name
-from ecomobifog.results.schema.status import ServerStatus
+from ecomobifog.results.schema.status import PAGE_VARIABLE, ServerStatus
 from ecomobifog.testbed.model import Broker, Node, Testbed
 
 if TYPE_CHECKING:
@@ -132,7 +133,11 @@ class _Server:
         return sum(session.clone is not None for session in self._sessions.values()) >= self._node.max_clones
 
     async def _report(self, own: Connection) -> None:
-        topic = self._topics.notice("status", self._node.name)
+        topic, page = self._topics.notice("status", self._node.name), None
+        if address := os.environ.pop(PAGE_VARIABLE, None):  # only in a lab with --web
+            from ecomobifog.agent.process.page_link import PageLink
+
+            page = PageLink(address, self._node.name)
         while True:
             await asyncio.sleep(STATUS_S)
             for connection in self._connections:
@@ -148,4 +153,6 @@ class _Server:
                 power=self._host.power_status(),
                 dropped=dict(sum((s.network.dropped for s in self._sessions.values()), self._dropped)),
             )
-            await own.publish(topic, messages.to_payload("status", status))
+            await own.publish(topic, payload := messages.to_payload("status", status))
+            if page:
+                page.send(payload)

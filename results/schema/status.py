@@ -6,13 +6,18 @@ from typing import Literal
 from ecomobifog.results.schema.plans import LinkRecord, PlanRecord
 from ecomobifog.results.schema.summary import FrameCounts, PartRecord
 
+# Names the socket of a live page on this host, to which a node also sends its status.
+PAGE_VARIABLE = "ECOMOBIFOG_PAGE"
+
 
 @dataclass(frozen=True, kw_only=True)
 class PowerStatus:
-    """The meter's latest reading."""
+    """The meter's latest reading, and its total since the agent started."""
 
     watts: float | None
     measured: bool
+    energy_j: float | None = None
+    metered_s: float | None = None  # the time that the total covers, which leaves out the meter's gaps
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -124,7 +124,7 @@ def found(
     return objects
 
 
-@app.task
+@app.task(preview=True)
 def annotated(frame: bytes, found: list[dict[str, Any]]) -> bytes:
     picture = from_jpeg(frame, SCENE_PX)
     for thing in found:

@@ -131,7 +131,7 @@ def tracks(names: dict[Box, str | None] | None = None, tracks: Tracks = NO_TRACK
     return tracks
 
 
-@app.task
+@app.task(preview=True)
 def annotated(frame: bytes, tracks: Tracks) -> bytes | Skip:
     in_view = [track for track in tracks.current if not track.unseen_frames]
     if not in_view:

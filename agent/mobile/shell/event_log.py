@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Callable
 
 from ecomobifog.agent.mobile.instructions import Log
 from ecomobifog.common.typed import unstructure
@@ -15,9 +16,11 @@ class EventLog:
     def __init__(self, began_s: float, records: Records | None) -> None:
         self.began_s, self.began_unix_s = began_s, time.time() - (time.monotonic() - began_s)
         self._records = records
+        self.on_write: Callable[[Log], None] = lambda line: None
 
     def write(self, line: Log) -> None:
         log.log(logging.WARNING if line.warning else logging.INFO, "%s", line.text)
+        self.on_write(line)
         if records := self._records:
             event = EventRecord(
                 time_s=round(time.monotonic() - self.began_s, 6), kind=line.event, text=line.text

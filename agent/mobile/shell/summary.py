@@ -11,7 +11,6 @@ from ecomobifog.agent.mobile.shell.delivery import Delivery
 from ecomobifog.agent.mobile.shell.dispatcher import Dispatcher
 from ecomobifog.agent.mobile.shell.event_log import EventLog
 from ecomobifog.agent.mobile.shell.metering import Metering
-from ecomobifog.agent.mobile.shell.status import STATUS_S
 from ecomobifog.common.addresses import without_passwords
 from ecomobifog.results.schema.nodes import NodeRecord, OfferRecord
 from ecomobifog.results.schema.plans import link_power_record
@@ -19,6 +18,8 @@ from ecomobifog.results.schema.status import MobileStatus
 from ecomobifog.results.schema.summary import ACCOUNTING, AllOnMobile, GraphRecord, KindRecord, RunSummary
 from ecomobifog.results.tally import KindTally
 from ecomobifog.tasks.graph import Graph
+
+STATUS_S = 1.0
 
 
 class Summariser:
@@ -66,7 +67,7 @@ class Summariser:
                 )
             ),
             app_version=view.graph.fingerprint,
-            graph=_graph(view.graph),
+            graph=graph_record(view.graph),
             seed=options.seed,
             live=tally.live,
             placement_fixed=options.placement is not None,
@@ -144,7 +145,7 @@ class Summariser:
         )
 
 
-def _graph(graph: Graph) -> GraphRecord:
+def graph_record(graph: Graph) -> GraphRecord:
     return GraphRecord(
         source=graph.source,
         tasks={name: list(task.inputs) for name, task in graph.tasks.items()},
