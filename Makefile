@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
-PACKAGES := agent cli common deploy lab results solver tables tasks testbed trial
+PACKAGES := agent cli common deploy lab results solver tables tasks testbed trial watch
 # The first release, whose agents, files and bundles must work with today's.
 RELEASE := 3aeca138d3f6d9dedf18279b4975f9254ac82421
 

@@ -26,6 +26,11 @@ def state_dir() -> Path:
     return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "ecomobifog"
 
 
+def lock_path(testbed: str, node: str) -> Path:
+    """A running node holds this file locked. It stays when the node ends."""
+    return state_dir() / "locks" / escape_name(f"{testbed}/{node}")[-200:]
+
+
 def history_dir() -> Path:
     """What runs have learned of their apps. A lab has a state folder of its own, but keeps this one."""
     return Path(os.environ.get("ECOMOBIFOG_HISTORY") or state_dir() / "history")

@@ -18,6 +18,7 @@ NEEDS = {
     "mosquitto": (shutil.which("mosquitto") is not None, "needs Mosquitto on the PATH"),
     "wirefilter": (shutil.which("wirefilter") is not None, "needs vde-wirefilter"),
     "chromium": (shutil.which("chromium") is not None, "needs Chromium on the PATH"),
+    "prometheus": (all(map(shutil.which, ("prometheus", "promtool"))), "needs Prometheus on the PATH"),
     "rtsp": (
         bool(glob.glob("/usr/lib/*/girepository-1.0/GstRtspServer-1.0.typelib")),
         "needs python3-gi, gir1.2-gst-rtsp-server-1.0 and gstreamer1.0-plugins-good",

@@ -25,6 +25,7 @@ SHIPPED = (
     "tasks",
     "testbed",
     "trial",
+    "watch",
     "edge-config",
     "systemd",
 )

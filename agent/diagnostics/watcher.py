@@ -3,11 +3,12 @@
 import asyncio
 import secrets
 import time
+from collections.abc import Callable
 
 from ecomobifog.agent.protocol.topics import Topics
-from ecomobifog.agent.protocol.wire import Fields, Malformed, unpack
+from ecomobifog.agent.protocol.wire import Fields, Malformed, Message, unpack
 from ecomobifog.agent.transport.connection import Connection
-from ecomobifog.common.paths import escape_name
+from ecomobifog.common.paths import escape_name, lock_path
 from ecomobifog.testbed.file import MAX_NODES
 from ecomobifog.testbed.model import Node, Testbed
 
@@ -17,7 +18,10 @@ STALE_S = 6.0
 class Watcher:
     """It only reads, with one node's credential and a client id of its own."""
 
-    def __init__(self, testbed: Testbed, speaker: Node) -> None:
+    def __init__(
+        self, testbed: Testbed, speaker: Node, on_status: Callable[[str, Message], None] = lambda *_: None
+    ) -> None:
+        self._pass_on = on_status
         self._testbed, self._topics = testbed, Topics(testbed.name)
         self._heard: dict[str, tuple[float, Fields]] = {}
         self._connections = [
@@ -40,8 +44,11 @@ class Watcher:
         return {
             "testbed": self._testbed.name,
             "nodes": dict.fromkeys(self._testbed.nodes) | fresh,
-            "problems": [connection.problem for connection in self._connections if connection.problem],
+            "problems": self.problems(),
         }
+
+    def problems(self) -> list[str]:
+        return [connection.problem for connection in self._connections if connection.problem]
 
     async def close(self) -> None:
         await asyncio.gather(*(connection.close() for connection in self._connections))
@@ -49,8 +56,36 @@ class Watcher:
     def _on_status(self, topic: str, payload: bytes) -> None:
         sender = self._topics.parse(topic)[1]
         try:
-            status = unpack(payload).fields
+            notice = unpack(payload)
         except Malformed:
             return
-        if status and (sender in self._heard or len(self._heard) < 2 * MAX_NODES):
-            self._heard[sender] = (time.monotonic(), status)
+        if notice.fields and (sender in self._heard or len(self._heard) < 2 * MAX_NODES):
+            self._heard[sender] = (time.monotonic(), notice.fields)
+            self._pass_on(sender, notice)
+
+
+def speaker_for(testbed: Testbed) -> Node:
+    """A node whose credential is on this host."""
+    return (_with_credentials(testbed) or list(testbed.nodes.values()))[0]
+
+
+def woken_mobile(testbed: Testbed) -> str | None:
+    """The mobile whose radios a watcher here would keep awake: one that has run here, or has its key here.
+
+    A desk that has the servers' keys as well is where they were issued.
+    """
+    if all(server.broker.loopback for server in testbed.servers if server.broker):
+        return None
+    held = _with_credentials(testbed)
+    ran_here = [node for node in testbed.mobiles if lock_path(testbed.name, node.name).exists()]
+    mobiles = ran_here or (held if all(node.tier == "mobile" for node in held) else [])
+    return mobiles[0].name if mobiles else None
+
+
+def _with_credentials(testbed: Testbed) -> list[Node]:
+    folder = testbed.security.credentials
+    return [
+        node
+        for node in testbed.nodes.values()
+        if any((folder / (escape_name(node.name) + kind)).exists() for kind in (".key", ".password"))
+    ]

@@ -14,7 +14,7 @@ from ecomobifog.agent.hardware.power import node_power
 from ecomobifog.agent.meters import Sampler, open_meter
 from ecomobifog.agent.protocol.requests import MeterReport, SpeedSet
 from ecomobifog.common.errors import InputError
-from ecomobifog.common.paths import escape_name, state_dir
+from ecomobifog.common.paths import lock_path
 from ecomobifog.results.schema.nodes import CpuRecord, HostRecord, MeterRecord
 from ecomobifog.results.schema.status import PowerStatus
 from ecomobifog.testbed.model import Node, Testbed
@@ -103,9 +103,9 @@ class Host:
 
 def _claim(testbed: Testbed, node: Node) -> IO[str]:
     """Two agents with the same name would keep disconnecting each other from the broker."""
-    folder = state_dir() / "locks"
-    folder.mkdir(parents=True, exist_ok=True)
-    file = (folder / escape_name(f"{testbed.name}/{node.name}")[-200:]).open("w")
+    path = lock_path(testbed.name, node.name)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    file = path.open("w")
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:

@@ -1,6 +1,7 @@
 """Run a bundled app on a mobile, a fog and a cloud agent on this machine, and write a report.
 
 This is `ecomobifog lab` on the bundled demo.toml. It runs `objects`, or `sound` where OpenCV is missing.
+It stops after 60 frames, or with --web after three minutes.
 """
 
 import argparse
@@ -15,6 +16,7 @@ from ecomobifog.tasks.loader import has_vision
 from ecomobifog.trial.experiment.results import Results
 
 FRAMES = 60
+SECONDS_WITH_A_PAGE = 180
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +29,7 @@ def main(args: argparse.Namespace) -> int:
         say('OpenCV is missing, so the demo runs `sound`. For `objects`: pip install ".[demo]"')
         args.app = "sound"
     if not (args.frames or args.seconds):
-        args.frames = FRAMES
+        args.frames, args.seconds = (None, SECONDS_WITH_A_PAGE) if args.web else (FRAMES, None)
     names = itertools.chain(["demo-out"], (f"demo-out-{number}" for number in itertools.count(2)))
     args.out = args.out or next(Path(name) for name in names if not Path(name).exists())
     summaries, status = lab.run_lab(args)

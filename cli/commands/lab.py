@@ -15,6 +15,7 @@ from ecomobifog.agent.process.service import stop_as_on_ctrl_c
 from ecomobifog.cli.display.output import print_json, say, show
 from ecomobifog.cli.display.run_summary import describe_run
 from ecomobifog.cli.run_flags import add_run_flags, handed_on, read_run_flags
+from ecomobifog.cli.web_flags import add_web_flags, local_page, read_web_flags
 from ecomobifog.common.paths import escape_name
 from ecomobifog.common.spawn import DEVNULL, PIPE, Process
 from ecomobifog.common.typed import Plain, structure
@@ -33,6 +34,7 @@ def add_lab_flags(parser: argparse.ArgumentParser) -> None:
         "--netns", action="store_true", help="a network namespace for each node, with real tc (root)"
     )
     add_run_flags(parser)
+    add_web_flags(parser)
 
 
 def main(args: argparse.Namespace) -> int:
@@ -57,8 +59,9 @@ def run_lab(args: argparse.Namespace) -> tuple[list[Plain], int]:
     """What each mobile's `run --json` printed, and the exit status."""
     testbed = load_testbed(args.testbed)
     read_run_flags(args, testbed, testbed.mobiles[0])  # Bad input is refused before anything starts.
+    access = read_web_flags(args)
     stop_as_on_ctrl_c()
-    with Lab(testbed, args.netns) as lab:
+    with local_page(access, testbed, in_lab=True, controls=True) as page, Lab(testbed, args.netns) as lab:
         where = "in network namespaces" if args.netns else "on loopback"
         say(f"Lab: {len(testbed.nodes)} agents {where}, with {broker_name()} for each server.")
         for node in lab.testbed.nodes.values():
@@ -69,7 +72,7 @@ def run_lab(args: argparse.Namespace) -> tuple[list[Plain], int]:
                     else "as fast as"
                 )
                 say(f"  {node.name} is an emulated device, at its top speed {slower} one core here")
-        if not args.netns:
+        if not (args.netns or page):
             say(f"  To watch it: ecomobifog status {lab.testbed.path}")
         runs = [_start(lab, mobile.name, args) for mobile in testbed.mobiles]
         _hand_signals_to(runs)

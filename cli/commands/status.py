@@ -14,14 +14,12 @@ from collections.abc import Callable, Iterator
 from rich.console import Group
 from rich.live import Live
 
-from ecomobifog.agent.diagnostics.watcher import Watcher
+from ecomobifog.agent.diagnostics.watcher import Watcher, speaker_for
 from ecomobifog.agent.process import service
 from ecomobifog.cli.display.output import Block, console_for, is_interactive, print_json, renderable, show
 from ecomobifog.cli.display.status_screen import describe_testbed
-from ecomobifog.common.paths import escape_name
 from ecomobifog.common.typed import Plain
 from ecomobifog.testbed.file import load_testbed
-from ecomobifog.testbed.model import Node, Testbed
 
 LISTEN_S, REDRAW_S = 4.0, 0.25
 
@@ -34,7 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     testbed = load_testbed(args.testbed)
-    speaker = testbed.node(args.node) if args.node else _with_a_credential(testbed)
+    speaker = testbed.node(args.node) if args.node else speaker_for(testbed)
     live = is_interactive(sys.stdout) and not (args.once or args.json)
     snapshot: Plain = {}  # --json passes on each notice whole, also one of a later release
 
@@ -67,13 +65,3 @@ def main(args: argparse.Namespace) -> int:
 def _screen() -> Iterator[Callable[[list[Block]], None]]:
     with Live(console=console_for(sys.stdout), screen=True, auto_refresh=False) as live:
         yield lambda blocks: live.update(Group(*map(renderable, blocks)), refresh=True)
-
-
-def _with_a_credential(testbed: Testbed) -> Node:
-    folder, nodes = testbed.security.credentials, list(testbed.nodes.values())
-    held = [
-        n
-        for n in nodes
-        if any((folder / (escape_name(n.name) + kind)).exists() for kind in (".key", ".password"))
-    ]
-    return (held or nodes)[0]

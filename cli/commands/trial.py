@@ -14,7 +14,9 @@ from ecomobifog.agent.process.service import stop_as_on_ctrl_c
 from ecomobifog.cli.display.output import TextTable, print_json, say, show
 from ecomobifog.cli.display.progress import progress_bar
 from ecomobifog.cli.display.reporting import conclude
-from ecomobifog.cli.display.trial_progress import TrialProgress
+from ecomobifog.cli.display.trial_news import TrialBulletin
+from ecomobifog.cli.web_flags import add_web_flags, local_page, read_web_flags
+from ecomobifog.common.errors import InputError
 from ecomobifog.common.paths import escape_name
 from ecomobifog.common.shipped import EDGE_CONFIG
 from ecomobifog.tasks.loader import has_vision
@@ -36,6 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--netns", action="store_true", help="in the lab, with a network namespace for each node (root)")
     add("--no-check", action="store_true", help="start without checking the nodes")
     add("--list", action="store_true", help="check the file and list its runs in order, without running any")
+    add_web_flags(parser)
 
 
 def main(args: argparse.Namespace) -> int:
@@ -47,10 +50,24 @@ def main(args: argparse.Namespace) -> int:
         _list(trial, args.json)
         return 0
     out = args.out or Path("results", escape_name(trial.name)[:200])
+    if (access := read_web_flags(args)) and not (access.loopback or trial.lab):
+        raise InputError(
+            "a browser on another host would keep this mobile's radio awake, and spoil the trial; "
+            "give --web a port alone and forward it with ssh -L, or run `ecomobifog watch` on another host"
+        )
     stop_as_on_ctrl_c()
     try:
-        with progress_bar() as draw:
-            results = conduct(trial, out, not args.no_check, TrialProgress(trial.method, draw))
+        with (
+            local_page(access, trial.testbed, in_lab=trial.lab, controls=False) as page,
+            progress_bar() as draw,
+        ):
+            bulletin = TrialBulletin(trial, draw, page)
+            try:
+                results = conduct(trial, out, not args.no_check, bulletin)
+            except BaseException:
+                bulletin.end(None)
+                raise
+            bulletin.end(results)
     except (KeyboardInterrupt, OSError):
         finished = sum(Folder(out).run(slot).exists() for slot in trial.schedule())
         say(f"\nStopped, with {finished} of {len(trial.schedule())} runs kept. The same command resumes it.")

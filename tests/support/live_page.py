@@ -1,0 +1,66 @@
+"""A command that serves the live page, and a Chromium to look at it with."""
+
+import contextlib
+import json
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import urllib.error
+import urllib.request
+
+from waiting import wait_for
+
+CHROMIUM_FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
+_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def fetch(url, data=None, **headers):
+    """The status and the text."""
+    headers = {name.replace("_", "-"): value for name, value in headers.items()}
+    try:
+        with _DIRECT.open(urllib.request.Request(url, data, headers), timeout=10) as response:
+            return response.status, response.read().decode()
+    except urllib.error.HTTPError as error:
+        with error:
+            return error.code, error.read().decode()
+
+
+def state_of(url):
+    return json.loads(fetch(f"{url}state")[1])
+
+
+def ask(url, **condition):
+    return fetch(f"{url}link", json.dumps(condition).encode(), Content_Type="application/json")
+
+
+@contextlib.contextmanager
+def serving(log, *words, enter=(), **options):
+    """Gives the page's address and the process, whose output goes to `log`."""
+    command = [*enter, sys.executable, "-P", "-m", "ecomobifog", *map(str, words)]
+    with log.open("w") as file:
+        process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=file, stderr=file, **options)
+
+    def address():
+        found = re.search(r"Live page: (\S+/)\s", log.read_text())
+        assert found or process.poll() is None, log.read_text()
+        return found and found[1]
+
+    try:
+        yield wait_for(address, "the page's address"), process
+    finally:
+        process.send_signal(signal.SIGTERM)
+        process.wait(40)
+
+
+@contextlib.contextmanager
+def chromium(*flags):
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=shutil.which("chromium"), args=[*CHROMIUM_FLAGS, *flags]
+        )
+        with contextlib.closing(browser):
+            yield browser
