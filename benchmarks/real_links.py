@@ -1,0 +1,107 @@
+"""Does the plan come true on a link with delay and loss? Needs root, and netem or vde-wirefilter.
+
+A live source sends 60 kB frames to the fog over 20 Mbit/s, with pauses in which TCP's window shrinks.
+The cases mostly wait, so each starts as soon as the one before it streams. Every frame counts.
+
+python benchmarks/real_links.py [--frames 120] [--only cubic]
+"""
+
+import argparse
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+from rig import APPS, Run, lab_of, print_table, write_testbed
+
+from ecomobifog.lab import Lab
+
+FRAME_BYTES = 60_000
+SHORTEST_PERIOD_S = 0.8
+MOST_ERROR = 0.1
+
+
+class Case(NamedTuple):
+    delay_ms: int
+    loss: float
+    control: str  # TCP's congestion control at both ends
+    deadline_s: float
+
+    def __str__(self) -> str:
+        return f"{self.delay_ms} ms, {self.loss:.0%} loss, {self.control}"
+
+
+# A deadline allows for three round trips, which a cold connection needs for such a frame. With loss it
+# allows for a window that has been halved, and for one resend after a timeout.
+CASES = [
+    Case(50, 0.01, "cubic", 1.0),
+    Case(20, 0.01, "cubic", 0.55),
+    Case(50, 0, "cubic", 0.45),
+    Case(20, 0, "cubic", 0.25),
+    Case(50, 0, "bbr", 0.45),
+    Case(20, 0, "bbr", 0.25),
+]
+
+
+def use_control(lab: Lab, control: str) -> None:
+    """On the route, since a namespace's default may only be one that the host allows to every user."""
+    assert lab.namespaces
+    for node in lab.testbed.nodes:
+        route = ["ip", "route", "replace", "10.77.0.0/16", "dev", "eth0", "congctl", control]
+        subprocess.run([*lab.namespaces.enter(node), *route], check=True)
+
+
+def start(stack: contextlib.ExitStack, case: Case, frames: int) -> Run:
+    folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+    link = {"between": ["mobile", "fog"], "max_rate": "20 Mbit/s", "loss": case.loss}
+    link |= {"delay": f"{case.delay_ms} ms", "jitter": f"{case.delay_ms / 20} ms"}
+    testbed = write_testbed(folder, APPS / "checked.py", ["fog"], links=[link])
+    fps = 1 / max(case.deadline_s, SHORTEST_PERIOD_S)
+    flags = (f"--frames={frames}", f"--deadline={case.deadline_s}", "--placement=fog")
+    with mock.patch.dict(os.environ, CHECKED_FRAME_BYTES=str(FRAME_BYTES), CHECKED_FPS=str(fps)):
+        lab = stack.enter_context(lab_of(testbed, netns=True))
+        use_control(lab, case.control)
+        run = Run(lab, folder / "out", *flags)
+    run.wait_frames(1)
+    return run
+
+
+def judge(case: Case, run: Run) -> tuple[list[str], bool]:
+    summary = run.result(timeout_s=3600)
+    first_s = run.events("plan")[0]["predicted_time_s"]
+    predicted_s, median_s = summary["predicted_time_s"], summary["median_time_s"]
+    error = median_s / predicted_s - 1
+    on_time = (summary["frames_done"] - summary["frames_late"]) / summary["frames_in"]
+    met = on_time >= 0.95 if case.loss else on_time >= 0.97 and abs(error) <= MOST_ERROR
+    met = met and not summary["frames_fallback"]
+    times = [f"{time_s * 1e3:.0f}" for time_s in (case.deadline_s, first_s, predicted_s)]
+    measured = [
+        f"{median_s * 1e3:.0f} ({error:+.1%})",
+        f"{summary['p95_time_s'] * 1e3:.0f}",
+        f"{on_time:.1%}",
+    ]
+    return [str(case), *times, *measured, "met" if met else "MISSED"], met
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--frames", type=int, default=120)
+    parser.add_argument("--only", default="", help="the cases whose name holds this text")
+    args = parser.parse_args()
+    controls = Path("/proc/sys/net/ipv4/tcp_available_congestion_control").read_text().split()
+    if not (cases := [case for case in CASES if args.only in str(case) and case.control in controls]):
+        parser.error(f"no case has {args.only!r} in its name and one of this kernel's controls, {controls}")
+    with contextlib.ExitStack() as stack:
+        runs = [start(stack, case, args.frames) for case in cases]
+        rows, met = zip(*map(judge, cases, runs), strict=True)
+    header = ("link, each way", "deadline (ms)", "first plan (ms)", "predicted (ms)", "median (ms)")
+    print_table((*header, "95th percentile (ms)", "on time", "target"), rows)
+    sys.exit(0 if all(met) else 1)
+
+
+if __name__ == "__main__":
+    main()
