@@ -17,6 +17,7 @@ from ecomobifog.agent.mobile.profiling.kinds import Kind, Sample
 from ecomobifog.agent.mobile.profiling.profile import PART_THAT_MATTERS
 from ecomobifog.agent.mobile.profiling.replays import Replay, Replays
 from ecomobifog.agent.mobile.view import View
+from ecomobifog.agent.protocol.requests import Probed
 from ecomobifog.common.units import format_quantity
 from ecomobifog.results.tally import MOST_KINDS
 from ecomobifog.testbed.model import Hop
@@ -257,18 +258,22 @@ class Profiler:
     def _on_probed(self, event: e.LinkProbed, now_s: float) -> Outputs:
         # The plan's own shaping may have been in the way of a link that it has come to use.
         if event.probed.rate_bps > 0 and not (event.hop in self._profile.links and self._in_use(event.hop)):
-            yield from self._learn_link(event.hop, event.probed.rate_bps, event.probed.rtt_s, now_s)
+            yield from self._learn_link(event.hop, event.probed, now_s)
         yield from self._measure_next(event, now_s, self._view.offers())
 
-    def _learn_link(self, hop: Hop, rate_bps: float, rtt_s: float, now_s: float) -> Outputs:
+    def _learn_link(self, hop: Hop, probed: Probed, now_s: float) -> Outputs:
         profile, (sender, receiver) = self._profile, hop
-        old, profile.links[hop] = profile.links.get(hop), LinkEstimate(rate_bps, max(rtt_s, 0))
-        ceiling_bps = self._view.cap_bps(hop) or math.inf
-        usable_bps = min(rate_bps, ceiling_bps)
-        gain = usable_bps / min(old.capacity_bps, ceiling_bps) if old else math.inf
+        rate_bps, rtt_s, ceiling_bps = probed.rate_bps, probed.rtt_s, self._view.cap_bps(hop) or math.inf
+        old_bps = min(old.dependable_bps, ceiling_bps) if (old := profile.links.get(hop)) else 0
+        profile.swings[hop].forget_stale(now_s)
+        profile.links[hop] = link = LinkEstimate(
+            rate_bps, max(rtt_s, 0), probed.restarts, profile.swings[hop]
+        )
+        usable_bps = min(link.dependable_bps, ceiling_bps)
+        gain = usable_bps / old_bps if old_bps else math.inf
         self._best_bps[hop] = best_bps = max(self._best_bps.get(hop, 0), usable_bps)
-        # A link that is far below what it once gave may soon be back.
-        (profile.suspects.add if usable_bps < best_bps / 2 else profile.suspects.discard)(hop)
+        # A link that swings may soon be calm, and one that is far below what it once gave may soon be back.
+        (profile.suspects.add if link.swings or usable_bps < best_bps / 2 else profile.suspects.discard)(hop)
         unchanged = 1 / SURPRISE < gain < SURPRISE
         self._calm_s[hop] = min(2 * self._calm_s.get(hop, RARELY_S), RAREST_S) if unchanged else RARELY_S
         self._look_again(hop, now_s, troubled=hop in profile.suspects)

@@ -41,7 +41,7 @@ class View:
     def highest_bps(self, hop: Hop) -> float:
         """The most that a plan can have of a probed link."""
         cap_bps = None if self.setup.node.shaping == "off" else self.cap_bps(hop)
-        return min(self.profile.links[hop].capacity_bps, cap_bps or math.inf)
+        return min(self.profile.links[hop].dependable_bps, cap_bps or math.inf)
 
     def link_power(self, hop: Hop, offers: Mapping[str, Offer]) -> RadioPower | BackhaulPower:
         if self.mobile not in hop:

@@ -46,6 +46,7 @@ class Fill(Request[Done]):
 class Probed:
     rate_bps: float
     rtt_s: float
+    restarts: bool = False  # whether TCP starts slowly again after a pause
 
 
 @dataclass(kw_only=True)

@@ -32,6 +32,7 @@ def testbed(tmp_path):
 
 @pytest.mark.root
 @pytest.mark.wirefilter
+@pytest.mark.slow
 def test_each_link_has_its_own_delay_jitter_and_loss(testbed):
     with lab_of(testbed, netns=True, later=SERVERS) as lab:
         check_impaired_links(lab)

@@ -82,6 +82,10 @@ class Draft:
         wanted_bps = planned_bps if view.mobile in hop else planned_bps and view.cap_bps(hop)
         if planned_bps is None and view.setup.offer.emulated:
             wanted_bps = view.cap_bps(hop)  # An emulated device has these links by default.
+        elif link and link.swings and (wanted_bps or 0) >= FULL_RATE * view.highest_bps(hop):
+            wanted_bps = view.cap_bps(
+                hop
+            )  # The plan allows for its bad spells, and gains from the good ones.
         if wanted_bps and wanted_bps < FULL_RATE * (capacity_bps or math.inf):
             if view.mobile not in hop:
                 return Setting(planned_bps, wanted_bps, "pacing", "")

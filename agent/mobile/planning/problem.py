@@ -2,8 +2,10 @@
 
 import copy
 import itertools
-from collections import Counter
-from collections.abc import Collection, Mapping
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 
 from ecomobifog.agent.execution.steps import cut_into_steps
 from ecomobifog.agent.mobile.planning.app_entries import edge_entries, task_entries
@@ -85,21 +87,28 @@ def may_solve(features: Collection[str], problem: Plain) -> bool:
 
 def with_shared_delays(view: View, problem: Plain, placement: Mapping[str, str]) -> Plain | None:
     """The solver charges a delay for each output, but outputs that leave a step together share one message.
+    And the search takes TCP's stalls for a lower rate, but they depend on each message's size.
 
-    For one placement that can be put right. None where it would make no difference that matters.
+    For one placement both can be put right. None where it would make no difference that matters.
     """
-    messages: Counter[frozenset[str]] = Counter()
-    outputs: Counter[frozenset[str]] = Counter()
+    profile, outputs = view.profile, Counter[frozenset[str]]()
+    messages: dict[frozenset[str], list[tuple[Hop, float]]] = defaultdict(list)
     for step in cut_into_steps(view.graph, placement, view.mobile, view.options.pipelined):
         for peer, names in step.sends:
-            messages[frozenset((step.node, peer))] += 1
-            outputs[frozenset((step.node, peer))] += len(names)
-    problem, saved_s = copy.deepcopy(problem), 0.0
+            bits = sum(profile.work.heavy_bits(name, profile.kinds.planned()) or 0 for name in names)
+            messages[ends := frozenset((step.node, peer))].append(((step.node, peer), bits))
+            outputs[ends] += len(names)
+    problem, moved_s, lowered = copy.deepcopy(problem), 0.0, False
     for link in [*problem["radios"], *problem["backhauls"]]:
-        if outputs[ends := frozenset(link.get("between") or (view.mobile, link["server"]))]:
-            saved_s += link["delay"] * (outputs[ends] - messages[ends])
-            link["delay"] *= messages[ends] / outputs[ends]
-    return problem if saved_s > DELAY_THAT_MATTERS * problem["deadline"] else None
+        one, other = link.get("between") or (view.mobile, link["server"])
+        if sent := messages[ends := frozenset((one, other))]:
+            stalls_s = sum(_stall_s(view, hop, bits) for hop, bits in sent)
+            moved_s += link["delay"] * (outputs[ends] - len(sent)) + stalls_s
+            link["delay"] = (link["delay"] * len(sent) + stalls_s) / outputs[ends]
+            if any(_search_bps(view, hop) < view.highest_bps(hop) for hop in ((one, other), (other, one))):
+                lowered = True
+                link |= _rates(view, (one, other), view.highest_bps)
+    return problem if lowered or moved_s > DELAY_THAT_MATTERS * problem["deadline"] else None
 
 
 def _problem(view: View, offers: Mapping[str, Offer], margin: float, pins: Mapping[str, str]) -> Plain:
@@ -160,9 +169,33 @@ def node_entry(offer: Offer, ceiling_hz: float | None) -> Plain:
     }
 
 
-def _limits_bps(view: View, hop: Hop) -> tuple[float, float]:
-    highest_bps = view.highest_bps(hop)
-    return highest_bps if view.setup.node.shaping == "off" else min(SLOWEST_BPS, highest_bps), highest_bps
+def _stall_s(view: View, hop: Hop, bits: float) -> float:
+    """What TCP adds to a message at the highest rate. A lower rate stalls less."""
+    link, highest_bps = view.profile.links[hop], view.highest_bps(hop)
+    return max(link.planned_s(bits, highest_bps) - link.delay_s - bits / highest_bps, 0)
+
+
+def _search_bps(view: View, hop: Hop) -> float:
+    """The rate with TCP's stalls, for the last large message on this hop or else for a frame."""
+    profile, highest_bps = view.profile, view.highest_bps(hop)
+    bits = profile.links[hop].bulk_bits or profile.work.heavy_bits(view.graph.source, profile.kinds.planned())
+    if bits and (stall_s := _stall_s(view, hop, bits)) > DELAY_THAT_MATTERS * view.options.stream.deadline_s:
+        return bits / (bits / highest_bps + stall_s)
+    return highest_bps
+
+
+def _rates(view: View, hop: Hop, highest_bps: Callable[[Hop], float]) -> Plain:
+    """A radio's limits, with the mobile first in `hop`, or a backhaul's rate."""
+    up_bps, down_bps = highest_bps(hop), highest_bps((hop[1], hop[0]))
+    if view.mobile not in hop:
+        return {"rate": min(up_bps, down_bps)}
+    slowest_bps = math.inf if view.setup.node.shaping == "off" else SLOWEST_BPS
+    return {
+        "min_up": min(slowest_bps, up_bps),
+        "max_up": up_bps,
+        "min_down": min(slowest_bps, down_bps),
+        "max_down": down_bps,
+    }
 
 
 def _both_ways(view: View, hop: Hop) -> Plain:
@@ -174,10 +207,9 @@ def _both_ways(view: View, hop: Hop) -> Plain:
 
 
 def _radio(view: View, server: str, offers: Mapping[str, Offer]) -> Plain:
-    up, down = (view.mobile, server), (server, view.mobile)
+    up = view.mobile, server
     power = view.link_power(up, offers)
     assert isinstance(power, RadioPower)
-    (min_up, max_up), (min_down, max_down) = _limits_bps(view, up), _limits_bps(view, down)
     states = {
         "base_power": power.base_w,
         "tail": power.tail_s,
@@ -186,10 +218,7 @@ def _radio(view: View, server: str, offers: Mapping[str, Offer]) -> Plain:
     }
     return _both_ways(view, up) | {
         "server": server,
-        "min_up": min_up,
-        "max_up": max_up,
-        "min_down": min_down,
-        "max_down": max_down,
+        **_rates(view, up, partial(_search_bps, view)),
         "rtt": view.profile.links[up].rtt_s or 1,
         "rtt_exponent": 0,  # the power figures hold the link's round trip already
         "idle_power": power.idle_w,
@@ -208,7 +237,7 @@ def _backhaul(view: View, pair: Hop, offers: Mapping[str, Offer]) -> Plain:
     assert not isinstance(power, RadioPower)
     return _both_ways(view, pair) | {
         "between": list(pair),
-        "rate": min(_limits_bps(view, hop)[1] for hop in (pair, (pair[1], pair[0]))),
+        **_rates(view, pair, partial(_search_bps, view)),
         "hops": power.hops,
         "hop_power": power.hop_w,
         "idle_power": power.idle_w,

@@ -8,6 +8,8 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from ecomobifog.agent.mobile.profiling import slow_start
+from ecomobifog.agent.mobile.profiling.swings import Swings
 from ecomobifog.common.median import median
 from ecomobifog.results.trace import TaskRun
 from ecomobifog.testbed.offer import Offer
@@ -128,33 +130,94 @@ def drift(costs: Mapping[str, Cost], runs: Sequence[TaskRun]) -> None:
 
 
 class LinkEstimate:
-    def __init__(self, capacity_bps: float, rtt_s: float) -> None:
+    """One direction of a link. A message takes its bits over the rate, TCP's stalls, and the delay."""
+
+    def __init__(
+        self, capacity_bps: float, rtt_s: float, restarts: bool = False, swings: Swings | None = None
+    ) -> None:
+        """`restarts` is whether TCP starts slowly again after a pause."""
         self.capacity_bps, self.rtt_s = capacity_bps, rtt_s
         self.delay_s = rtt_s / 2  # for each message
         self.streak = Streak()
+        self.swings = Swings() if swings is None else swings
+        self.bulk_bits: float | None = None  # the last large message
+        # The share of a full slow start's stalls that a message meets. Short pauses leave the window open.
+        self._coldness = float(restarts)
+        self._restarts, self._unstalled_bps = restarts, capacity_bps
+
+    @property
+    def dependable_bps(self) -> float:
+        """The most that a plan may count on."""
+        return min(self.capacity_bps, self.swings.low_bps)
 
     def rate_bps(self, shaped_bps: float | None) -> float:
         return min(shaped_bps or self.capacity_bps, self.capacity_bps)
 
     def time_s(self, bits: float, messages: int, shaped_bps: float | None) -> float:
-        return bits / self.rate_bps(shaped_bps) + messages * self.delay_s
+        """On the link as it is now."""
+        return messages * (self._sending_s(bits / messages, self.rate_bps(shaped_bps)) + self.delay_s)
+
+    def planned_s(self, bits: float, shaped_bps: float | None) -> float:
+        """The time to allow for one message."""
+        return (
+            max(self._sending_s(bits, self.rate_bps(shaped_bps)), bits / self.swings.low_bps) + self.delay_s
+        )
 
     def observe(
-        self, bits: float, messages: int, measured_s: float, shaped_bps: float | None, matters_s: float
+        self,
+        bits: float,
+        messages: int,
+        measured_s: float,
+        shaped_bps: float | None,
+        matters_s: float,
+        now_s: float = 0.0,
     ) -> float | None:
         """Returns the factor by which the link's times jumped, if they did."""
-        predicted_s = self.time_s(bits, messages, shaped_bps)
-        moving_s, waiting_s = bits / self.rate_bps(shaped_bps), messages * self.delay_s
+        predicted_s, waiting_s = self.time_s(bits, messages, shaped_bps), messages * self.delay_s
+        moving_s, each_bits = predicted_s - waiting_s, bits / messages
         # Small messages say nothing of the capacity, and our own shaping hides it until it falls.
         large, unshaped = bits > BULKY_BITS, self.rate_bps(shaped_bps) == self.capacity_bps
-        bulky = large and moving_s > waiting_s
+        stall_s = self._full_stall_s(each_bits, shaped_bps)
+        telling = stall_s > 0 or (large and moving_s > waiting_s and unshaped)
+        if large:
+            self.bulk_bits = each_bits
+            hidden = measured_s <= waiting_s or (not unshaped and measured_s < predicted_s + matters_s)
+            self.swings.add(
+                now_s, bits, self.capacity_bps if hidden else bits / (measured_s - waiting_s), matters_s
+            )
         if jump := self.streak.add(measured_s, predicted_s, matters_s):
-            if large and (jump > 1 or (bulky and unshaped)):
-                self.capacity_bps = bits / max(jump * predicted_s - waiting_s, jump * predicted_s / 2)
+            if telling or (large and jump > 1):
+                least_s = 1e-6 if stall_s else jump * predicted_s / 2
+                self._fit(each_bits, max(jump * predicted_s - waiting_s, least_s) / messages, shaped_bps)
             else:
                 self.delay_s = max(jump * predicted_s - moving_s, 0) / messages
-        elif not self.streak and bulky and unshaped:
-            self.capacity_bps = bits / (moving_s + DRIFT * (max(measured_s - waiting_s, 0) - moving_s))
+        elif not self.streak and telling:
+            drifted_s = moving_s + DRIFT * (max(measured_s - waiting_s, 0) - moving_s)
+            self._fit(each_bits, drifted_s / messages, shaped_bps)
         elif not self.streak:
             self.delay_s += DRIFT * (max(measured_s - moving_s, 0) / messages - self.delay_s)
         return jump
+
+    def _sending_s(self, bits: float, rate_bps: float) -> float:
+        stall_s = self._coldness and self._coldness * slow_start.stall_s(bits, rate_bps, self.rtt_s)
+        return bits / rate_bps + stall_s
+
+    def _full_stall_s(self, bits: float, shaped_bps: float | None) -> float:
+        if not self._restarts:
+            return 0.0
+        return slow_start.stall_s(bits, min(shaped_bps or math.inf, self._unstalled_bps), self.rtt_s)
+
+    def _fit(self, bits: float, sending_s: float, shaped_bps: float | None) -> None:
+        """Slow start explains as much of a message's time as it can, and the capacity explains the rest."""
+        if not (full_s := self._full_stall_s(bits, shaped_bps)):
+            self.capacity_bps = bits / sending_s
+            self._unstalled_bps = max(self._unstalled_bps, self.capacity_bps)
+            return
+        stalled_s = sending_s - bits / min(shaped_bps or math.inf, self._unstalled_bps)
+        self._coldness = min(max(stalled_s / full_s, 0), 1)
+        if stalled_s < 0:
+            self._unstalled_bps = max(self._unstalled_bps, bits / sending_s)
+        slowed = stalled_s > full_s
+        self.capacity_bps = (
+            slow_start.rate_for_bps(bits, sending_s, self.rtt_s) if slowed else self._unstalled_bps
+        )

@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ecomobifog.agent.mobile.plan import AppliedPlan
-from ecomobifog.agent.mobile.profiling.estimates import LinkEstimate, Streak, at_real_speeds
+from ecomobifog.agent.mobile.profiling.estimates import SURPRISE, LinkEstimate, Streak, at_real_speeds
 from ecomobifog.agent.mobile.profiling.kinds import Kind, Sample
 from ecomobifog.agent.mobile.profiling.learning import Jump, Learner, sizes_in
+from ecomobifog.agent.mobile.profiling.swings import Swings
 from ecomobifog.agent.mobile.profiling.workloads import Workloads
 from ecomobifog.common.units import format_quantity
 from ecomobifog.results.schema.plans import LinkRecord
@@ -40,6 +41,8 @@ class Profile:
         self.period_s: float | None = None  # of a live source
         # The model's NF. It outlives a link's loss, which is just what it should remember.
         self.resend_rates: dict[Hop, float] = defaultdict(float)
+        self.swings: dict[Hop, Swings] = defaultdict(Swings)  # These outlive it too.
+        self._told_bps: dict[Hop, float] = {}  # what the planner last heard of a link that swings
         # The most that a node gave when it was asked for more, and for how many frames that stands.
         self._ceilings: dict[str, tuple[float, int]] = {}
         self._frames = 0
@@ -85,7 +88,7 @@ class Profile:
                 load_s[step.node] += work.heavy_cost(step.node, task, kinds).time_s(speed_hz)
         for hop, names, head_bits in plan.messages:
             if sizes := [bits for name in names if (bits := work.heavy_bits(name, kinds)) is not None]:
-                load_s[hop] += self.links[hop].time_s(head_bits + sum(sizes), 1, _shaped_bps(plan.rates[hop]))
+                load_s[hop] += self.links[hop].planned_s(head_bits + sum(sizes), _shaped_bps(plan.rates[hop]))
         if self.period_s:
             for hop in plan.rates:
                 if hop in load_s:
@@ -151,6 +154,7 @@ class Profile:
         """A new plan starts with no surprise pending from the old one."""
         for streak in self._streaks():
             streak.clear()
+        self._told_bps.clear()
 
     def _kind_of_sample(self, sample: Sample, runs: Sequence[TaskRun]) -> Kind | None:
         """The first frames were the profiler's samples too. If one is slower now, its node is."""
@@ -186,9 +190,17 @@ class Profile:
             self._last_sent_s[hop] = sent[-1].received_s
             awake_s = link.time_s(bits, len(sent), _shaped_bps(plan.rates[hop]))
             measured_s -= min(_wake_s(plan, hop, rested_s), max(measured_s - awake_s, 0))
-            if jump := link.observe(bits, len(sent), measured_s, _shaped_bps(plan.rates[hop]), matters_s):
-                rate, delay = format_quantity(link.capacity_bps, "bit/s"), format_quantity(link.delay_s, "s")
-                changes.append(f"the link {hop[0]} → {hop[1]} now gives {rate} with a delay of {delay}")
+            before_bps = self._told_bps.pop(hop, link.dependable_bps)
+            swung = bool(link.swings)
+            jump = link.observe(
+                bits, len(sent), measured_s, _shaped_bps(plan.rates[hop]), matters_s, sent[-1].received_s
+            )
+            if swung or link.swings:  # Its jumps are no news, unless they move the rate that plans count on.
+                jump = before_bps / link.dependable_bps
+                if 1 / SURPRISE < jump < SURPRISE:
+                    self._told_bps[hop], jump = before_bps, None
+            if jump:
+                changes.append(f"the link {hop[0]} → {hop[1]} {_describe(link, bits / len(sent))}")
                 self._suspect(hop, jump)
         return changes
 
@@ -197,6 +209,14 @@ class Profile:
 
     def _suspect(self, what: str | Hop, jump: float) -> None:
         (self.suspects.add if jump > 1 else self.suspects.discard)(what)
+
+
+def _describe(link: LinkEstimate, bits: float) -> str:
+    rate = format_quantity(link.dependable_bps, "bit/s")
+    if link.swings:
+        return f"swings, and can be counted on for {rate}"
+    delay_s = link.planned_s(bits, None) - bits / link.dependable_bps  # with TCP's stalls
+    return f"now gives {rate} with a delay of {format_quantity(delay_s, 's')}"
 
 
 def _wake_s(plan: AppliedPlan, hop: Hop, rested_s: float) -> float:

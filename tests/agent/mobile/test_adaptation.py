@@ -1,7 +1,8 @@
 import random
-from types import SimpleNamespace
 
 import pytest
+from simulator.apps import ModelApp
+from simulator.world import World
 
 from ecomobifog.agent.mobile.plan import Choice
 from ecomobifog.agent.mobile.planning.adaptation import Adaptation, better
@@ -16,7 +17,6 @@ from ecomobifog.agent.mobile.profiling.estimates import (
     drift,
 )
 from ecomobifog.results.trace import TaskRun
-from ecomobifog.tasks.graph import Graph, TaskSpec
 
 
 def ran(busy_s, cpu_s=None, speed_hz=1e9, share=1.0, task="t"):
@@ -104,16 +104,13 @@ def test_transfers_that_beat_the_prediction_never_lower_a_shaped_link_s_capacity
 
 
 def test_outputs_that_share_a_message_are_charged_one_delay():
-    tasks = {name: TaskSpec(("frame",), None, 1) for name in "abc"}
-    view = SimpleNamespace(
-        options=SimpleNamespace(pipelined=False),
-        mobile="m",
-        graph=Graph("g", "", "frame", None, False, tasks, {"show": tuple("abc")}),
-    )
+    world = World(ModelApp({name: ["frame"] for name in "abc"}), frames=1)
+    world.run()
+    view = world.shell.core.view
     problem = {"deadline": 0.3, "radios": [{"server": "fog", "delay": 0.05}], "backhauls": []}
     [radio] = with_shared_delays(view, problem, dict.fromkeys("abc", "fog"))["radios"]
     assert 4 * radio["delay"] == pytest.approx(2 * 0.05)
-    assert with_shared_delays(view, problem, {"a": "fog", "b": "m", "c": "m"}) is None
+    assert with_shared_delays(view, problem, {"a": "fog", "b": "mobile", "c": "mobile"}) is None
 
 
 def test_the_part_of_a_task_that_ignores_the_clock_is_found():
