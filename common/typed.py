@@ -82,7 +82,7 @@ def converter(detailed: bool = False) -> "Converter":
     # Any iterable would pass for a list, and "abc" would become three names.
     made.register_structure_hook_factory(
         lambda kind: getattr(kind, "__origin__", None) is list,
-        lambda kind: _from((list, tuple), list_structure_factory(kind, made)),
+        lambda kind: _list_hook(kind, _from((list, tuple), list_structure_factory(kind, made))),
     )
     made.register_structure_hook_factory(_is_flat_row, lambda kind: _row_hook(kind, made))
     return made
@@ -93,16 +93,37 @@ def _is_flat_row(kind: Any) -> bool:
 
 
 def _row_hook(kind: Any, made: "Converter") -> Callable[[Any, Any], Any]:
-    """Each hop checks a frame's whole trace, so the usual row passes without a call for each cell."""
     shape = tuple(kind.__annotations__.values())
-    floats = [cell is float for cell in shape]
+    return _from(
+        (list, tuple),
+        lambda value, _: kind._make(
+            made.structure(cell, its) for cell, its in zip(value, shape, strict=True)
+        ),
+    )
 
-    def row(value: Any, _: Any) -> Any:
-        if tuple(map(type, value)) == shape and math.isfinite(sum(itertools.compress(value, floats))):
-            return kind._make(value)
-        return kind._make(made.structure(cell, its) for cell, its in zip(value, shape, strict=True))
 
-    return _from((list, tuple), row)
+def _list_hook(kind: Any, one_by_one: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Each hop checks a frame's whole trace, so the usual list passes without a call for each item."""
+    (item,) = kind.__args__
+    if item in (bool, int, str):
+        return lambda value, _: (
+            value[:] if type(value) is list and {*map(type, value)} <= {item} else one_by_one(value, kind)
+        )
+    if not _is_flat_row(item):
+        return one_by_one
+    shape = list(item.__annotations__.values())
+    floats, make = [cell is float for cell in shape], functools.partial(tuple.__new__, item)
+
+    def rows(value: Any, _: Any) -> Any:
+        if type(value) is list and {*map(type, value)} == {list} and {*map(len, value)} == {len(shape)}:
+            cells = [*itertools.chain.from_iterable(value)]
+            if [*map(type, cells)] == shape * len(value) and math.isfinite(
+                sum(itertools.compress(cells, floats * len(value)))
+            ):
+                return [*map(make, value)]
+        return one_by_one(value, kind)
+
+    return rows
 
 
 def _from(plain: type | tuple[type, ...], hook: Callable[[Any, Any], T]) -> Callable[[Any, Any], T]:

@@ -41,7 +41,10 @@ class Clone:
         self._speed_hz: float | None = None
         self._setting = asyncio.Lock()
         self._measuring = 0
+        self._in_worker = 0  # the steps that have no task in the background
+        self._closed = False
         self.workers = WorkerPool(host, network.mobile, app, watchers)
+        network.lend = self.workers.arena.lend
         self._host, self._network = host, network
         self._on_finish, self._on_failure = on_finish, on_failure
         self._background = Background()
@@ -85,7 +88,7 @@ class Clone:
 
     async def rest(self) -> bool:
         """Restore the stock speed until the next frame, if no work is under way. Returns whether it did."""
-        if self._resting or self._speed_hz is None or len(self._background) or self._measuring:
+        if self._resting or self._speed_hz is None or self._under_way() or self._measuring:
             return False
         async with self._setting:
             self._resting = True
@@ -129,7 +132,7 @@ class Clone:
             self._wake(attempt)
 
     def on_data(self, sender: str, data: Data, size_bytes: int) -> None:
-        if len(self._background) > MAX_TRIES:
+        if self._under_way() > MAX_TRIES:
             self._network.dropped["flood"] += 1
         elif data.run == self.run and (
             attempt := self.router.take(sender, data, size_bytes, time.monotonic())
@@ -141,6 +144,7 @@ class Clone:
             self._network.dropped["stale"] += 1
 
     async def close(self) -> None:
+        self._closed = True
         await self._background.close()
         await self.workers.close()
         await asyncio.to_thread(self._host.processor.release, self._network.mobile)
@@ -160,47 +164,91 @@ class Clone:
         if not set(keeps) <= set(tasks):
             raise Refused("a step keeps what it does not make")
 
+    def _under_way(self) -> int:
+        return len(self._background) + self._in_worker
+
     def _wake(self, attempt: Try) -> None:
         for each in self.router.to_wake(attempt):
             if step := self.router.next_step(each):
-                if step.tasks or step.sends:
-                    self._background.start(self._run(each, step))
+                if step.tasks:
+                    self._begin(each, step)
                 else:
-                    self._send_aside(each, self.router.ran(each, {}, (), {}))
-                    self._finish(each)
+                    self._go_on(each, step, StepResult({}, [], {}))
+
+    def _begin(self, attempt: Try, step: Step) -> None:
+        """What need not wait is done by callbacks: a task for each step would cost more than the rest."""
+        plan = attempt.route.plan
+        job = Job(
+            step.tasks,
+            attempt.values,
+            step.keeps,
+            self.router.limit_s(attempt),
+            plan.service,
+            attempt.ticket.frame,
+            plan.epochs,
+            oldest=attempt.flow.committed is not None,
+            patient_limit_s=plan.patient_limit_s,
+            wanted=lambda: self.router.wants(attempt),
+        )
+
+        def on_end(end: StepResult | TaskFailed) -> None:
+            self._in_worker -= 1
+            self._go_on(attempt, step, end)
+
+        # No step may overtake one that waits in the background.
+        if not (self._resting or self._background) and self.workers.start_at_once(job, on_end):
+            self._in_worker += 1
+        else:
+            self._background.start(self._run(attempt, step, job))
+
+    async def _run(self, attempt: Try, step: Step, job: Job) -> None:
+        if self._resting:
+            await self._set_speed(self._speed_hz)
+        try:
+            result = await self.workers.run(job)
+        except TaskFailed as error:
+            self._fail(attempt, error.failure)
+        else:
+            if self.router.wants(attempt):
+                await self._send_and_finish(attempt, step, self.router.ran(attempt, *result))
+
+    def _go_on(self, attempt: Try, step: Step, end: StepResult | TaskFailed) -> None:
+        if self._closed:
+            return
+        if isinstance(end, TaskFailed):
+            self._fail(attempt, end.failure)
+        elif self.router.wants(attempt):
+            sends = self.router.ran(attempt, *end)
+            if not (step.tasks or step.sends):
+                self._send_aside(attempt, sends)
+            elif sends and (len(sends) > 1 or self._background or not self._send_at_once(attempt, sends[0])):
+                self._background.start(self._send_and_finish(attempt, step, sends))
+                return
+            self._finish(attempt)
 
     def _finish(self, attempt: Try) -> None:
         if self.router.finish(attempt):
             self._on_finish(attempt)
         self._wake(attempt)
 
-    async def _run(self, attempt: Try, step: Step) -> None:
-        plan, result = attempt.route.plan, StepResult({}, [], {})
+    def _send_at_once(self, attempt: Try, send: Send) -> bool:
+        data = attempt.message(send, time.monotonic(), traced=True)
         try:
-            if step.tasks:
-                if self._resting:
-                    await self._set_speed(self._speed_hz)
-                job = Job(
-                    tasks=step.tasks,
-                    values=attempt.values,
-                    keeps=step.keeps,
-                    limit_s=self.router.limit_s(attempt),
-                    patient_limit_s=plan.patient_limit_s,
-                    service=plan.service,
-                    frame=attempt.ticket.frame,
-                    epochs=plan.epochs,
-                    oldest=attempt.flow.committed is not None,
-                    wanted=lambda: self.router.wants(attempt),
-                )
-                result = await self.workers.run(job)
-            if self.router.wants(attempt):
-                await self._send_all(attempt, self.router.ran(attempt, *result))
-                self._finish(attempt)
-        except TaskFailed as error:
-            self._fail(attempt, error.failure)
+            if self._network.channel(send.peer).send_at_once(messages.encode(data)):
+                return True
+        except Malformed:
+            pass  # It is reported when it is sent in the usual way.
+        attempt.tasks, attempt.transfers = data.tasks, data.transfers
+        return False
+
+    async def _send_and_finish(self, attempt: Try, step: Step, sends: Sequence[Send]) -> None:
+        try:
+            await self._send_all(attempt, sends)
         except Malformed as error:
             detail = f"its result cannot be sent: {error}"
             self._fail(attempt, Failure(cause="raised", task=", ".join(step.tasks), detail=detail))
+        else:
+            self._finish(attempt)
 
     def _fail(self, attempt: Try, failure: Failure) -> None:
         self.router.end(attempt.ticket.number)

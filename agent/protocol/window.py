@@ -9,7 +9,7 @@ import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ecomobifog.agent.protocol.wire import MAX_MESSAGE_BYTES, Blob, Malformed
+from ecomobifog.agent.protocol.wire import MAX_MESSAGE_BYTES, Blob, Lend, Malformed, Partial, no_room
 
 FIRST_SEGMENTS = 8
 # Of the largest size that is tried, these are under HiveMQ's 5 MB for a client.
@@ -97,14 +97,15 @@ class Window:
 class Reassembly:
     """The receiver's side. It keeps only what comes in order."""
 
-    def __init__(self) -> None:
+    def __init__(self, lend: Lend = no_room) -> None:
+        self._lend = lend
         self._message: tuple[int, int] | None = None
-        self._whole = bytearray()
+        self._partial: Partial | None = None
         self._have_bytes = 0
 
     @property
     def busy(self) -> bool:
-        return bool(self._whole)
+        return self._partial is not None
 
     def feed(self, header: Header, payload: bytes) -> tuple[Blob | None, bytes | None]:
         """The whole message once it is in, and the acknowledgement if one is wanted."""
@@ -112,11 +113,11 @@ class Reassembly:
         if not header.offset + len(body) <= header.total <= MAX_MESSAGE_BYTES:
             raise Malformed("a segment lies outside its message")
         if (header.message, header.total) != self._message:
-            self._message, self._whole, self._have_bytes = (header.message, header.total), bytearray(), 0
+            self._message, self._partial, self._have_bytes = (header.message, header.total), None, 0
         if body and header.offset == self._have_bytes:
-            self._whole += body
+            self._partial = self._partial or Partial(header.total, self._lend)
             self._have_bytes += len(body)
-            if self._have_bytes == header.total:
-                whole, self._whole = self._whole, bytearray()
+            if self._partial.add(body):
+                whole, self._partial = self._partial.whole, None
         wanted = header.kind == QUESTION
         return whole, header._replace(kind=ACK, offset=self._have_bytes).pack() if wanted else None

@@ -6,7 +6,7 @@ It travels as chunks, each with the sender's boot id, a sequence number, its off
 
 import struct
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import msgpack
@@ -22,6 +22,8 @@ ACCESS_CHECK = b"doctor"
 
 Blob = bytes | bytearray | memoryview
 Fields = dict[str, Any]
+# Gives room for a message of this many bytes, where its values are wanted. With None it gets its own.
+Lend = Callable[[int], memoryview | None]
 
 _LENGTH = struct.Struct("!I")
 _CHUNK = struct.Struct("!QQII")
@@ -93,26 +95,46 @@ def cut(parts: Sequence[Blob], offset: int, size_bytes: int) -> list[Blob]:
     return pieces
 
 
-def chunk(boot: int, sequence: int, offset: int, total: int, pieces: Sequence[Blob]) -> bytes:
-    return b"".join([_CHUNK.pack(boot, sequence, offset, total), *pieces])
+def chunk_head(boot: int, sequence: int, offset: int, total: int) -> bytes:
+    return _CHUNK.pack(boot, sequence, offset, total)
+
+
+def no_room(size_bytes: int) -> None:
+    return None
+
+
+class Partial:
+    """A long message that is part of the way in. Its memory grows only with what arrives."""
+
+    def __init__(self, total: int, lend: Lend) -> None:
+        self.total, self.have_bytes = total, 0
+        self.whole = lend(total) or bytearray()
+
+    def add(self, body: memoryview) -> bool:
+        """Whether it is now whole. Each piece is copied at once, while the next one travels."""
+        if isinstance(self.whole, bytearray):
+            self.whole += body
+        else:
+            self.whole[self.have_bytes : self.have_bytes + len(body)] = body
+        self.have_bytes += len(body)
+        return self.have_bytes == self.total
 
 
 class Assembler:
     """Joins one sender's chunks, and counts what it drops. A one-chunk message may overtake a longer one."""
 
-    def __init__(self, dropped: Counter[str]) -> None:
+    def __init__(self, dropped: Counter[str], lend: Lend = no_room) -> None:
         self.gaps = 0
-        self._dropped = dropped
+        self._dropped, self._lend = dropped, lend
         self._boot: int | None = None
         self._old_boots: deque[int] = deque(maxlen=16)
         self._sequence = 0
-        self._whole = bytearray()
-        self._total = 0
+        self._partial: Partial | None = None
 
     @property
     def busy(self) -> bool:
         """Whether a long message is part of the way in."""
-        return bool(self._whole)
+        return self._partial is not None
 
     def feed(self, payload: bytes) -> Blob | None:
         """A whole message's bytes, once its last chunk is in."""
@@ -139,18 +161,17 @@ class Assembler:
         if len(body) == total:
             return body
         if offset == 0:
-            self._whole, self._total = bytearray(), total
-        elif (offset, total) != (len(self._whole), self._total):
+            self._partial = Partial(total, self._lend)
+        if (partial := self._partial) is None or (offset, total) != (partial.have_bytes, partial.total):
             return self._drop("incomplete")
-        self._whole += body  # Copied now, while the next chunk travels, and not all at the end.
-        if len(self._whole) < total:
+        if not partial.add(body):
             return None
-        whole, self._whole = self._whole, bytearray()
-        return whole
+        self._partial = None
+        return partial.whole
 
     def _lose(self) -> None:
         self.gaps += 1
-        self._whole = bytearray()
+        self._partial = None
 
     def _drop(self, reason: str) -> Blob | None:
         self._dropped[reason] += 1

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import secrets
 import time
 from collections import Counter
@@ -9,7 +10,7 @@ from collections.abc import Callable
 
 from ecomobifog.agent.protocol import window, wire
 from ecomobifog.agent.transport.connection import Connection
-from ecomobifog.agent.transport.pacer import Pacer
+from ecomobifog.agent.transport.pacer import SHORTEST_WAIT_S, Pacer
 
 SMALLEST_CHUNK_BYTES = 2048
 UNPROBED_CHUNK_BYTES = 16384
@@ -24,9 +25,11 @@ GIVE_UP_S = 10.0
 
 
 class Channel:
-    def __init__(self, connection: Connection, topic: str, dropped: Counter[str]) -> None:
+    def __init__(
+        self, connection: Connection, topic: str, dropped: Counter[str], lend: wire.Lend = wire.no_room
+    ) -> None:
         self.connection = connection
-        self.assembler = wire.Assembler(dropped)
+        self.assembler = wire.Assembler(dropped, lend)
         self.heard = 0  # chunks, counted so that silence can be seen
         self.expected_bps: float | None = None
         self.paced = False
@@ -37,13 +40,26 @@ class Channel:
         self._topic = topic
         self._boot, self._sequence = secrets.randbits(64), 0
         self._bulk = asyncio.Lock()
-        self._window, self._reassembly = window.Window(), window.Reassembly()
+        self._window, self._reassembly = window.Window(), window.Reassembly(lend)
         self._answered = asyncio.Event()
 
     @property
     def receiving(self) -> bool:
         """Whether a long message is part of the way in."""
         return self.assembler.busy or self._reassembly.busy
+
+    def send_at_once(self, message: wire.Message) -> bool:
+        """Send a message that is one chunk and has nothing to wait for. Returns whether this one was."""
+        if self._bulk.locked() or self.connection.backed_up:
+            return False
+        parts = wire.pack(message)
+        total, pace_bps = sum(map(len, parts)), self._pace_bps(self.expected_bps if self.paced else None)
+        if (pace_bps and 8 * total > pace_bps * SHORTEST_WAIT_S) or total > min(
+            self._chunk_bytes(total, pace_bps, False), UNACKNOWLEDGED_BYTES
+        ):
+            return False
+        self._write(0, total, parts)
+        return True
 
     async def send(self, message: wire.Message, *, probing: bool = False) -> int:
         """Returns the size in bytes, once the kernel has all of it, or the peer if it goes by the window."""
@@ -58,11 +74,8 @@ class Channel:
             await self._publish(0, total, parts)
             return total
         planned_bps = self.expected_bps if self.paced and not probing else None
-
-        def pace_bps() -> float | None:
-            """Asked for each chunk, as a script may change the link's rate in the middle of a message."""
-            return min(filter(None, (planned_bps, self.cap_bps)), default=None)
-
+        # Asked for each chunk, as a script may change the link's rate in the middle of a message.
+        pace_bps = functools.partial(self._pace_bps, planned_bps)
         async with self._bulk:
             chunk_bytes = self._chunk_bytes(total, pace_bps(), probing)
             if self.acknowledges and self.connection.size_limit and total > UNACKNOWLEDGED_BYTES:
@@ -124,6 +137,9 @@ class Channel:
                 await self.publish(sender.segment([], time.monotonic()))
             pacer = Pacer()  # or it would make up for the wait with a burst
 
+    def _pace_bps(self, planned_bps: float | None) -> float | None:
+        return min(planned_bps, self.cap_bps) if planned_bps and self.cap_bps else planned_bps or self.cap_bps
+
     def _room_bytes(self) -> int:
         if limit := self.connection.size_limit:
             return max(limit.usable_bytes - len(self._topic) - window.HEADER_BYTES, 1)
@@ -137,7 +153,13 @@ class Channel:
         return min(max(size, SMALLEST_CHUNK_BYTES, total // MOST_CHUNKS), self._room_bytes())
 
     async def _publish(self, offset: int, total: int, pieces: list[wire.Blob]) -> None:
+        if written := self._write(offset, total, pieces):
+            await written.wait()
+
+    def _write(self, offset: int, total: int, pieces: list[wire.Blob]) -> asyncio.Event | None:
         self._sequence += 1
-        if not self.cut:
-            payload = wire.chunk(self._boot, self._sequence, offset, total, pieces)
-            await self.connection.publish(self._topic, payload)
+        if self.cut:
+            return None
+        return self.connection.write(
+            self._topic, [wire.chunk_head(self._boot, self._sequence, offset, total), *pieces]
+        )

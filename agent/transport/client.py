@@ -3,20 +3,26 @@
 import asyncio
 import contextlib
 import logging
-import math
 import socket
 import ssl
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import aiomqtt
-from paho.mqtt.client import MQTT_ERR_SUCCESS
+from paho.mqtt.client import MQTT_ERR_SUCCESS, MQTTMessageInfo
+from paho.mqtt.enums import MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
 
+from ecomobifog.agent.protocol.wire import Blob
 from ecomobifog.agent.transport.interface import bind_to_interface
+from ecomobifog.agent.transport.packets import PUBLISH, BadPacket, PacketReader, publish_head
 
 CONNECT_TIMEOUT_S = 2.0
 _FAILURE = 0x80  # MQTT's reason codes from here up
+_READ_BYTES = _JOIN_BYTES = 2**15
+_MOST_PIECES = 64  # for one system call
+_NOT_YET = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 logging.getLogger("mqtt").addHandler(logging.NullHandler())  # or aiomqtt prints what `explain` says better
 
@@ -34,6 +40,7 @@ class Client(aiomqtt.Client):
         super().__init__(host, port, **options)
         self._client.connect_timeout = CONNECT_TIMEOUT_S
         self._client.disable_logger()  # It costs time for each packet, even when nothing is logged.
+        self._on_bytes: Callable[[int, int], None] | None = None
         if interface:
             # Socket options are set after connecting, and by then the route is chosen.
             self._client._create_socket_connection = lambda: _connect_over(interface, host, port)  # type: ignore[method-assign]
@@ -54,9 +61,59 @@ class Client(aiomqtt.Client):
             raise SubscriptionRefused(refused)
 
     def hand_to(self, on_message: Callable[[str, Any], None]) -> Self:
-        """In place of `messages`. Nothing queues then, so TCP holds back a fast sender."""
-        self._client.on_message = lambda paho, _, message: on_message(message.topic, message.payload)
+        """In place of `messages`, once connected. Nothing queues then, so TCP holds back a fast sender."""
+
+        def hand(topic: str, payload: Blob) -> None:
+            try:
+                on_message(topic, payload)
+            except Exception as error:  # It must not end the connection.
+                self._loop.call_exception_handler({"message": "internal error", "exception": error})
+
+        self._client.on_message = lambda paho, _, message: hand(message.topic, message.payload)
+        if isinstance(sock := self._client.socket(), socket.socket):
+            self._loop.add_reader(sock.fileno(), self._read, sock, PacketReader(hand, self._leave_to_paho))
         return self
+
+    def _read(self, sock: socket.socket, reader: PacketReader) -> None:
+        paho, pending = self._client, True
+        try:
+            while pending and paho._sock is sock:
+                if paho._in_packet["command"]:  # It had begun this packet before we took over.
+                    paho.loop_read()
+                else:
+                    room = reader.room
+                    size_bytes = sock.recv_into(room) if room else len(data := sock.recv(_READ_BYTES))
+                    if not size_bytes:
+                        raise ConnectionResetError
+                    paho._last_bytes_received = time.monotonic()
+                    if self._on_bytes:
+                        self._on_bytes(0, size_bytes)
+                    if room:
+                        reader.filled(size_bytes)
+                    else:
+                        reader.feed(data)
+                pending = isinstance(sock, ssl.SSLSocket) and sock.pending() > 0
+        except _NOT_YET:
+            pass
+        except (OSError, BadPacket):
+            paho._loop_rc_handle(MQTTErrorCode.MQTT_ERR_CONN_LOST)
+
+    def _leave_to_paho(self, first: int, body: bytes) -> None:
+        paho, between = self._client, self._client._in_packet
+        paho._in_packet = {
+            **between,
+            "command": first,
+            "remaining_length": len(body),
+            "packet": bytearray(body),
+        }
+        try:
+            code = paho._packet_handle()
+        except Exception as error:  # paho has many ways to object
+            raise BadPacket(str(error)) from error
+        finally:
+            paho._in_packet = between
+        if code != MQTT_ERR_SUCCESS:
+            raise BadPacket(f"paho's error {code}")
 
     def report_acknowledgements(self, on_code: Callable[[ReasonCode], None]) -> None:
         """aiomqtt drops the reason code with which MQTT 5 answers a message."""
@@ -69,7 +126,7 @@ class Client(aiomqtt.Client):
 
     def report_bytes(self, on_bytes: Callable[[int, int], None]) -> Self:
         """Tell of the bytes sent and received at the socket, so that MQTT's own packets count too."""
-        paho = self._client
+        paho, self._on_bytes = self._client, on_bytes
         receive, send = paho._sock_recv, paho._sock_send
 
         def counted_receive(bufsize: int) -> bytes:
@@ -83,25 +140,44 @@ class Client(aiomqtt.Client):
         vars(paho).update(_sock_recv=counted_receive, _sock_send=counted_send)
         return self
 
-    async def send(self, topic: str, payload: bytes, retain: bool) -> None:
-        """Publish at QoS 0, and return once the kernel has it all.
+    @property
+    def backed_up(self) -> bool:
+        """Whether the kernel has yet to take all that was written."""
+        return bool(self._client._out_packet)
 
-        `publish` goes round the event loop twice to learn that the socket is writable, as it nearly
-        always is. With these callbacks off, paho writes at once.
-        """
-        paho = self._client
-        if paho.want_write():
-            await self.publish(topic, payload, retain=retain, timeout=math.inf)
-            return
-        paho.on_socket_register_write = paho.on_publish = None
-        try:
-            mid = paho.publish(topic, payload, retain=retain).mid
-        finally:
-            paho.on_socket_register_write, paho.on_publish = self._on_socket_register_write, self._on_publish
-        if paho.want_write() and (sock := paho.socket()):
-            self._on_socket_register_write(paho, None, sock)
-            self._pending_publishes[mid] = written = asyncio.Event()
+    async def send(self, topic: str, payload: Blob | Sequence[Blob], retain: bool) -> None:
+        """Publish at QoS 0, and return once the kernel has it all. A payload may be a list of pieces."""
+        if written := self.write(topic, [payload] if isinstance(payload, Blob) else payload, retain):
             await written.wait()
+
+    def write(self, topic: str, pieces: Sequence[Blob], retain: bool = False) -> asyncio.Event | None:
+        """As `send`. If the kernel does not take it all at once, the event says when it has."""
+        paho, payload_bytes = self._client, sum(map(len, pieces))
+        if not isinstance(sock := paho._sock, socket.socket):
+            return None
+        head, sent_bytes = publish_head(topic, payload_bytes, retain), 0
+        if not paho._out_packet:
+            try:
+                if (
+                    payload_bytes <= _JOIN_BYTES
+                    or len(pieces) > _MOST_PIECES
+                    or isinstance(sock, ssl.SSLSocket)
+                ):
+                    sent_bytes = sock.send(b"".join([head, *pieces]))
+                else:
+                    sent_bytes = sock.sendmsg([head, *pieces])
+            except OSError:
+                pass  # paho tries again, and then waits or reports the loss.
+            else:
+                paho._last_msg_out = time.monotonic()
+                if self._on_bytes:
+                    self._on_bytes(sent_bytes, 0)
+        if sent_bytes == len(head) + payload_bytes:
+            return None
+        rest: Any = memoryview(b"".join([head, *pieces]))[sent_bytes:]  # paho slices it after each write
+        self._pending_publishes[mid := paho._mid_generate()] = written = asyncio.Event()
+        paho._packet_queue(PUBLISH, rest, mid, 0, MQTTMessageInfo(mid))
+        return written
 
     def limit_backlog(self, size_bytes: int) -> None:
         """Keep little unsent data in the kernel, where a short message could not overtake it."""

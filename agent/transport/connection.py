@@ -10,7 +10,7 @@ import aiomqtt
 from paho.mqtt.client import topic_matches_sub
 
 from ecomobifog.agent.protocol.liveness import back_off_s
-from ecomobifog.agent.protocol.wire import ACCESS_CHECK
+from ecomobifog.agent.protocol.wire import ACCESS_CHECK, Blob
 from ecomobifog.agent.transport.client import Client
 from ecomobifog.agent.transport.dial import explain, make_client
 from ecomobifog.agent.transport.size_limit import SizeLimit
@@ -67,8 +67,7 @@ class Connection:
 
         def receive(topic: str, payload: bytes) -> None:
             if asked_for(topic) and payload != ACCESS_CHECK:
-                # Not within paho's read, where an error would end the connection.
-                loop.call_soon(on_message, topic, payload)
+                on_message(topic, payload)
 
         self._receive = receive
         self._make_client: Callable[[], Client] = lambda: make_client(
@@ -99,6 +98,14 @@ class Connection:
         if client := self._client:
             with contextlib.suppress(aiomqtt.MqttError):
                 await client.send(topic, payload, retain)
+
+    def write(self, topic: str, pieces: Sequence[Blob]) -> asyncio.Event | None:
+        """As `publish`, for a chunk that fits the broker. An event says when the kernel has all of it."""
+        return self._client.write(topic, pieces) if self._client else None
+
+    @property
+    def backed_up(self) -> bool:
+        return self._client is not None and self._client.backed_up
 
     async def greet(self) -> None:
         if self._greeting:

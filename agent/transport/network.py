@@ -10,7 +10,7 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 from ecomobifog.agent.protocol import messages, window, wire
@@ -66,6 +66,8 @@ class Network:
         self.name, self.mobile = node.name, mobile
         self.topics = Topics(testbed.name)
         self.dropped: Counter[str] = Counter()
+        self.lend: wire.Lend = wire.no_room  # A clone has long messages put where its workers can read them.
+        self._parse_topic = lru_cache(2 * MAX_PEERS)(self.topics.parse)
         self._testbed, self._node, self._listener = testbed, node, listener
         self._connections: dict[str, Connection] = {}
         self._channels: dict[str, Channel] = {}
@@ -114,7 +116,9 @@ class Network:
             if connection is None or len(self._channels) >= MAX_PEERS:
                 raise Malformed(f"{peer!r} is no peer of {self.name}")
             topic = self.topics.message(self.mobile, peer, self.name)
-            self._channels[peer] = channel = Channel(connection, topic, self.dropped)
+            self._channels[peer] = channel = Channel(
+                connection, topic, self.dropped, lambda size: self.lend(size)
+            )
         return channel
 
     def post(self, peer: str, notice: Notice) -> None:
@@ -168,7 +172,7 @@ class Network:
     def _on_payload(self, via: str, topic: str, payload: bytes) -> None:
         if self._closed:
             return
-        _, sender, kind = self.topics.parse(topic)
+        _, sender, kind = self._parse_topic(topic)
         try:
             if kind == "presence":
                 self._listener.on_presence(via, sender, messages.from_payload(payload, Presence))

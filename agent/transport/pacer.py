@@ -4,7 +4,7 @@ import asyncio
 import time
 
 # Timers are good to about a millisecond. A shorter wait is carried over to the next chunk.
-_SHORTEST_WAIT_S = 0.0005
+SHORTEST_WAIT_S = 0.0005
 
 
 class Pacer:
@@ -15,5 +15,5 @@ class Pacer:
 
     async def wait(self, size_bytes: int, rate_bps: float) -> None:
         self._due_s += 8 * size_bytes / rate_bps
-        if (wait_s := self._due_s - time.monotonic()) > _SHORTEST_WAIT_S:
+        if (wait_s := self._due_s - time.monotonic()) > SHORTEST_WAIT_S:
             await asyncio.sleep(wait_s)

@@ -18,6 +18,9 @@ from ecomobifog.results.writer import Records
 from ecomobifog.tasks.errors import describe
 
 MOST_WAITING = 4
+# Frames that come faster than this are accounted for in batches. That takes less CPU time, and most frames
+# then never wait for this thread to let go of the interpreter.
+BATCH_S = 0.05
 DROPPED = "the source was faster than the stream"
 
 Sinks = Callable[[int, Mapping[str, Any]], None]
@@ -33,6 +36,7 @@ class Delivery:
         self._loop = asyncio.get_running_loop()
         self._queue: queue.SimpleQueue[Outcome | None] = queue.SimpleQueue()
         self._unrecorded: deque[tuple[Outcome, Counters]] = deque()
+        self._delivered = 0  # how many of those the sinks are done with
         self._recording = threading.Lock()
         self._given_up = False
         self._frames_in = 0
@@ -74,26 +78,49 @@ class Delivery:
         """Frames that still wait for a slow or hung sink are recorded as failed."""
         with self._recording:
             self._given_up = True
+            self._record_delivered()
             while self._unrecorded:
                 outcome, reading = self._unrecorded.popleft()
                 self._record(outcome if outcome.reason else Outcome.cut_short(outcome.frame), reading)
             self._count_dropped(self._frames_in)
 
     def _work(self) -> None:
+        due_s = 0.0
         try:
-            while outcome := self._queue.get():
+            while outcome := self._next(due_s):
                 self._wake()
                 if outcome.status == "done" and not self._given_up:
                     self._deliver(outcome)
                 with self._recording:
                     if self._given_up:
                         return
-                    self._record(*self._unrecorded.popleft())
-                    if self._records and self._records.error:
-                        raise self._records.error
+                    self._delivered += 1
+                if (now_s := time.monotonic()) >= due_s:
+                    self._record_batch()
+                    due_s = now_s + BATCH_S
+            self._record_batch()
         except BaseException as error:
             self.error = error
             self._wake()
+
+    def _next(self, due_s: float) -> Outcome | None:
+        if self._delivered:
+            try:
+                return self._queue.get(timeout=max(due_s - time.monotonic(), 0))
+            except queue.Empty:
+                self._record_batch()
+        return self._queue.get()
+
+    def _record_batch(self) -> None:
+        with self._recording:
+            self._record_delivered()
+        if self._records and self._records.error:
+            raise self._records.error
+
+    def _record_delivered(self) -> None:
+        while self._delivered:
+            self._delivered -= 1
+            self._record(*self._unrecorded.popleft())
 
     def _wake(self) -> None:
         if self._blocked:

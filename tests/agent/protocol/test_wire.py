@@ -14,11 +14,15 @@ DATA = {
 }
 
 
+def chunk(boot, sequence, offset, total, pieces):
+    return b"".join([wire.chunk_head(boot, sequence, offset, total), *pieces])
+
+
 def chunks(message, size, boot=1, first=1):
     parts = wire.pack(message)
     total = sum(map(len, parts))
     return [
-        wire.chunk(boot, n, offset, total, pieces)
+        chunk(boot, n, offset, total, pieces)
         for n, (offset, pieces) in enumerate(wire.split(parts, size), first)
     ]
 
@@ -39,9 +43,9 @@ def test_a_heartbeat_may_overtake_a_long_message():
     total = sum(map(len, parts))
     (_, one), (offset, two) = wire.split(parts, 80)
     payloads = [
-        wire.chunk(1, 1, 0, total, one),
+        chunk(1, 1, 0, total, one),
         *chunks(Message("beat", {}), 99, first=2),
-        wire.chunk(1, 3, offset, total, two),
+        chunk(1, 3, offset, total, two),
     ]
     assert [message.kind for message in feed(Assembler(Counter()), payloads)] == ["beat", "long"]
 
@@ -56,7 +60,7 @@ def test_a_lost_chunk_is_a_gap_and_never_a_wrong_message():
 def test_repeated_stale_oversized_and_malformed_chunks_are_counted_and_dropped():
     assembler = Assembler(dropped := Counter())
     [old], [new] = chunks(Message("beat", {}), 99), chunks(Message("beat", {}), 99, boot=2)
-    huge = wire.chunk(2, 2, 0, wire.MAX_MESSAGE_BYTES + 1, [b"x"])
+    huge = chunk(2, 2, 0, wire.MAX_MESSAGE_BYTES + 1, [b"x"])
     assert len(feed(assembler, [old, old, new, old, huge, b"junk"])) == 2
     assert dropped == {"repeated": 1, "stale": 1, "oversized": 1, "malformed": 1}
 

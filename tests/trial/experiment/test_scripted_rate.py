@@ -9,7 +9,7 @@ def test_a_message_begun_at_a_crawl_speeds_up_when_the_script_lifts_the_limit():
     class Recovering:
         size_limit = None
 
-        async def publish(self, topic, payload):
+        def write(self, topic, pieces):
             channel.cap_bps = None
 
     channel = Channel(Recovering(), "topic", Counter())
