@@ -18,7 +18,7 @@ from ecomobifog.testbed.model import Node, Testbed
 
 _FLAGS = (
     *("app", "input", "frames", "seconds", "deadline", "objective", "service", "scheduling"),
-    *("strategy", "placement", "seed", "idle", "conditions", "history", "warm_up"),
+    *("strategy", "placement", "seed", "idle", "conditions", "history", "warm_up", "hedge"),
 )
 
 
@@ -70,6 +70,7 @@ def add_run_flags(parser: argparse.ArgumentParser) -> None:
         help="start with the kinds of frame that earlier runs learned (default: on)",
     )
     add("--preview", action="store_true", help="let the live page show the output that the app offers for it")
+    add("--hedge", choices=("on", "off"), help="start an overdue frame on a second route too (default: on)")
     add("--out", type=Path, metavar="DIR", help="write the records and the app's output here")
 
 
@@ -114,6 +115,7 @@ def read_run_flags(args: argparse.Namespace, testbed: Testbed, mobile: Node) -> 
         idle_s=args.idle or 0,
         warm_up_frames=args.warm_up or 0,
         history=args.history != "off",
+        hedge=args.hedge != "off",
         conditions=load_conditions(args.conditions, servers) if args.conditions else (),
         preview=args.preview,
         power_since_unix_s=getattr(args, "power_since", None),

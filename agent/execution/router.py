@@ -97,14 +97,15 @@ class FrameRouter:
     def take(self, sender: str, data: Data, size_bytes: int, now_s: float) -> Try | None:
         """As `receive`, for a message from another node."""
         if attempt := self.receive(data.ticket, dict(zip(data.names, data.blobs, strict=True)), data.flow):
-            outputs = sum(not name.startswith(TURN) for name in data.names)
-            previous_s, self._arrivals_s[sender] = self._arrivals_s.get(sender, 0.0), now_s
             attempt.tasks += data.tasks
             attempt.transfers += data.transfers
-            attempt.transfers.append(
-                Arrival(sender, self._node, outputs, size_bytes, data.sent_s, now_s, previous_s)
-            )
+            attempt.transfers.append(self.arrival(sender, data, size_bytes, now_s))
         return attempt
+
+    def arrival(self, sender: str, data: Data, size_bytes: int, now_s: float) -> Arrival:
+        outputs = sum(not name.startswith(TURN) for name in data.names)
+        previous_s, self._arrivals_s[sender] = self._arrivals_s.get(sender, 0.0), now_s
+        return Arrival(sender, self._node, outputs, size_bytes, data.sent_s, now_s, previous_s)
 
     def relayed(self, attempt: Try, data: Data) -> list[Send]:
         """On the mobile: what a server asked it to pass on."""

@@ -1,6 +1,6 @@
 """All of the mobile's decisions: events in, with their time; instructions out.
 
-The four state machines know no sockets, files or clock, so the simulator drives the same objects as the
+The state machines know no sockets, files or clock, so the simulator drives the same objects as the
 shell does. Each changes only its own state. It tells the others by events, and reads them through the view.
 """
 
@@ -10,6 +10,7 @@ from ecomobifog.agent.mobile.events import Event
 from ecomobifog.agent.mobile.instructions import Handler, Instruction
 from ecomobifog.agent.mobile.membership import Membership
 from ecomobifog.agent.mobile.options import RunSetup
+from ecomobifog.agent.mobile.planning.backup import Backup
 from ecomobifog.agent.mobile.planning.planner import Planner
 from ecomobifog.agent.mobile.profiler import Profiler
 from ecomobifog.agent.mobile.profiling.profile import Profile
@@ -23,10 +24,11 @@ class Core:
         self.view = View(setup, self.membership, Profile(setup.options.pipelined, setup.graph.source))
         self.planner = Planner(self.view)
         self.profiler = Profiler(self.view, self.planner)
-        self.frames = Frames(self.view, self.planner)
+        self.backup = Backup(self.view, self.planner)
+        self.frames = Frames(self.view, self.planner, self.backup)
         # In this order, a plan is withdrawn before the frames that it lost look for another.
         self._handlers: dict[type[Event], list[Handler]] = {}
-        for machine in (self.membership, self.profiler, self.planner, self.frames):
+        for machine in (self.membership, self.profiler, self.planner, self.backup, self.frames):
             for kind, handler in machine.handlers().items():
                 self._handlers.setdefault(kind, []).append(handler)
 

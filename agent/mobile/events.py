@@ -14,7 +14,7 @@ from ecomobifog.agent.protocol.notices import Arrival, Birth, FailureCause, Pong
 from ecomobifog.agent.protocol.requests import Probed, Solved, SpeedSet
 from ecomobifog.agent.protocol.wire import Blob
 from ecomobifog.results.outcome import Outcome
-from ecomobifog.results.trace import Setting, TaskRun
+from ecomobifog.results.trace import Setting, TaskRun, Transfer
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.offer import Offer
 
@@ -215,6 +215,21 @@ class PlanReady(Event):
 
 
 @dataclass
+class BackupWanted(Event):
+    """A frame is overdue, so a radio may be woken for it."""
+
+
+@dataclass
+class BackupApplied(Event):
+    taken: bool
+
+
+@dataclass
+class BackupReady(Event):
+    pass
+
+
+@dataclass
 class NoPlan(Event):
     why: str
 
@@ -252,6 +267,28 @@ class TryFailed(Event):
     node: str
     cause: FailureCause
     why: str
+
+
+@dataclass
+class HedgeDue(Event):
+    at_s: float
+
+
+@dataclass
+class BeatenTryReturned(Event):
+    """The first message back from a try whose frame another try has finished."""
+
+    number: int
+    runs: Sequence[TaskRun]
+    arrivals: Sequence[Arrival]
+
+
+@dataclass
+class BeatenTryTraced(Event):
+    frame: int
+    plan: AppliedPlan
+    runs: Sequence[TaskRun]
+    transfers: Sequence[Transfer]
 
 
 @dataclass

@@ -10,6 +10,7 @@ from ecomobifog.agent.protocol.notices import DataFlow, Ticket
 from ecomobifog.agent.protocol.requests import Apply, Prepare, Solve
 from ecomobifog.agent.protocol.wire import Blob
 from ecomobifog.results.outcome import Outcome
+from ecomobifog.results.trace import Setting
 from ecomobifog.testbed.model import Broker, Hop
 from ecomobifog.testbed.offer import Offer
 
@@ -152,6 +153,14 @@ class ApplyParts(Instruction):
     parts: Mapping[str, Apply]
 
 
+@dataclass
+class ApplyBackup(Instruction):
+    """BackupApplied. `parts` is given the rates that took effect. The mobile's speed and workers stay."""
+
+    links: ShapeLinks
+    parts: Callable[[Mapping[Hop, Setting]], Mapping[str, Apply]]
+
+
 # Frames
 
 
@@ -186,7 +195,10 @@ class ReleaseTry(Instruction):
 
 @dataclass
 class EndTry(Instruction):
+    """If another try has `beaten` it, BeatenTryReturned may follow."""
+
     number: int
+    beaten: bool = False
 
 
 @dataclass

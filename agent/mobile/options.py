@@ -31,6 +31,7 @@ class RunOptions:
     history: bool = True  # whether to start with the kinds of frame that earlier runs learned, and keep ours
     warm_up_frames: int = 0  # They run, but before the energy window.
     preview: bool = False  # whether the user lets the app's preview be shown
+    hedge: bool = True
 
     @property
     def patient_limit_s(self) -> float:
@@ -48,6 +49,11 @@ class RunOptions:
     @property
     def one_tier(self) -> bool:
         return self.stream.strategy.endswith("-only")
+
+    @property
+    def hedges(self) -> bool:
+        """Whether an overdue frame may take another route. Not where the user has named the nodes."""
+        return self.hedge and self.planned and not (self.one_tier or self.placement)
 
     @property
     def planned(self) -> bool:

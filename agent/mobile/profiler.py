@@ -39,6 +39,7 @@ class Profiler:
         self._replays = Replays(view.profile.work, view.graph, view.mobile, view.options.stream.deadline_s)
         self.kinds_met: dict[int, Kind] = {}  # also those that have since been dropped
         self._replaying: Replay | None = None
+        self._last_hedged: dict[int, Kind] = {}
         self._plan: AppliedPlan | None = None
         self._round: deque[str | Hop] = deque()
         self._active = self._measuring = self._first_done = self._go_round_again = False
@@ -62,6 +63,7 @@ class Profiler:
             e.ProfilingFailed: self._on_failed,
             e.PlanReady: self._on_plan,
             e.FrameDone: self._on_frame,
+            e.BeatenTryTraced: self._on_beaten,
         }
 
     def _on_samples(self, taken: e.SamplesTaken, now_s: float) -> Outputs:
@@ -85,7 +87,7 @@ class Profiler:
         # A state that had seen the frame gave its answer with no work, so the times mislead. But a frame
         # that was taken to hang must be learned, or every frame like it would be.
         stateful = any(task.states for task in self._view.graph.tasks.values())
-        if stateful and outcome.tries > 1 and not any(lost.hung_on for lost in outcome.lost):
+        if stateful and outcome.lost and not any(lost.hung_on for lost in outcome.lost):
             return
         current = self._plan is not None and done.plan.number == self._plan.number
         lesson = profile.observe(done.plan, outcome.runs, outcome.transfers, done.sample, current)
@@ -94,6 +96,8 @@ class Profiler:
         if not self._active:  # Nothing will be measured, so only what is plain counts.
             kind.parent = None if kind.plain else kind.parent
         counted_as = kind.parent if kind.parent and (kind.refuted or not kind.plain) else kind
+        if outcome.hedged:
+            self._last_hedged = {outcome.frame: kind}
         outcome.kind = counted_as.number
         if len(self.kinds_met) < MOST_KINDS:
             self.kinds_met[counted_as.number] = counted_as
@@ -101,6 +105,13 @@ class Profiler:
             yield from self._go_round(done, now_s)
         if current:
             yield e.FrameLearned(done, lesson)
+
+    def _on_beaten(self, beaten: e.BeatenTryTraced, now_s: float) -> Outputs:
+        if self._plan and beaten.plan.number == self._plan.number:
+            kind = self._last_hedged.get(beaten.frame)
+            known = kind if kind in self._profile.kinds and beaten.runs else None
+            if changes := self._profile.observe_beaten(beaten.plan, known, beaten.runs, beaten.transfers):
+                yield e.ReviewWanted("; ".join(changes))
 
     def _on_broken(self, broken: e.NodeBroken, now_s: float) -> None:
         self._profile.work.forget_node(broken.node)

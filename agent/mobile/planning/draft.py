@@ -74,6 +74,14 @@ class Draft:
         )
         return replace(plan, predicted_s=view.profile.predict_s(plan))
 
+    def foreseen(self) -> AppliedPlan:
+        """The plan, should every speed and rate take effect as asked."""
+        self.parts({hop: Setting(bps, bps, "pacing", "") for hop, bps in self.to_hold_bps.items()})
+        asked_hz = self._choice.speeds_hz
+        return self.applied(
+            {node: SpeedSet(applied_hz=asked_hz.get(node), actuator="none", note="") for node in self._offers}
+        )
+
     def _unshaped(self, hop: Hop) -> Setting:
         """The hop's rate if the mobile does not shape it. Also notes what it is to be held to."""
         view, planned_bps = self._view, self._choice.rates_bps.get(hop)

@@ -90,6 +90,9 @@ class Planner:
         """The plan for the next frame. Without one, that frame asks with PlanWanted."""
         return self.plan if self._holds and not self._chosen else None
 
+    def next_number(self) -> int:
+        return next(self._numbers)
+
     def _on_start(self, event: e.FirstProfileDone, now_s: float) -> Outputs:
         self._started, self._waited_for_since_s = True, now_s
         early, self._wanted = self._wanted, Review("the run starts", search=True)
@@ -218,7 +221,7 @@ class Planner:
                     draft = Draft(self._view, plan.choice, plan.number, plan.epochs)
                 else:
                     draft = Draft(
-                        self._view, choice, number := next(self._numbers), self._epochs(choice, number)
+                        self._view, choice, number := self.next_number(), self._epochs(choice, number)
                     )
             except Lost as error:
                 yield do.Later(APPLY_AGAIN_S, e.ReviewWanted(str(error)))

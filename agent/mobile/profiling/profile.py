@@ -127,6 +127,14 @@ class Profile:
         changes += self.tell_of(self.learner.follow(kind, runs, size_bits, matters_s))
         return Lesson(kind, expected_s, changes + self._follow_links(plan, transfers, matters_s))
 
+    def observe_beaten(
+        self, plan: AppliedPlan, kind: Kind | None, runs: Sequence[TaskRun], transfers: Sequence[Transfer]
+    ) -> list[str]:
+        """Learn from a try that was too slow to count. Without this, a slow route would never show."""
+        matters_s = max(PART_THAT_MATTERS * (plan.predicted_s or 0), LEAST_THAT_MATTERS_S)
+        jumps = self.learner.follow(kind, at_real_speeds(runs, plan.offers), {}, matters_s) if kind else []
+        return self.tell_of(jumps) + self._follow_links(plan, transfers, matters_s)
+
     def tell_of(self, jumps: Sequence[Jump]) -> list[str]:
         for node, factor in jumps:
             self._suspect(node, factor)

@@ -80,6 +80,11 @@ class Applier:
             speeds[node] = reply
         return e.PartsApplied(speeds)
 
+    async def apply_backup(self, asked: do.ApplyBackup) -> e.BackupApplied:
+        parts = dict(asked.parts((await self.shape(asked.links)).held))
+        self._nodes.clone.add_route(parts.pop(self._nodes.mobile))
+        return e.BackupApplied(isinstance(await self.apply(do.ApplyParts(parts)), e.PartsApplied))
+
     async def close(self) -> None:
         await self._background.close()
         await self._shaper.close()

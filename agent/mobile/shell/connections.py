@@ -2,10 +2,11 @@
 
 import asyncio
 import time
+from collections import deque
 from collections.abc import Callable
 
 from ecomobifog.agent.execution.clone import Clone
-from ecomobifog.agent.execution.router import Try
+from ecomobifog.agent.execution.router import MAX_TRIES, Try
 from ecomobifog.agent.execution.workers.pool import TaskFailed, Watchers
 from ecomobifog.agent.hardware.host import Host
 from ecomobifog.agent.mobile import events as e
@@ -58,6 +59,7 @@ class Connections(Listener):
         self._remarks = Remarks(setup.graph, log)
         self._servers: list[str] = []
         self._pings = Background()
+        self.beaten: deque[int] = deque(maxlen=MAX_TRIES)  # the tries whose messages are no longer needed
         self.network = Network(setup.testbed, setup.node, setup.node.name, self)
         self.clone = Clone(
             host,
@@ -111,6 +113,9 @@ class Connections(Listener):
 
     def on_notice(self, sender: str, notice: Notice, size_bytes: int) -> None:
         match notice:
+            case Data() if notice.number in self.beaten and notice.run == self._setup.run:
+                arrival = self.clone.router.arrival(sender, notice, size_bytes, time.monotonic())
+                self._tell(e.BeatenTryReturned(notice.number, notice.tasks, [*notice.transfers, arrival]))
             case Data() if self.clone.loaded:
                 self.clone.on_data(sender, notice, size_bytes)
             case Pong():

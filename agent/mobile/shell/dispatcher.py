@@ -99,8 +99,10 @@ class Dispatcher:
                 self._on_delivered(outcome)
             case do.TakeFrame():
                 self._frame_wanted.set()
-            case do.EndTry(number):
+            case do.EndTry(number, beaten):
                 nodes.clone.router.end(number)
+                if beaten:
+                    self._connections.beaten.append(number)
             case do.StartSource():
                 self._delivery.begin()
                 self._feed.start()
@@ -139,6 +141,8 @@ class Dispatcher:
                 self._spawn(applier.lift(server))
             case do.ApplyParts():
                 self._spawn(applier.apply(instruction))
+            case do.ApplyBackup():
+                self._spawn(applier.apply_backup(instruction))
             case _:
                 raise TypeError(f"the shell cannot carry out {instruction}")
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -10,8 +10,11 @@ from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.mobile import instructions as do
 from ecomobifog.agent.mobile.instructions import Handlers, Outputs
 from ecomobifog.agent.mobile.plan import AppliedPlan
+from ecomobifog.agent.mobile.planning.backup import Backup
 from ecomobifog.agent.mobile.planning.draft import HANG_S
+from ecomobifog.agent.mobile.planning.notes import plan_notes
 from ecomobifog.agent.mobile.planning.planner import Planner
+from ecomobifog.agent.mobile.streaming.hedging import Hedging
 from ecomobifog.agent.mobile.streaming.ledger import Ledger
 from ecomobifog.agent.mobile.streaming.timing import Judge, on_our_clock
 from ecomobifog.agent.mobile.view import View
@@ -23,8 +26,8 @@ from ecomobifog.testbed.model import Hop
 RETRIES: dict[e.Trouble, int] = {"lost": 8, "crashed": 2, "hung": 1, "unable": 2, "raised": 0}
 MOST_IN_FLIGHT = 16
 STRIKES = 3
-OVERDUE_FACTOR, OVERDUE_S = 1.5, 0.05
-RECENT_WEIGHT = 0.2
+# A timer that is this late shows that the mobile stood still, which is no fault of a route.
+STALL_S = 0.02
 
 FrameState = Literal["waiting", "running", "done", "failed"]
 
@@ -43,15 +46,11 @@ class _Carried:
     outcome: Outcome
     starved_s: float  # how long the stream waited for this frame
     state: FrameState = "waiting"
-    plan: AppliedPlan | None = None
-    ticket: Ticket | None = None
-    released: bool = False
+    tries: list["_Try"] = field(default_factory=list)  # those that run, or the one that finished it
+    hedge_s: float | None = None  # when it is to start on the backup too
     born: Mapping[str, Birth] = field(default_factory=dict)
-    tried_s: float = 0.0  # when its last try began
-    due_s: float = math.inf  # after which its servers are asked whether they are there
-    give_up_s: float = math.inf
     troubles: dict[e.Trouble, int] = field(default_factory=dict)
-    sends: dict[Hop, int] = field(default_factory=dict)
+    resends: dict[Hop, int] = field(default_factory=dict)
 
     def become(self, state: FrameState) -> None:
         if state not in LIFE[self.state]:
@@ -59,15 +58,28 @@ class _Carried:
         self.state = state
 
 
+@dataclass(eq=False)
+class _Try:
+    carried: _Carried
+    plan: AppliedPlan
+    ticket: Ticket
+    on_backup: bool
+    released: bool
+    start_s: float
+    due_s: float  # after which its servers are asked whether they are there
+
+
 class Frames:
-    def __init__(self, view: View, planner: Planner) -> None:
-        self._view, self._planner = view, planner
+    def __init__(self, view: View, planner: Planner, backup: Backup) -> None:
+        self._view, self._planner, self._backup = view, planner, backup
+        self._hedging = Hedging(view, backup)
         self.ledger = Ledger(view.graph)
         self._judge = Judge(view.options, view.setup.first_counted_frame)
         self._carried: deque[_Carried] = deque()  # in frame order
-        self._running: dict[int, _Carried] = {}  # by the number of the try
-        self._last_try = 0
-        self._recent_s = 0.0
+        self._running: dict[int, _Try] = {}  # by number
+        self._beaten: dict[int, _Try] = {}  # the last few that another try of their frame has overtaken
+        self._last_try = self._logged_backup = 0
+        self._timer_s = math.inf
         self._source: Literal["held", "open", "ended"] = "held"
         self._asked_s: float | None = None  # when the frame that we wait for was asked for
         self._strikes: Counter[str] = Counter()
@@ -83,15 +95,18 @@ class Frames:
             e.TryFailed: self._on_failed,
             e.Tick: self._on_tick,
             e.MessageLost: self._on_message_lost,
-            e.ServerLost: lambda lost, now_s: self._abort(lambda p: p.uses(lost.server), lost.cause, now_s),
-            e.BackhaulLost: lambda lost, now_s: self._abort(lambda p: p.uses(lost.hop), lost.cause, now_s),
+            e.ServerLost: lambda lost, now_s: self._abort(lost.server, lost.cause, now_s),
+            e.BackhaulLost: lambda lost, now_s: self._abort(lost.hop, lost.cause, now_s),
+            e.HedgeDue: self._on_hedge_due,
+            e.BackupReady: lambda event, now_s: self._hedge(now_s),
+            e.BeatenTryReturned: self._on_beaten_returned,
             e.RetriesDue: lambda event, now_s: self._move_on(now_s),
         }
 
     @property
     def floor(self) -> int:
         """Every try below this number is over."""
-        return min(self._running, default=self._last_try + 1)
+        return min([*self._running, *self._hedging.stragglers], default=self._last_try + 1)
 
     def _on_plan(self, ready: e.PlanReady, now_s: float) -> Outputs:
         yield from self._open_source()
@@ -128,29 +143,43 @@ class Frames:
             yield do.Deliver(Outcome.cut_short(self._carried.popleft().frame.number))
 
     def _on_finished(self, finished: e.TryFinished, now_s: float) -> Outputs:
-        if (carried := self._running.pop(finished.number, None)) is None:
+        if (won := self._running.pop(finished.number, None)) is None:
             return
-        assert carried.plan
+        carried, outcome = won.carried, won.carried.outcome
+        carried.tries.remove(won)
+        for beaten in list(carried.tries):
+            yield from self._note_beaten(beaten, now_s)
         carried.become("done")
-        carried.born = finished.born
-        outcome = carried.outcome
-        outcome.status, outcome.end_s, outcome.results = "done", now_s, finished.values
-        outcome.runs, outcome.transfers = on_our_clock(
-            self._view, carried.plan, finished.runs, finished.arrivals
-        )
+        carried.tries, carried.born = [won], finished.born
+        outcome.status, outcome.plan, outcome.end_s, outcome.results = "done", won.plan, now_s, finished.values
+        outcome.runs, outcome.transfers = on_our_clock(self._view, won.plan, finished.runs, finished.arrivals)
         self._strikes.clear()
-        if outcome.tries == 1:
-            self._recent_s += (RECENT_WEIGHT if self._recent_s else 1) * (
-                (outcome.time_s or 0) - self._recent_s
-            )
+        if outcome.tries == 1 and not won.on_backup:
+            self._hedging.note_time(now_s - won.start_s, outcome.hedged)
         yield from self._move_on(now_s)
 
+    def _note_beaten(self, beaten: _Try, now_s: float) -> Outputs:
+        number = beaten.ticket.number
+        # Its server is not told, and does all of its work.
+        self._drop(beaten, max(now_s, beaten.start_s + (beaten.plan.predicted_s or 0)))
+        self._beaten = dict([*self._beaten.items(), (number, beaten)][-MOST_IN_FLIGHT:])
+        if not beaten.on_backup:
+            self._hedging.note_beaten(number, beaten.plan, now_s)
+        yield do.EndTry(number, beaten=True)
+
+    def _on_beaten_returned(self, returned: e.BeatenTryReturned, now_s: float) -> Outputs:
+        self._hedging.note_over(returned.number)
+        if beaten := self._beaten.pop(returned.number, None):
+            trace = on_our_clock(self._view, beaten.plan, returned.runs, returned.arrivals)
+            yield e.BeatenTryTraced(beaten.ticket.frame, beaten.plan, *trace)
+
     def _on_failed(self, failed: e.TryFailed, now_s: float) -> Outputs:
-        if (carried := self._running.get(failed.number)) is None:
+        self._hedging.note_over(failed.number)
+        if (attempt := self._running.get(failed.number)) is None:
             return
-        yield from self._end_try(failed.number, failed.cause, failed.why, now_s, failed.node)
+        yield from self._end_try(attempt, failed.cause, failed.why, now_s, failed.node)
         if failed.node != self._view.mobile and failed.cause != "raised":
-            self._strikes[failed.node] += carried.state == "failed"
+            self._strikes[failed.node] += attempt.carried.state == "failed"
             if failed.cause == "unable" or self._strikes[failed.node] >= STRIKES:
                 del self._strikes[failed.node]
                 yield e.NodeBroken(failed.node, failed.why)
@@ -159,45 +188,82 @@ class Frames:
         yield from self._move_on(now_s)
 
     def _on_tick(self, tick: e.Tick, now_s: float) -> Outputs:
-        if overdue := {
-            node for c in self._running.values() if c.plan and now_s > c.due_s for node in c.plan.nodes
-        }:
+        overdue = {node for t in self._running.values() if now_s > t.due_s for node in t.plan.nodes}
+        if overdue := overdue | self._hedging.awaited(now_s):
             yield e.AnswerOverdue(sorted(overdue))
         # The last resort: lost messages, lost nodes and hung tasks are all noticed sooner.
-        for number, carried in list(self._running.items()):
-            if now_s > carried.give_up_s and carried.plan:
-                why = f"no result came in {self._patience_s(carried.plan):.0f} s"
-                yield from self._end_try(number, "lost", why, now_s)
+        for attempt in list(self._running.values()):
+            if now_s > attempt.start_s + (patience_s := self._patience_s(attempt.plan)):
+                yield from self._end_try(attempt, "lost", f"no result came in {patience_s:.0f} s", now_s)
                 yield from self._move_on(now_s)
+
+    def _on_hedge_due(self, due: e.HedgeDue, now_s: float) -> Outputs:
+        if due.at_s != self._timer_s:
+            return
+        self._timer_s = math.inf
+        if (stalled_s := now_s - due.at_s) > STALL_S:
+            for carried in self._carried:
+                carried.hedge_s = carried.hedge_s and carried.hedge_s + stalled_s + STALL_S
+        yield from self._hedge(max(now_s, due.at_s))
+
+    def _hedge(self, now_s: float) -> Outputs:
+        """Start each overdue frame on the backup, be it under way or still waiting for a plan."""
+        backup = self._backup.plan
+        for carried in self._carried:
+            if carried.state not in ("waiting", "running") or not carried.hedge_s or now_s < carried.hedge_s:
+                continue
+            if backup is None:
+                yield e.BackupWanted()
+            elif carried.state == "waiting":
+                self._hedging.on_detour = True
+            else:
+                first, frame, carried.hedge_s = carried.tries[0].plan, carried.frame.number, math.inf
+                if first.nodes & backup.nodes != {self._view.mobile} or not self._hedging.allow():
+                    continue
+                carried.outcome.hedged = True
+                text = f"frame {frame} is overdue, and starts on backup {backup.number} too"
+                yield do.Log("frame-hedged", text, {"frame": frame})
+                yield from self._start_try(carried, backup, now_s)
+                yield e.AnswerOverdue(sorted(first.nodes))
+        yield from self._move_on(now_s)
 
     def _on_message_lost(self, lost: e.MessageLost, now_s: float) -> Outputs:
         why = f"a message to or from {lost.server} was lost"
         yield do.AbandonRequests(lost.server, why)
-        yield from self._abort(lambda plan: plan.uses(lost.server), why, now_s)
+        yield from self._abort(lost.server, why, now_s)
 
-    def _abort(self, affected: Callable[[AppliedPlan], bool], why: str, now_s: float) -> Outputs:
+    def _abort(self, what: str | Hop, why: str, now_s: float) -> Outputs:
         self.ledger.forget_holders(self._last_try)
-        if numbers := [n for n, carried in self._running.items() if carried.plan and affected(carried.plan)]:
-            for number in numbers:
-                yield from self._end_try(number, "lost", why, now_s)
+        self._hedging.note_loss(what if isinstance(what, str) else what[0])
+        if affected := [attempt for attempt in self._running.values() if attempt.plan.uses(what)]:
+            for attempt in affected:
+                yield from self._end_try(attempt, "lost", why, now_s)
             yield from self._move_on(now_s)
 
+    def _drop(self, attempt: _Try, end_s: float, hung_on: str | None = None) -> None:
+        carried = attempt.carried
+        del self._running[attempt.ticket.number]
+        carried.tries.remove(attempt)
+        carried.outcome.lost = [*carried.outcome.lost, LostTry(attempt.plan, attempt.start_s, end_s, hung_on)]
+
     def _end_try(
-        self, number: int, trouble: e.Trouble, why: str, now_s: float, node: str | None = None
+        self, attempt: _Try, trouble: e.Trouble, why: str, now_s: float, node: str | None = None
     ) -> Outputs:
-        carried = self._running.pop(number)
-        assert carried.plan
-        lost = LostTry(carried.plan, carried.tried_s, now_s, node if trouble == "hung" else None)
-        carried.outcome.lost = [*carried.outcome.lost, lost]
+        carried = attempt.carried
+        self._drop(attempt, now_s, node if trouble == "hung" else None)
         carried.troubles[trouble] = carried.troubles.get(trouble, 0) + 1
-        yield do.EndTry(number)
+        for hop in attempt.plan.rates:
+            carried.resends[hop] = carried.resends.get(hop, 0) + 1
+        yield do.EndTry(attempt.ticket.number)
         if trouble == "lost":
             self.ledger.forget_holders(self._last_try)
+        if carried.tries:  # Its other try may still finish.
+            return
         if carried.troubles[trouble] > RETRIES[trouble]:
             self._give_up(carried, why, now_s)
         else:
             carried.become("waiting")
-            frame = carried.frame.number
+            frame, carried.hedge_s = carried.frame.number, None
             yield do.Log("frame-retried", f"frame {frame} runs again: {why}", {"frame": frame}, warning=True)
 
     def _give_up(self, carried: _Carried, why: str, now_s: float) -> None:
@@ -214,18 +280,25 @@ class Frames:
             if carried.state == "waiting":
                 if not (plan := plan or self._planner.ready):
                     yield e.PlanWanted()
+                route, last = self._hedging.route(plan, now_s), plan or self._planner.plan
+                if last and (route or not carried.hedge_s):
+                    carried.hedge_s = now_s + self._hedging.hedge_s(last, self._window(), now_s)
+                if route is None:
                     break
-                yield from self._start_try(carried, plan, now_s)
-        if (
-            self.ledger.needed
-            and self._carried
-            and (oldest := self._carried[0]).state == "running"
-            and not oldest.released
-        ):
-            assert oldest.plan
-            assert oldest.ticket
-            oldest.released = True
-            yield do.ReleaseTry(oldest.ticket, *self.ledger.release(oldest.plan), late=True)
+                carried.become("running")
+                carried.outcome.start_s = carried.outcome.start_s or now_s
+                carried.outcome.tries += 1
+                yield from self._start_try(carried, route, now_s)
+        if self.ledger.needed and self._carried and self._carried[0].state == "running":
+            for attempt in self._carried[0].tries:
+                if not attempt.released:
+                    attempt.released = True
+                    yield do.ReleaseTry(attempt.ticket, *self.ledger.release(attempt.plan), late=True)
+        # One timer serves many frames, since setting one for each would slow a fast stream.
+        soonest_s = min((c.hedge_s for c in self._carried if c.hedge_s and c.hedge_s > now_s), default=math.inf)
+        if soonest_s < self._timer_s:
+            self._timer_s = soonest_s
+            yield do.Later(soonest_s - now_s, e.HedgeDue(soonest_s))
         if self._source == "open" and self._asked_s is None and len(self._carried) < self._window():
             self._asked_s = now_s
             yield do.TakeFrame()
@@ -233,28 +306,25 @@ class Frames:
             yield do.EndStream()
 
     def _start_try(self, carried: _Carried, plan: AppliedPlan, now_s: float) -> Outputs:
-        carried.become("running")
+        if (on_backup := plan is self._backup.plan) and plan.number != self._logged_backup:
+            self._logged_backup = plan.number
+            yield from plan_notes(self._view, "backup", plan, set())
         self._last_try += 1
-        self._running[self._last_try], outcome = carried, carried.outcome
-        carried.plan = outcome.plan = plan
-        carried.tried_s = now_s
-        carried.due_s, carried.give_up_s = now_s + self._expected_s(plan), now_s + self._patience_s(plan)
-        outcome.start_s = outcome.start_s or now_s
-        outcome.tries += 1
-        for hop in plan.rates:
-            carried.sends[hop] = carried.sends.get(hop, 0) + 1
-        carried.ticket = ticket = Ticket(
+        ticket = Ticket(
             run=self._view.setup.run,
             plan=plan.number,
             frame=carried.frame.number,
             number=self._last_try,
             patient="hung" in carried.troubles or self._is_outgrown(plan),
         )
+        released, due_s = carried is self._carried[0], now_s + self._hedging.overdue_s(plan)
+        self._running[ticket.number] = attempt = _Try(carried, plan, ticket, on_backup, released, now_s, due_s)
+        carried.tries.append(attempt)
+        carried.outcome.plan = plan
         values = {self._view.graph.source: carried.frame.value}
-        carried.released = carried is self._carried[0]
         if not self.ledger.needed:
             yield do.StartTry(ticket, values, None)
-        elif carried.released:
+        elif released:
             flow, moved = self.ledger.release(plan)
             if moved:  # First, since a skipped frame is over at once.
                 yield do.ReleaseTry(ticket, flow, moved, late=False)
@@ -265,16 +335,14 @@ class Frames:
 
     def _hand_on(self, carried: _Carried, now_s: float) -> Outputs:
         if carried.state == "done":
-            assert carried.plan
+            plan, ticket = carried.tries[0].plan, carried.tries[0].ticket
             typical_s = self._judge.judge(carried.outcome, carried.starved_s, now_s)
-            resends = {hop: count - (hop in carried.plan.rates) for hop, count in carried.sends.items()}
+            resends = dict.fromkeys(plan.rates, 0) | carried.resends
             results = carried.outcome.results
             sample = {**results, **self.ledger.last_results} if self.ledger.needed else results
-            yield e.FrameDone(carried.outcome, carried.plan, sample, typical_s, resends)
-            if self.ledger.needed and (ticket := carried.ticket):
-                yield from self.ledger.commit(
-                    (ticket.frame, ticket.number), carried.plan, results, carried.born
-                )
+            yield e.FrameDone(carried.outcome, plan, sample, typical_s, resends)
+            if self.ledger.needed:
+                yield from self.ledger.commit((ticket.frame, ticket.number), plan, results, carried.born)
         carried.outcome.behind = sum(later.outcome.tries > 0 for later in self._carried)
         yield do.Deliver(carried.outcome)
 
@@ -283,11 +351,6 @@ class Frames:
         profile = self._view.profile
         newer = (kind for kind in profile.kinds if kind.number not in plan.limits_allow_for)
         return any((profile.predict_s(plan, kind) or 0) > HANG_S / 2 for kind in newer)
-
-    def _expected_s(self, plan: AppliedPlan) -> float:
-        """A little longer than a try should take: by the plan, or by recent tries, if they queue."""
-        planned_s = plan.predicted_s or (0 if self._recent_s else self._view.options.stream.deadline_s)
-        return OVERDUE_FACTOR * max(planned_s, self._recent_s) + OVERDUE_S
 
     def _patience_s(self, plan: AppliedPlan) -> float:
         return self._view.options.patient_limit_s * (len(plan.steps) + 1) + 20 * (plan.predicted_s or 0)

@@ -4,6 +4,7 @@ from collections import deque
 
 from ecomobifog.agent.execution.router import FrameRouter
 from ecomobifog.agent.execution.workers.states import States
+from ecomobifog.agent.mobile.events import BeatenTryReturned
 from ecomobifog.agent.protocol.features import FEATURES
 from ecomobifog.agent.protocol.liveness import BEAT_S, LOST_BEATS
 from ecomobifog.agent.protocol.notices import Pong, data_head_bits
@@ -74,7 +75,10 @@ class SimNode:
 
     def on_data(self, sender, data, size_bytes):
         self.messages_heard += 1
-        if self.router and (attempt := self.router.take(sender, data, size_bytes, self.now_s)):
+        if self.name == self.world.mobile and data.number in self.world.shell.beaten:
+            arrivals = [*data.transfers, self.router.arrival(sender, data, size_bytes, self.now_s)]
+            self.world.shell.tell(BeatenTryReturned(data.number, data.tasks, arrivals))
+        elif self.router and (attempt := self.router.take(sender, data, size_bytes, self.now_s)):
             if self.name == self.world.mobile:
                 self._send(attempt, self.router.relayed(attempt, data), traced=False)
             self.wake(attempt)

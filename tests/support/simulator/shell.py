@@ -25,6 +25,7 @@ class SimShell:
         self.world, self.mobile = world, world.mobile
         self.outcomes, self.log = [], []
         self.frames_given = 0
+        self.beaten = set()
         self.ended = False
         self._clock, self._events = world.clock, deque()
         self._waiting, self._ids = {}, itertools.count()
@@ -195,29 +196,42 @@ class SimShell:
         self._clock.after(0.2, self.tell, e.WorkersPrepared())
 
     def _ShapeLinks(self, asked):
+        self._clock.after(0.002, self.tell, e.LinksShaped(self._shape(asked)))
+
+    def _shape(self, asked):
         for server in asked.servers:
             for hop in (self.mobile, server), (server, self.mobile):
                 self.world.wires[hop].shaped_bps = asked.rates_bps.get(hop)
-        held = {hop: Setting(rate_bps, rate_bps, "tc", "") for hop, rate_bps in asked.rates_bps.items()}
-        self._clock.after(0.002, self.tell, e.LinksShaped(held))
+        return {hop: Setting(rate_bps, rate_bps, "tc", "") for hop, rate_bps in asked.rates_bps.items()}
+
+    def _ApplyBackup(self, asked):
+        parts = dict(asked.parts(self._shape(asked.links)))
+        self.world.nodes[self.mobile].router.add_plan(parts.pop(self.mobile))
+        if parts:
+            self._apply(parts, lambda answer: self.tell(e.BackupApplied(isinstance(answer, e.PartsApplied))))
+        else:
+            self._clock.after(0.002, self.tell, e.BackupApplied(True))
 
     def _LiftShaping(self, asked):
         for hop in (self.mobile, asked.server), (asked.server, self.mobile):
             self.world.wires[hop].shaped_bps = None
 
     def _ApplyParts(self, asked):
-        replies, used = {}, [node for node, part in asked.parts.items() if part.steps]
+        self._apply(asked.parts, self.tell)
+
+    def _apply(self, parts, done):
+        replies, used = {}, [node for node, part in parts.items() if part.steps]
 
         def answered(name, reply):
             replies[name] = reply
             if name in used and replies.keys() >= set(used):
                 failures = [replies[node] for node in used if isinstance(replies[node], e.ApplyFailed)]
-                self.tell(failures[0] if failures else e.PartsApplied(replies))
+                done(failures[0] if failures else e.PartsApplied(replies))
 
         def serve(node, part):
             return 0.001, node.apply(part) if node.router else e.ApplyFailed("it has no clone", node.name)
 
-        for name, part in asked.parts.items():
+        for name, part in parts.items():
             if name != self.mobile and name not in self.core.membership.offers():
                 self._clock.after(0, answered, name, e.ApplyFailed(f"{name} was lost"))
             else:
@@ -253,6 +267,8 @@ class SimShell:
 
     def _EndTry(self, asked):
         self.world.nodes[self.mobile].router.end(asked.number)
+        if asked.beaten:
+            self.beaten.add(asked.number)
 
     def _Deliver(self, asked):
         self.outcomes.append((self._clock.now_s, asked.outcome))
