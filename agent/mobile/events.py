@@ -294,6 +294,7 @@ class BeatenTryTraced(Event):
 @dataclass
 class MessageLost(Event):
     server: str
+    sender: str | None = None  # where it is known whose message the server missed
 
 
 @dataclass

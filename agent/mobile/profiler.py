@@ -109,7 +109,7 @@ class Profiler:
     def _on_beaten(self, beaten: e.BeatenTryTraced, now_s: float) -> Outputs:
         if self._plan and beaten.plan.number == self._plan.number:
             kind = self._last_hedged.get(beaten.frame)
-            known = kind if kind in self._profile.kinds and beaten.runs else None
+            known = kind if kind and kind in self._profile.kinds and beaten.runs else None
             if changes := self._profile.observe_beaten(beaten.plan, known, beaten.runs, beaten.transfers):
                 yield e.ReviewWanted("; ".join(changes))
 

@@ -70,6 +70,7 @@ class Gap(Notice):
     """A server missed a message."""
 
     kind = "gap"
+    sender: str | None = None  # whose it was; the first release does not say
 
 
 @dataclass(kw_only=True)

@@ -116,7 +116,7 @@ class Session(Listener):
         return await super().on_request(request)
 
     def on_gap(self, peer: str) -> None:
-        self.network.post(self.mobile, Gap())
+        self.network.post(self.mobile, Gap(peer))
 
     async def _watch(self) -> None:
         network = self.network

@@ -1,7 +1,7 @@
 """Keep a second route ready, which shares no server with the plan, for frames that are overdue.
 
-It needs no solver: a frame that is overdue wants speed, so the route is the best of a few simple ones, at the
-servers' stock speeds. Its servers are told of it while their radios are awake anyway, or else when it is needed.
+It needs no solver: an overdue frame needs speed, so the route is the best of a few simple ones, at the
+server's stock speed. That server is told while its radio is awake anyway, or else when a frame is overdue.
 """
 
 from collections.abc import Iterator, Mapping
@@ -114,5 +114,7 @@ class Backup:
         view, time_s = self._view, route.predicted_s or 0
         if time_s > view.options.stream.deadline_s / 2:
             return True, 0, time_s
-        radios = [view.setup.radio_power(n, offer.tier) for n, offer in route.offers.items() if n != view.mobile]
+        radios = [
+            view.setup.radio_power(n, offer.tier) for n, offer in route.offers.items() if n != view.mobile
+        ]
         return False, sum(radio.base_w * radio.tail_s for radio in radios), time_s

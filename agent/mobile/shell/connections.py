@@ -123,7 +123,7 @@ class Connections(Listener):
             case Beat():
                 self._tell(e.PingWanted([sender]))
             case Gap():
-                self.on_gap(sender)
+                self._tell(e.MessageLost(sender, notice.sender))
             case Failed() if notice.run == self._setup.run:
                 self._on_failure(sender, notice, notice)
             case Loading():

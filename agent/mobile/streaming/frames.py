@@ -151,7 +151,12 @@ class Frames:
             yield from self._note_beaten(beaten, now_s)
         carried.become("done")
         carried.tries, carried.born = [won], finished.born
-        outcome.status, outcome.plan, outcome.end_s, outcome.results = "done", won.plan, now_s, finished.values
+        outcome.status, outcome.plan, outcome.end_s, outcome.results = (
+            "done",
+            won.plan,
+            now_s,
+            finished.values,
+        )
         outcome.runs, outcome.transfers = on_our_clock(self._view, won.plan, finished.runs, finished.arrivals)
         self._strikes.clear()
         if outcome.tries == 1 and not won.on_backup:
@@ -230,7 +235,9 @@ class Frames:
     def _on_message_lost(self, lost: e.MessageLost, now_s: float) -> Outputs:
         why = f"a message to or from {lost.server} was lost"
         yield do.AbandonRequests(lost.server, why)
-        yield from self._abort(lost.server, why, now_s)
+        # A server that starts afresh shows as a gap to the others, which is no harm to their own frames.
+        backhaul = lost.sender and lost.sender != self._view.mobile and (lost.sender, lost.server)
+        yield from self._abort(backhaul or lost.server, why, now_s)
 
     def _abort(self, what: str | Hop, why: str, now_s: float) -> Outputs:
         self.ledger.forget_holders(self._last_try)
@@ -295,7 +302,9 @@ class Frames:
                     attempt.released = True
                     yield do.ReleaseTry(attempt.ticket, *self.ledger.release(attempt.plan), late=True)
         # One timer serves many frames, since setting one for each would slow a fast stream.
-        soonest_s = min((c.hedge_s for c in self._carried if c.hedge_s and c.hedge_s > now_s), default=math.inf)
+        soonest_s = min(
+            (c.hedge_s for c in self._carried if c.hedge_s and c.hedge_s > now_s), default=math.inf
+        )
         if soonest_s < self._timer_s:
             self._timer_s = soonest_s
             yield do.Later(soonest_s - now_s, e.HedgeDue(soonest_s))
@@ -318,7 +327,9 @@ class Frames:
             patient="hung" in carried.troubles or self._is_outgrown(plan),
         )
         released, due_s = carried is self._carried[0], now_s + self._hedging.overdue_s(plan)
-        self._running[ticket.number] = attempt = _Try(carried, plan, ticket, on_backup, released, now_s, due_s)
+        self._running[ticket.number] = attempt = _Try(
+            carried, plan, ticket, on_backup, released, now_s, due_s
+        )
         carried.tries.append(attempt)
         carried.outcome.plan = plan
         values = {self._view.graph.source: carried.frame.value}

@@ -13,7 +13,7 @@ from ecomobifog.agent.protocol.liveness import BEAT_S, LOST_BEATS
 
 OVERDUE_FACTOR, OVERDUE_S = 1.5, 0.05
 # Waiting costs nothing while the backup could still meet the deadline, but a stream must not stand still.
-LONGEST_GRACE_S = 0.4
+LONGEST_WAIT_S = 0.5
 BACKUP_FACTOR, BACKUP_S = 1.15, 0.01
 # On a route that has lately been beaten, a frame is overdue sooner.
 SHAKY_FACTOR, SHAKY_S = 1.15, 60.0
@@ -57,12 +57,15 @@ class Hedging:
         soonest_s = max(self.overdue_s(plan), OVERDUE_FACTOR * window * plan.predicted_s)
         if backup is None or view.options.pipelined:
             return soonest_s
-        backup_s, deadline_s = BACKUP_FACTOR * (backup.predicted_s or 0) + BACKUP_S, view.options.stream.deadline_s
+        backup_s, deadline_s = (
+            BACKUP_FACTOR * (backup.predicted_s or 0) + BACKUP_S,
+            view.options.stream.deadline_s,
+        )
         if backup_s > deadline_s:  # It saves no frame, and holds up its nodes when it loses.
-            return max(soonest_s, min(backup_s / 2, soonest_s + LONGEST_GRACE_S))
+            return max(soonest_s, min(backup_s / 2, LONGEST_WAIT_S))
         if self._is_shaky(plan, now_s):
             soonest_s = min(soonest_s, SHAKY_FACTOR * self._recent_s)
-        return min(max(soonest_s, deadline_s - backup_s), soonest_s + LONGEST_GRACE_S)
+        return max(soonest_s, min(deadline_s - backup_s, LONGEST_WAIT_S))
 
     def note_beaten(self, number: int, plan: AppliedPlan, now_s: float) -> None:
         servers = plan.nodes - {self._view.mobile}

@@ -62,7 +62,7 @@ class SimShell:
         self._tell_from(node, e.TryFailed(ticket.number, node, cause, f"a task {cause} on {node}"))
 
     def on_gap(self, node, sender):
-        self._tell_from(node, e.MessageLost(sender if node == self.mobile else node))
+        self._tell_from(node, e.MessageLost(sender) if node == self.mobile else e.MessageLost(node, sender))
 
     def _tell_from(self, node, event):
         if node == self.mobile:

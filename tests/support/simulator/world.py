@@ -61,6 +61,7 @@ class World:
         placement=None,
         history=None,
         warm_up_frames=0,
+        hedge=True,
         radio_states=None,
         radios=None,
         tables=None,
@@ -93,7 +94,10 @@ class World:
         self.silent_since_s = {}  # by wire
         self.worker_troubles_s = []  # when each struck
         options = RunOptions(
-            stream=Stream(app="simulated", **stream), placement=placement, warm_up_frames=warm_up_frames
+            stream=Stream(app="simulated", **stream),
+            placement=placement,
+            warm_up_frames=warm_up_frames,
+            hedge=hedge,
         )
         self.shell = SimShell(self, self._setup(options))
         self.shell.start()
