@@ -4,6 +4,7 @@ It needs no solver: an overdue frame needs speed, so the route is the best of a 
 server's stock speed. That server is told while its radio is awake anyway, or else when a frame is overdue.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 
 from ecomobifog.agent.mobile import events as e
@@ -18,6 +19,8 @@ from ecomobifog.agent.protocol.requests import Apply, SpeedSet
 from ecomobifog.results.trace import Setting
 from ecomobifog.testbed.model import Hop
 
+# After a silent loss, results are to resume within a second.
+QUICK_S = 0.3
 STOCK_SPEED = SpeedSet(applied_hz=None, actuator="none", note="")
 
 
@@ -110,9 +113,9 @@ class Backup:
         return Draft(self._view, choice, number, main.epochs)
 
     def _rank(self, route: AppliedPlan) -> tuple[bool, float, float]:
-        """Of the routes that can still save a frame, the one whose radio costs least. Else the fastest."""
+        """Of the routes that can save a frame and keep up, the one whose radio costs least. Else the fastest."""
         view, time_s = self._view, route.predicted_s or 0
-        if time_s > view.options.stream.deadline_s / 2:
+        if time_s > min(view.options.stream.deadline_s / 2, view.profile.period_s or math.inf, QUICK_S):
             return True, 0, time_s
         radios = [
             view.setup.radio_power(n, offer.tier) for n, offer in route.offers.items() if n != view.mobile

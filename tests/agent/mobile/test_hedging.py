@@ -54,7 +54,7 @@ def test_a_silent_loss_is_hedged_long_before_the_server_is_given_up(setting):
     world = streaming(**setting)
     world.cut("fog")
     assert_right(world, world.run())
-    assert longest_pause_s(world) < 1.1
+    assert longest_pause_s(world) < 1
 
 
 @pytest.mark.parametrize(
