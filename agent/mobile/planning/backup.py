@@ -113,7 +113,7 @@ class Backup:
         return Draft(self._view, choice, number, main.epochs)
 
     def _rank(self, route: AppliedPlan) -> tuple[bool, float, float]:
-        """Of the routes that can save a frame and keep up, the one whose radio costs least. Else the fastest."""
+        """Of the routes that can save a frame and keep up, the one with the cheapest radio."""
         view, time_s = self._view, route.predicted_s or 0
         if time_s > min(view.options.stream.deadline_s / 2, view.profile.period_s or math.inf, QUICK_S):
             return True, 0, time_s
