@@ -22,6 +22,7 @@ from ecomobifog.agent.mobile.instructions import Log
 from ecomobifog.agent.mobile.membership import Member
 from ecomobifog.agent.mobile.options import RunOptions, RunSetup
 from ecomobifog.agent.mobile.profiling.history import history_of
+from ecomobifog.agent.mobile.shell.backhaul_script import BackhaulScript
 from ecomobifog.agent.mobile.shell.delivery import Delivery
 from ecomobifog.agent.mobile.shell.dispatcher import Dispatcher
 from ecomobifog.agent.mobile.shell.event_log import EventLog
@@ -262,13 +263,20 @@ class Controller:
         return up
 
     async def _follow_script(self) -> None:
+        script = BackhaulScript(self._dispatcher.nodes, self._core.membership, self._log)
+        self._background.start(script.keep_told(self._options.conditions, self._feed.started_s))
         for condition in self._options.conditions:
             await asyncio.sleep(self._feed.started_s + condition.at_s - time.monotonic())
             self._impose(condition)
 
     def _impose(self, condition: Condition) -> None:
         dispatcher = self._dispatcher
-        if (server := condition.server) in (member.name for member in self._servers()):
+        if condition.peer:  # Its two ends impose it.
+            link = {"between": [condition.server, condition.peer], "rate_bps": condition.rate_bps}
+            self._log.write(
+                Log("backhaul-condition", condition.describe(), link | {"state": condition.state})
+            )
+        elif (server := condition.server) in (member.name for member in self._servers()):
             channel = dispatcher.nodes.network.channel(server)
             channel.cut, channel.cap_bps = condition.state != "on", condition.rate_bps
             facts = {"node": server, "state": condition.state, "rate_bps": condition.rate_bps}

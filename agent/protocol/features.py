@@ -10,8 +10,10 @@ FRAME_KINDS = "frame-kinds"
 QUIET = "quiet"
 # It acknowledges the segments of a long message. Pings and beats list this too.
 WINDOW = "window"
+# It follows a script for its backhauls.
+SCRIPTS = "scripts"
 
-FEATURES = (*APP_FEATURES, FRAME_KINDS, QUIET, WINDOW)
+FEATURES = (*APP_FEATURES, FRAME_KINDS, QUIET, WINDOW, SCRIPTS)
 
 
 def shortfall(server: str, offered: Collection[str], used: Collection[str]) -> str | None:

@@ -56,6 +56,17 @@ class Probe(Request[Probed]):
     enough_bps: float | None
 
 
+@dataclass(kw_only=True)
+class Script(Request[Done]):
+    """For each other server, the link's rate from given times on the receiver's clock.
+
+    A rate of 0 is off, and None is the link as it is.
+    """
+
+    kind, reply = "script", Done
+    backhauls: dict[str, list[tuple[float, float | None]]]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Opened(Offer):
     libraries: dict[str, str] | None = None  # the versions that the app imports there
@@ -162,11 +173,18 @@ class Step:
     node: str = ""
 
 
+@dataclass(frozen=True)
+class Quota:
+    cpu_s: float  # in each period
+    share: float  # of a core
+
+
 @dataclass(kw_only=True)
 class SpeedSet:
     applied_hz: float | None
     actuator: str
     note: str
+    quota: Quota | None = None  # where one sets the speed
 
 
 @dataclass(kw_only=True)

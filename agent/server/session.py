@@ -37,9 +37,11 @@ from ecomobifog.agent.protocol.requests import (
     Prepare,
     Probe,
     Request,
+    Script,
     Solve,
     Solved,
 )
+from ecomobifog.agent.server import script
 from ecomobifog.agent.solving.client import SolverClient
 from ecomobifog.agent.transport.network import Listener, Network
 from ecomobifog.agent.transport.probe import probe
@@ -65,6 +67,7 @@ class Session(Listener):
         self._lifecycle = asyncio.Lock()
         self._peers: dict[str, Silence] = {}
         self._background = Background()
+        self._script: asyncio.Task[None] | None = None
         node = host.node
         assert node.broker
         self.network = network = Network(host.testbed, node, mobile, self)
@@ -111,6 +114,12 @@ class Session(Listener):
                 return await self._host.samples(request.since_s)
             case Probe():
                 return await probe(self.network, request.to, request.enough_bps)
+            case Script():
+                changes = script.changes_in(request, self.network)
+                if self._script:
+                    self._script.cancel()
+                self._script = self._background.start(script.follow(changes))
+                return Done()
             case Solve():
                 return await self._solve(request)
         return await super().on_request(request)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import tomli_w
 
-from ecomobifog.agent.mobile.conditions import VERSION, Condition, read_condition
+from ecomobifog.agent.mobile.conditions import LINK_KEYS, VERSION, Condition, read_condition, read_link
 from ecomobifog.common.config import Table
 from ecomobifog.tables.answers import QUESTIONS, read_answers
 from ecomobifog.tables.traces import read_trace
@@ -27,9 +27,10 @@ class Availability:
     slots: int
     min_rate_bps: float
     max_rate_bps: float | None
+    peer: str | None = None
 
     def expand(self, seed: int) -> Iterator[Condition]:
-        draw = random.Random(f"{seed}/{self.server}").random
+        draw = random.Random("/".join(filter(None, (str(seed), self.server, self.peer)))).random
         order = sorted(range(self.slots), key=lambda _: draw())
         # Rounding at random keeps the mean share exact, however few the slots.
         on = set(order[: math.floor(self.share * self.slots + draw())])
@@ -37,7 +38,7 @@ class Availability:
             top_bps = self.max_rate_bps
             rate_bps = top_bps and top_bps - draw() * (top_bps - self.min_rate_bps)
             state = ("on", rate_bps) if slot in on else ("off", None)
-            yield Condition(slot * self.slot_s, self.server, *state)
+            yield Condition(slot * self.slot_s, self.server, *state, self.peer)
 
 
 @dataclass(frozen=True)
@@ -49,17 +50,21 @@ class Scenario:
         """In order of time, less the entries that change nothing."""
         entries = [*self.fixed, *(self.availability.expand(seed) if self.availability else ())]
         changes: list[Condition] = []
-        states: dict[str, tuple[str, float | None]] = {}
+        states: dict[tuple[str, str | None], tuple[str, float | None]] = {}
         for entry in sorted(entries, key=lambda entry: entry.at_s):
-            if states.get(entry.server, ("on", None)) != (state := (entry.state, entry.rate_bps)):
-                states[entry.server] = state
+            link, state = (entry.server, entry.peer), (entry.state, entry.rate_bps)
+            if states.get(link, ("on", None)) != state:
+                states[link] = state
                 changes.append(entry)
         return changes
 
 
 def as_toml(conditions: Sequence[Condition]) -> str:
     entries = [
-        {"at": c.at_s, "server": c.server, "state": c.state} | ({"rate": c.rate_bps} if c.rate_bps else {})
+        {"at": c.at_s}
+        | ({"between": [c.server, c.peer]} if c.peer else {"server": c.server})
+        | {"state": c.state}
+        | ({"rate": c.rate_bps} if c.rate_bps else {})
         for c in conditions
     ]
     return tomli_w.dumps({"version": VERSION, "conditions": entries})
@@ -83,7 +88,7 @@ def read_scenario(
 
 
 def _availability(table: Table, servers: Collection[str], duration_s: float) -> Availability:
-    table.only("server", "share", "slot", "min_rate", "max_rate")
+    table.only(*LINK_KEYS, "share", "slot", "min_rate", "max_rate")
     if (share := table.quantity("share", "number")) > 1:
         table.fail("share", 'is over 100 %; write it like 0.75 or "75 %"')
     slot_s = table.quantity("slot", "time", 5, positive=True)
@@ -93,8 +98,10 @@ def _availability(table: Table, servers: Collection[str], duration_s: float) -> 
     highest_bps = table.optional("max_rate", "rate", positive=True)
     if lowest_bps > (highest_bps or 0):
         table.fail("min_rate", "needs a max_rate at or above it")
+    server, peer = read_link(table, servers)
     return Availability(
-        server=table.choice("server", servers),
+        server=server,
+        peer=peer,
         share=share,
         slot_s=slot_s,
         slots=math.ceil(round(duration_s / slot_s, 6)),
@@ -106,8 +113,8 @@ def _availability(table: Table, servers: Collection[str], duration_s: float) -> 
 def _trace(
     table: Table, servers: Collection[str], folder: Path, duration_s: float | None, notes: list[str]
 ) -> list[Condition]:
-    table.only("server", "file", "repeat", *QUESTIONS)
-    server = table.choice("server", servers)
+    table.only(*LINK_KEYS, "file", "repeat", *QUESTIONS)
+    server, peer = read_link(table, servers)
     trace = read_trace(folder / table.text("file"), read_answers(table))
     notes.append(f"Read {table.text('file')}: {trace.source}")
     points, lap_s, laps = trace.points, trace.length_s, 1
@@ -116,7 +123,7 @@ def _trace(
             table.fail("repeat", 'needs runs of a set length; put `seconds = "60 s"` under [method]')
         laps = math.ceil(duration_s / lap_s)
     replayed = (
-        Condition(lap * lap_s + at_s, server, "on" if rate_bps else "off", rate_bps or None)
+        Condition(lap * lap_s + at_s, server, "on" if rate_bps else "off", rate_bps or None, peer)
         for lap in range(laps)
         for at_s, rate_bps in points
         if lap * lap_s + at_s < (duration_s or math.inf)

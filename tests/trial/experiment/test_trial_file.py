@@ -5,9 +5,10 @@ import pytest
 from made_up_trial import write_files
 
 from ecomobifog.agent.mobile.conditions import load_conditions
+from ecomobifog.common.config import Table
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.shipped import EDGE_CONFIG
-from ecomobifog.trial.experiment.scenarios import as_toml
+from ecomobifog.trial.experiment.scenarios import as_toml, read_scenario
 from ecomobifog.trial.experiment.trial_file import load_trial
 
 GRID = {"strategies": ["stock", "exact", "A-GTA-S"], "deadlines": ["300 ms", 0.6], "objectives": "mobile"}
@@ -61,6 +62,9 @@ def test_no_strategy_tends_to_come_first(tmp_path):
         ({"bench_logs": {"pie": {"file": "x"}}}, "did you mean 'pi'"),
         ({"scenarios": {"s": {"availability": {"server": "fog", "share": 1}}}}, "runs of a set length"),
         ({"scenarios": {"s": {"conditions": [{"at": 1, "server": "fogg"}]}}}, "did you mean 'fog'"),
+        ({"scenarios": {"s": {"conditions": [{"at": 1, "between": ["pi", "fog"]}]}}}, "'pi' is not a server"),
+        ({"scenarios": {"s": {"conditions": [{"at": 1, "between": ["fog", "fog"]}]}}}, "name two servers"),
+        ({"scenarios": {"s": {"trace": {"server": "fog", "between": []}}}}, "cannot be used with `server`"),
     ],
 )
 def test_a_mistake_is_named_with_its_fix(tmp_path, keys, message):
@@ -90,3 +94,30 @@ def test_a_repeated_trace_fills_the_run_and_reaches_the_runtime_unchanged(tmp_pa
     assert [(c.at_s, c.state, c.rate_bps) for c in conditions] == expected
     (tmp_path / "script.toml").write_text(as_toml(conditions))
     assert list(load_conditions(tmp_path / "script.toml", ["fog"])) == conditions
+
+
+def test_a_backhaul_is_scripted_in_each_of_the_three_ways_apart_from_the_mobile_s_links(tmp_path):
+    (tmp_path / "t.csv").write_text("time_s,rate_mbps\n0,8\n10,0\n")
+    servers = ["fog", "edge", "cloud"]
+    keys = {
+        "conditions": [
+            {"at": 1, "server": "cloud", "rate": 8e6},
+            {"at": 2, "between": ["cloud", "fog"], "rate": 8e6},  # as the trace has it already
+            {"at": 3, "between": ["cloud", "fog"], "rate": 1e6},
+        ],
+        "trace": {"between": ["fog", "cloud"], "file": "t.csv"},
+        "availability": {"between": ["fog", "edge"], "share": 0},
+    }
+    conditions = read_scenario(Table(keys, ""), servers, tmp_path, 20, []).expand(0)
+    assert [(c.at_s, c.server, c.peer, c.state, c.rate_bps) for c in conditions] == [
+        (0, "cloud", "fog", "on", 8e6),
+        (0, "edge", "fog", "off", None),
+        (1, "cloud", None, "on", 8e6),
+        (3, "cloud", "fog", "on", 1e6),
+        (10, "cloud", "fog", "off", None),
+    ]
+    (tmp_path / "script.toml").write_text(as_toml(conditions))
+    assert list(load_conditions(tmp_path / "script.toml", servers)) == conditions
+    (tmp_path / "script.toml").write_text('conditions = [{at=1, between=["fog", "edge"], state="leave"}]')
+    with pytest.raises(InputError, match="only a server can leave"):
+        load_conditions(tmp_path / "script.toml", servers)

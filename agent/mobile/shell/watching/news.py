@@ -33,7 +33,15 @@ KEPT_HAPPENINGS, REPEATED_HAPPENINGS = 20, 4
 LONGEST_TEXT = 300
 PLANS = ("plan", "replan", "retune")
 # Not a task's failures, whose text may quote a private value.
-EVENTS = ("condition", "server-lost", "server-open", "server-unusable", "state-lost", "throttled")
+EVENTS = (
+    "condition",
+    "backhaul-condition",
+    "server-lost",
+    "server-open",
+    "server-unusable",
+    "state-lost",
+    "throttled",
+)
 
 
 @dataclass
