@@ -7,7 +7,7 @@ from functools import cached_property
 
 from ecomobifog.agent.execution.steps import TURN
 from ecomobifog.agent.protocol.notices import data_head_bits
-from ecomobifog.agent.protocol.requests import Step
+from ecomobifog.agent.protocol.requests import Quota, Step
 from ecomobifog.common.typed import Plain
 from ecomobifog.results.schema.plans import PlanRecord, RateRecord, SpeedRecord
 from ecomobifog.results.trace import Setting
@@ -42,6 +42,7 @@ class AppliedPlan:
     offers: Mapping[str, Offer]
     link_power: Mapping[Hop, RadioPower | BackhaulPower]
     delays_s: Mapping[Hop, float] = field(default_factory=dict)
+    quotas: Mapping[str, Quota] = field(default_factory=dict)  # those that give a step a head start
     predicted_s: float | None = None  # for the heavy frame
     epochs: Mapping[str, int] = field(default_factory=dict)  # of the groups of states
     limits_allow_for: frozenset[int] = frozenset()  # the kinds of frame that no worker is killed for

@@ -8,7 +8,7 @@ from ecomobifog.agent.execution.steps import TURN, cut_into_steps, pass_the_turn
 from ecomobifog.agent.mobile.plan import AppliedPlan, Choice
 from ecomobifog.agent.mobile.view import View
 from ecomobifog.agent.protocol.errors import Lost
-from ecomobifog.agent.protocol.requests import Apply, Prepare, SpeedSet
+from ecomobifog.agent.protocol.requests import Apply, Prepare, Quota, SpeedSet
 from ecomobifog.results.trace import Setting
 from ecomobifog.testbed.model import Hop
 
@@ -71,6 +71,7 @@ class Draft:
             offers={node: self._offers[node] for node in used},
             link_power={hop: view.link_power(hop, self._offers) for hop in self._rates},
             delays_s={hop: link.delay_s for hop, link in view.profile.links.items()},
+            quotas=self._unspent_quotas({node: speeds[node] for node in used}),
         )
         return replace(plan, predicted_s=view.profile.predict_s(plan))
 
@@ -81,6 +82,14 @@ class Draft:
         return self.applied(
             {node: SpeedSet(applied_hz=asked_hz.get(node), actuator="none", note="") for node in self._offers}
         )
+
+    def _unspent_quotas(self, speeds: Mapping[str, SpeedSet]) -> dict[str, Quota]:
+        """Only a node that rests between its steps finds its quota unspent."""
+        if self._view.options.pipelined or (len(speeds) == 1 and not self._view.profile.period_s):
+            return {}
+        return {
+            node: speed.quota for node, speed in speeds.items() if speed.quota and 0 < speed.quota.share < 1
+        }
 
     def _unshaped(self, hop: Hop) -> Setting:
         """The hop's rate if the mobile does not shape it. Also notes what it is to be held to."""

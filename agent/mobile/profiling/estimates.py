@@ -143,7 +143,7 @@ class LinkEstimate:
         self.bulk_bits: float | None = None  # the last large message
         # The share of a full slow start's stalls that a message meets. Short pauses leave the window open.
         self._coldness = float(restarts)
-        self._restarts, self._unstalled_bps = restarts, capacity_bps
+        self.restarts, self._unstalled_bps = restarts, capacity_bps
 
     @property
     def dependable_bps(self) -> float:
@@ -203,7 +203,7 @@ class LinkEstimate:
         return bits / rate_bps + stall_s
 
     def _full_stall_s(self, bits: float, shaped_bps: float | None) -> float:
-        if not self._restarts:
+        if not self.restarts:
             return 0.0
         return slow_start.stall_s(bits, min(shaped_bps or math.inf, self._unstalled_bps), self.rtt_s)
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ecomobifog.agent.mobile.plan import AppliedPlan
 from ecomobifog.agent.mobile.profiling.estimates import SURPRISE, LinkEstimate, Streak, at_real_speeds
+from ecomobifog.agent.mobile.profiling.head_start import head_start_s, without_head_starts
 from ecomobifog.agent.mobile.profiling.kinds import Kind, Sample
 from ecomobifog.agent.mobile.profiling.learning import Jump, Learner, sizes_in
 from ecomobifog.agent.mobile.profiling.swings import Swings
@@ -19,6 +20,7 @@ from ecomobifog.testbed.power import RadioPower
 
 # Resends are rare, so their rate is averaged over about this many frames.
 RESEND_FRAMES = 50
+EARLY = 0.75  # of a live source's period
 CEILING_FRAMES = 1000  # A hot device cools.
 # A smaller change in a frame's time is only drift, however large for the node or link that it is on.
 PART_THAT_MATTERS, LEAST_THAT_MATTERS_S = 0.15, 0.005
@@ -84,8 +86,13 @@ class Profile:
         for step in plan.steps:
             power = plan.offers[step.node].power
             speed_hz = power.effective_hz(plan.speeds[step.node].applied or power.top_hz)
-            for task in step.tasks:
-                load_s[step.node] += work.heavy_cost(step.node, task, kinds).time_s(speed_hz)
+            costs = [work.heavy_cost(step.node, task, kinds) for task in step.tasks]
+            for cost in costs:
+                load_s[step.node] += cost.time_s(speed_hz)
+            if quota := plan.quotas.get(step.node):
+                load_s[step.node] -= head_start_s(
+                    quota.share * sum(c.cycles for c in costs) / speed_hz, quota
+                )
         for hop, names, head_bits in plan.messages:
             if sizes := [bits for name in names if (bits := work.heavy_bits(name, kinds)) is not None]:
                 load_s[hop] += self.links[hop].planned_s(head_bits + sum(sizes), _shaped_bps(plan.rates[hop]))
@@ -104,7 +111,7 @@ class Profile:
         current: bool,
     ) -> Lesson:
         """Learn from a finished frame, with times on one clock. Its plan may not be `current`."""
-        runs = at_real_speeds(runs, plan.offers)
+        runs = without_head_starts(at_real_speeds(runs, plan.offers), plan)
         matters_s = max(
             PART_THAT_MATTERS * (plan.predicted_s or sum(run.busy_s for run in runs)), LEAST_THAT_MATTERS_S
         )
@@ -132,7 +139,8 @@ class Profile:
     ) -> list[str]:
         """Learn from a try that was too slow to count. Without this, a slow route would never show."""
         matters_s = max(PART_THAT_MATTERS * (plan.predicted_s or 0), LEAST_THAT_MATTERS_S)
-        jumps = self.learner.follow(kind, at_real_speeds(runs, plan.offers), {}, matters_s) if kind else []
+        runs = without_head_starts(at_real_speeds(runs, plan.offers), plan)
+        jumps = self.learner.follow(kind, runs, {}, matters_s) if kind else []
         return self.tell_of(jumps) + self._follow_links(plan, transfers, matters_s)
 
     def tell_of(self, jumps: Sequence[Jump]) -> list[str]:
@@ -198,6 +206,9 @@ class Profile:
             self._last_sent_s[hop] = sent[-1].received_s
             awake_s = link.time_s(bits, len(sent), _shaped_bps(plan.rates[hop]))
             measured_s -= min(_wake_s(plan, hop, rested_s), max(measured_s - awake_s, 0))
+            # A frame that had queued finds TCP's window still open, which those after a pause will not.
+            if link.restarts and measured_s < awake_s and rested_s + awake_s < EARLY * (self.period_s or 0):
+                continue
             before_bps = self._told_bps.pop(hop, link.dependable_bps)
             swung = bool(link.swings)
             jump = link.observe(

@@ -9,6 +9,7 @@ from simulator.world import World
 from ecomobifog.agent.mobile.planning.problem import build_problems, usable_offers, with_shared_delays
 from ecomobifog.agent.mobile.profiling import slow_start, swings
 from ecomobifog.agent.mobile.profiling.estimates import STREAK, LinkEstimate
+from ecomobifog.results.trace import Transfer
 
 BITS = 8 * 60_000
 
@@ -115,3 +116,18 @@ def test_the_search_allows_for_stalls_and_a_placement_gets_its_own_at_the_link_s
     for radio in searched, placed:
         assert BITS / radio["max_up"] + 2 * radio["delay"] == pytest.approx(0.257 + 0.05, abs=0.001)
     assert placed["max_up"] == 20e6
+
+
+def test_frames_that_had_queued_do_not_teach_that_the_window_stays_open():
+    [*_, outcome] = (world := world_with([30e6], placement={"a": "fog", "b": "fog"})).run()
+    profile, hop = world.shell.core.view.profile, ("mobile", "fog")
+    profile.period_s, profile.links[hop] = 1.0, LinkEstimate(20e6, 0.1, restarts=True)
+
+    def planned_after_s(start_s, gap_s):
+        for sent_s in (start_s + n * gap_s for n in range(STREAK + 1)):
+            warm = Transfer(*hop, 1, BITS // 8, sent_s, sent_s + 0.074)
+            profile.observe(outcome.plan, outcome.runs, [warm], {"frame": world.app.frame(0)}, current=True)
+        return profile.links[hop].planned_s(BITS, None)
+
+    assert planned_after_s(100, 0.15) == pytest.approx(0.257, abs=0.001)
+    assert planned_after_s(110, 1.0) == pytest.approx(0.074, abs=0.001)
