@@ -23,6 +23,7 @@ from ecomobifog.lab import Lab
 FRAME_BYTES = 60_000
 SHORTEST_PERIOD_S = 0.8
 MOST_ERROR = 0.1
+TCP = Path("/proc/sys/net/ipv4")
 
 
 class Case(NamedTuple):
@@ -36,10 +37,10 @@ class Case(NamedTuple):
 
 
 # A deadline allows for three round trips, which a cold connection needs for such a frame. With loss it
-# allows for a window that has been halved, and for one resend after a timeout.
+# allows for ten, since CUBIC's window often falls to four or five segments, or for a resend after a timeout.
 CASES = [
-    Case(50, 0.01, "cubic", 1.0),
-    Case(20, 0.01, "cubic", 0.55),
+    Case(50, 0.01, "cubic", 1.3),
+    Case(20, 0.01, "cubic", 0.6),
     Case(50, 0, "cubic", 0.45),
     Case(20, 0, "cubic", 0.25),
     Case(50, 0, "bbr", 0.45),
@@ -48,11 +49,15 @@ CASES = [
 
 
 def use_control(lab: Lab, control: str) -> None:
-    """On the route, since a namespace's default may only be one that the host allows to every user."""
+    """A namespace's default must be one that the host allows to every user, as it does Reno. A route's may
+    be any. The agents read the default, and Reno and CUBIC start alike after a pause.
+    """
     assert lab.namespaces
+    default = control if control in (TCP / "tcp_allowed_congestion_control").read_text().split() else "reno"
+    line = f"echo {default} >{TCP}/tcp_congestion_control"
+    line += f" && ip route replace 10.77.0.0/16 dev eth0 congctl {control}"
     for node in lab.testbed.nodes:
-        route = ["ip", "route", "replace", "10.77.0.0/16", "dev", "eth0", "congctl", control]
-        subprocess.run([*lab.namespaces.enter(node), *route], check=True)
+        subprocess.run([*lab.namespaces.enter(node), "sh", "-c", line], check=True)
 
 
 def start(stack: contextlib.ExitStack, case: Case, frames: int) -> Run:
@@ -92,7 +97,7 @@ def main() -> None:
     parser.add_argument("--frames", type=int, default=120)
     parser.add_argument("--only", default="", help="the cases whose name holds this text")
     args = parser.parse_args()
-    controls = Path("/proc/sys/net/ipv4/tcp_available_congestion_control").read_text().split()
+    controls = (TCP / "tcp_available_congestion_control").read_text().split()
     if not (cases := [case for case in CASES if args.only in str(case) and case.control in controls]):
         parser.error(f"no case has {args.only!r} in its name and one of this kernel's controls, {controls}")
     with contextlib.ExitStack() as stack:

@@ -7,6 +7,7 @@ from ecomobifog.agent.hardware.wifi import signal_dbm
 from ecomobifog.agent.protocol.clock import PeerClock
 from ecomobifog.agent.protocol.topics import Topics
 from ecomobifog.agent.transport.pacer import Pacer
+from ecomobifog.agent.transport.probe import restarts_after_a_pause
 
 
 @pytest.mark.parametrize("name", ["a/b", "+", "#", "-", "$SYS", "café 1", "%2F"])
@@ -48,3 +49,14 @@ def test_wifi_signal_is_read_where_given_and_unknown_elsewhere(tmp_path):
     rows = " wlan0: 0000   54.  -56.  -256   0 0 0 0 0 0\n wlan1: 0000    0     0     0   0 0 0 0 0 0\n"
     (tmp_path / "net/wireless").write_text(f"Inter-| sta-|   Quality\n face | tus | link level noise\n{rows}")
     assert signal_dbm(tmp_path) == {"wlan0": -56}
+
+
+@pytest.mark.parametrize(
+    ("control", "after_idle", "restarts"),
+    [("cubic", 1, True), ("cubic", 0, False), ("bbr", 1, False), (None, None, True)],
+)
+def test_slow_start_is_expected_unless_the_kernel_says_otherwise(tmp_path, control, after_idle, restarts):
+    if control:
+        (tmp_path / "tcp_congestion_control").write_text(f"{control}\n")
+        (tmp_path / "tcp_slow_start_after_idle").write_text(f"{after_idle}\n")
+    assert restarts_after_a_pause(tmp_path) == restarts
