@@ -185,6 +185,14 @@ class Client(aiomqtt.Client):
             with contextlib.suppress(OSError, AttributeError):
                 sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, size_bytes)
 
+    def acknowledge_now(self) -> None:
+        """A broker with Nagle's algorithm holds a short segment until the one before it is acknowledged,
+        and our kernel would put that off for 40 ms. The option does not last, so it is set each time.
+        """
+        if isinstance(sock := self._client.socket(), socket.socket):
+            with contextlib.suppress(OSError, AttributeError):
+                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+
     def addresses(self) -> tuple[str, int, str, int] | None:
         """The TCP connection's local address and port, then the remote ones."""
         sock = self._client.socket()

@@ -66,6 +66,8 @@ class Connection:
             return any(topic_matches_sub(wanted, topic) for wanted in filters)
 
         def receive(topic: str, payload: bytes) -> None:
+            if size_limit and self._client:  # Somebody else's broker may lack TCP_NODELAY.
+                self._client.acknowledge_now()
             if asked_for(topic) and payload != ACCESS_CHECK:
                 on_message(topic, payload)
 

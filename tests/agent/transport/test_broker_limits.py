@@ -4,6 +4,7 @@ import itertools
 import os
 import socket
 import struct
+import time
 from collections import Counter
 
 import pytest
@@ -88,6 +89,21 @@ def test_messages_of_any_size_pass_a_size_limit_both_ways(tmp_path, setting, lim
 
     with mosquitto(tmp_path, *OPEN, f"{setting} {limit_bytes}") as port:
         uvloop.run(scenario(port))
+
+
+def test_a_broker_with_nagle_s_algorithm_does_not_wait_for_our_delayed_acknowledgement(tmp_path):
+    async def stalls(port):
+        """A message of two chunks, of which the broker holds the second until the first is acknowledged."""
+        async with pair(existing(tmp_path, port)) as (pi, fog):
+            count, pi.network.channel("fog").cap_bps = 0, 8e6
+            for _ in range(20):
+                started_s = time.monotonic()
+                await carry(pi, fog, 15_000)
+                count += time.monotonic() - started_s > 0.04  # the kernel's shortest delay
+            return count
+
+    with mosquitto(tmp_path, "allow_anonymous true", "set_tcp_nodelay false") as port:
+        assert uvloop.run(stalls(port)) < 15
 
 
 def test_our_own_broker_is_not_tried_and_another_only_once(tmp_path):
