@@ -55,7 +55,7 @@ class Bundler:
         """Warnings about settings that are allowed but rarely intended."""
         testbed, notes = self._testbed, []
         for node in testbed.nodes.values():
-            if node.broker and node.broker.loopback:
+            if node.broker and any(member.loopback for member in node.broker.members):
                 notes.append(f"{node.name}'s broker is on loopback, so only nodes on its host can reach it")
             if node.platform == "termux" and self._payload.needs_vision():
                 notes.append(f"{node.name} gets no OpenCV or scikit-image, which the picture apps need")

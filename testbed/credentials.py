@@ -48,5 +48,5 @@ def user_name(node: Node) -> str:
 
 def is_existing(testbed: Testbed, broker: Broker) -> bool:
     """Whether the file lists this broker, and leaves it to somebody else to run."""
-    users = [server for server in testbed.servers if server.broker == broker]
+    users = testbed.servers_on(broker)
     return bool(users) and not any(server.start_broker for server in users)

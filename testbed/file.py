@@ -78,6 +78,7 @@ def load_testbed(path: str | Path) -> Testbed:
         for target in node.dials or ():
             if target not in servers:
                 tables[name].fail("dials", f"{target!r} is not another server; {nearest(target, servers)}")
+    _check_clusters(tables, nodes)
     apps = tuple(top.texts("apps"))
     if not apps:
         top.fail("apps", 'list the apps that nodes may run, like apps = ["sound", "my_app.py"]')
@@ -137,11 +138,7 @@ def _node(name: str, table: Table) -> Node:
             if key in table:
                 table.fail(key, "is for a fog or a cloud; remove it, since a mobile connects to the servers")
     else:
-        url = table.text("broker")
-        try:
-            broker = Broker.parse(url)
-        except ValueError as error:
-            table.fail("broker", str(error))
+        broker = _broker(table)
     lowest_hz = table.optional("min_frequency", "frequency", positive=True)
     highest_hz = table.optional("max_frequency", "frequency", positive=True)
     if lowest_hz and highest_hz and lowest_hz > highest_hz:
@@ -153,7 +150,7 @@ def _node(name: str, table: Table) -> Node:
         name=name,
         tier=tier,
         broker=broker,
-        start_broker=table.flag("start_broker", True),
+        start_broker=table.flag("start_broker", not (broker and broker.others)),
         dials=tuple(table.names("dials")) if "dials" in table else None,
         cores=table.integer("cores", Node.cores, least=1),
         max_clones=table.integer("max_clones", Node.max_clones, least=1),
@@ -172,6 +169,30 @@ def _node(name: str, table: Table) -> Node:
         ssh=table.name("ssh") if "ssh" in table else None,
         platform=table.choice("platform", ("systemd", "termux"), "systemd"),
     )
+
+
+def _broker(table: Table) -> Broker:
+    is_list = isinstance(table.values.get("broker"), list)
+    urls = table.texts("broker") if is_list else [table.text("broker")]
+    try:
+        broker = Broker.of_members(urls)
+    except ValueError as error:
+        hint = "; a cluster is a list, with each address in its own quotes" * any("," in url for url in urls)
+        table.fail("broker", f"{error}{hint}")
+    if broker.others and table.flag("start_broker", False):
+        table.fail("start_broker", "an agent cannot start a cluster; remove this, or give one address")
+    return broker
+
+
+def _check_clusters(tables: Mapping[str, Table], nodes: Mapping[str, Node]) -> None:
+    """Two servers that took one cluster for two brokers would get each other's messages twice."""
+    first_users: dict[Broker, Node] = {}
+    for node in nodes.values():
+        for member in node.broker.members if node.broker else ():
+            if (first := first_users.setdefault(member, node)).broker != node.broker:
+                tables[node.name].fail(
+                    "broker", f"shares {member} with {first.name}; list the same members for both, in any order"
+                )
 
 
 def _emulation(table: Table) -> Emulation:

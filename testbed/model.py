@@ -1,7 +1,7 @@
 """A testbed, as every host sees it. file.py reads one; docs/testbed.md explains each key."""
 
 import ipaddress
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -12,19 +12,42 @@ from ecomobifog.common.errors import InputError, nearest
 from ecomobifog.testbed.power import StepPower
 
 TIERS = ("mobile", "fog", "cloud")
+# A node keeps a connection to each member that is listed.
+MAX_MEMBERS = 5
 
 Hop = tuple[str, str]  # one direction of a link: its sender and its receiver
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Broker:
+    """One address, or a cluster: its first member, and the others. Their order is only a preference."""
+
     host: str
     port: int
     tls: bool
+    others: tuple["Broker", ...] = ()
 
     @classmethod
-    def parse(cls, url: str) -> Self:
+    def parse(cls, text: str) -> "Broker":
+        """The reverse of `str`. Raises ValueError with the cause and the fix."""
+        return cls.of_members([text] if "@" in text else text.split(","))
+
+    @classmethod
+    def of_members(cls, urls: Iterable[str]) -> "Broker":
         """Raises ValueError with the cause and the fix."""
+        members = [cls._parse_address(url) for url in urls]
+        if not 1 <= len(members) <= MAX_MEMBERS:
+            raise ValueError(f"lists {len(members)} addresses; give 1 to {MAX_MEMBERS} of the cluster's members")
+        first, *others = members
+        for member in others:
+            if members.count(member) > 1:
+                raise ValueError(f"lists {member} twice; give each member's own address")
+            if member.tls != first.tls:
+                raise ValueError("mixes mqtt:// and mqtts://; use the same for every member")
+        return replace(first, others=tuple(others))
+
+    @classmethod
+    def _parse_address(cls, url: str) -> Self:
         fix = 'write it like "mqtts://fog.local:8883" or "mqtt://127.0.0.1:1883"'
         if "@" in url:
             raise ValueError(
@@ -42,7 +65,14 @@ class Broker:
         return cls(host, port or (8883 if tls else 1883), tls)
 
     @property
+    def members(self) -> tuple["Broker", ...]:
+        """Each as a broker of one address."""
+        return (replace(self, others=()), *self.others) if self.others else (self,)
+
+    @property
     def loopback(self) -> bool:
+        if self.others:
+            return all(member.loopback for member in self.members)
         try:
             return ipaddress.ip_address(self.host).is_loopback
         except ValueError:
@@ -50,7 +80,16 @@ class Broker:
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+        return ", ".join([f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}", *map(str, self.others)])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Broker) and self._addresses() == other._addresses()
+
+    def __hash__(self) -> int:
+        return hash(self._addresses())
+
+    def _addresses(self) -> frozenset[tuple[str, int, bool]]:
+        return frozenset((member.host, member.port, member.tls) for member in (self, *self.others))
 
 
 @dataclass(frozen=True)
@@ -159,6 +198,10 @@ class Testbed:
     @property
     def servers(self) -> list[Node]:
         return [node for node in self.nodes.values() if node.tier != "mobile"]
+
+    def servers_on(self, broker: Broker) -> list[Node]:
+        """Those that name this broker, or a cluster of which it is a member."""
+        return [s for s in self.servers if s.broker and broker in (s.broker, *s.broker.members)]
 
     def link(self, one: str, other: str) -> Link:
         return self.links.get(frozenset((one, other)), Link())

@@ -17,6 +17,7 @@ NEEDS = {
     ),
     "mosquitto": (shutil.which("mosquitto") is not None, "needs Mosquitto on the PATH"),
     "wirefilter": (shutil.which("wirefilter") is not None, "needs vde-wirefilter"),
+    "nats": (shutil.which("nats-server") is not None, "needs nats-server on the PATH"),
     "chromium": (shutil.which("chromium") is not None, "needs Chromium on the PATH"),
     "prometheus": (all(map(shutil.which, ("prometheus", "promtool"))), "needs Prometheus on the PATH"),
     "rtsp": (

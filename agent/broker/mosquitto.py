@@ -92,6 +92,8 @@ def access_list(testbed: Testbed, name_of: Callable[[Node], str]) -> str:
             is_mobile = node.tier == "mobile"
             lines += ["", f"user {name_of(node)}"]
             lines += [f"topic read {topic}" for topic in topics.readable_by(node.name, is_mobile)]
+            if is_mobile and any(server.broker and server.broker.others for server in testbed.servers):
+                lines.append(f"topic read {topics.greetings_of(node.name)}")  # to contradict a late will
             lines += [f"topic write {topic}" for topic in topics.writable_by(node.name, is_mobile)]
     return "\n".join(lines) + "\n"
 

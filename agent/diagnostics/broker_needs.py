@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import os
 from collections.abc import Callable
 
@@ -11,6 +12,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from ecomobifog.agent.protocol.topics import Topics
 from ecomobifog.agent.protocol.wire import ACCESS_CHECK
 from ecomobifog.agent.transport.client import Client, SubscriptionRefused
+from ecomobifog.agent.transport.cluster.routes import MESSAGE, ROUTE, lane_filters, with_kind
 from ecomobifog.agent.transport.connection import KEEPALIVE_S
 from ecomobifog.agent.transport.size_limit import SIZES_BYTES, SizeLimit
 from ecomobifog.testbed.model import Node, Testbed
@@ -29,6 +31,7 @@ class Needs:
         self._dial, self._patience_s = dial, patience_s
         self._topics, self._is_mobile = Topics(testbed.name), node.tier == "mobile"
         self._echo = self._topics.echo(node.name, self._is_mobile)
+        self._echo_filter = "/".join([*self._echo.split("/")[:-2], "+", MESSAGE])
         self.size_limit = SizeLimit(self._echo)
 
     async def missing(self) -> list[str]:
@@ -51,10 +54,22 @@ class Needs:
         ]
         return [(m.name, peer.name) for m in mobiles for peer in callers if peer == m or peer not in mobiles]
 
+    def _members(self) -> range:
+        """The numbers in a cluster's own topics. A single broker has none."""
+        broker = self._server.broker
+        return range(len(broker.members) if broker and broker.others else 0)
+
+    def _greeting(self) -> str:
+        topics, name = self._topics, self._node.name
+        return topics.hello(self._server.name, name) if self._is_mobile else topics.notice("presence", name)
+
     async def _reads(self) -> str | None:
         topics, name, server = self._topics, self._node.name, self._server.name
         sender = None if server == name else server
         filters = [topics.inbox(mobile, name, sender) for mobile in dict(self._peers())]
+        if members := self._members():
+            lanes = (lane_filters(filters, number, self._greeting()) for number in members)
+            filters = list(dict.fromkeys(itertools.chain(filters, *lanes)))
         filters.append(topics.notice("presence") if self._is_mobile else topics.hello(name))
         try:
             async with self._dial() as client:
@@ -70,7 +85,10 @@ class Needs:
         topics, name = self._topics, self._node.name
         presence = [] if self._is_mobile else [topics.notice("presence", name)]
         wanted = [topics.message(mobile, peer, name) for mobile, peer in self._peers()]
-        wanted += presence or [topics.hello(self._server.name, name)]
+        if members := self._members():
+            kinds = [ROUTE, *(f"{MESSAGE}{number}" for number in members)]
+            wanted += [with_kind(topic, kind) for topic in wanted for kind in kinds]
+        wanted.append(self._greeting())
         try:
             async with self._dial(protocol=aiomqtt.ProtocolVersion.V5) as client:
                 codes: list[ReasonCode] = []
@@ -89,7 +107,7 @@ class Needs:
                     await client.listen([topic])
                 await client.publish(topic, ACCESS_CHECK, qos=1)
                 if readable:
-                    await self._hear(client, ACCESS_CHECK)
+                    await hear(client, ACCESS_CHECK, self._patience_s)
                 return True
         return False
 
@@ -131,14 +149,15 @@ class Needs:
             async with self._dial() as client:
                 await client.publish(self._echo, token, qos=1, retain=True)
                 try:
-                    await client.listen([self._echo])
-                    await self._hear(client, token)
+                    # With a wildcard, as a run subscribes: RabbitMQ sends nothing retained to those.
+                    await client.listen([self._echo_filter])
+                    await hear(client, token, self._patience_s)
                 finally:
                     await client.publish(self._echo, b"", retain=True)
         except _FAILED:
             return (
-                "it keeps no retained messages, by which nodes find each other; turn them on "
-                "(`retain_available true` in Mosquitto)"
+                "it gives a wildcard subscription no retained messages, by which nodes find each other; "
+                "turn them on (`retain_available true` in Mosquitto), or use another broker"
             )
         return None
 
@@ -148,7 +167,7 @@ class Needs:
             async with self._dial() as watcher:
                 await watcher.listen([self._echo])
                 (await self._dial(will=aiomqtt.Will(self._echo, b"", retain=True)).__aenter__()).abort()
-                await self._hear(watcher, b"")
+                await hear(watcher, b"", self._patience_s)
         except _FAILED:
             return (
                 "it refuses or drops a retained will, by which nodes learn that another has gone; "
@@ -156,7 +175,9 @@ class Needs:
             )
         return None
 
-    async def _hear(self, client: Client, payload: bytes) -> None:
-        async with asyncio.timeout(self._patience_s):
-            while (await anext(client.messages)).payload != payload:
-                pass
+
+async def hear(client: Client, payload: bytes, patience_s: float) -> None:
+    """Raises TimeoutError."""
+    async with asyncio.timeout(patience_s):
+        while (await anext(client.messages)).payload != payload:
+            pass

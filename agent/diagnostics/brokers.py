@@ -1,14 +1,18 @@
 """Check a broker as a node would use it: first by an echo on its own topic, then for all else it needs."""
 
 import asyncio
+import itertools
 import os
 import statistics
 import time
+from collections import defaultdict
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import aiomqtt
 
+from ecomobifog.agent.diagnostics.broker_cluster import Crossing
 from ecomobifog.agent.diagnostics.broker_needs import Needs
 from ecomobifog.agent.hardware.actuators.shaper import Flow
 from ecomobifog.agent.protocol.topics import Topics
@@ -16,7 +20,7 @@ from ecomobifog.agent.transport.client import Client, SubscriptionRefused
 from ecomobifog.agent.transport.connection import KEEPALIVE_S
 from ecomobifog.agent.transport.dial import explain, make_client
 from ecomobifog.common.errors import InputError
-from ecomobifog.testbed.model import Node, Testbed
+from ecomobifog.testbed.model import Broker, Node, Testbed
 
 TIMEOUT_S = 4.0
 ECHOES = 9
@@ -37,21 +41,48 @@ class BrokerCheck:
     missing: list[str] = field(default_factory=list)  # what a run needs beyond an echo
     carries_bytes: int | None = None  # the largest message that was tried and came back
     refuses_bytes: int | None = None
+    in_cluster: bool | None = None  # whether it passes on what another listed member is given
 
 
-async def check_broker(testbed: Testbed, node: Node, server: Node) -> BrokerCheck:
-    broker, name = server.broker, node.name
+async def check_brokers(testbed: Testbed, node: Node) -> list[BrokerCheck]:
+    """One check for each address of each server that this node uses."""
+    # Checks of one broker share a topic, on which each retains a message.
+    turns: defaultdict[Broker | None, asyncio.Lock] = defaultdict(asyncio.Lock)
+
+    async def check(server: Node) -> list[BrokerCheck]:
+        assert server.broker
+        async with turns[server.broker]:
+            members = {m: await check_broker(testbed, node, server, m) for m in server.broker.members}
+            working = [member for member, found in members.items() if found.echoes and not found.missing]
+            if len(working) > 1:
+                topic = Topics(testbed.name).echo(node.name, node.tier == "mobile")
+                for giver, taker in itertools.pairwise([*working, working[0]]):
+                    patience_s = TIMEOUT_S / 2 + 8 * (members[taker].round_trip_s or 0)
+                    crossing = Crossing(partial(_dial, testbed, node, server), topic, giver, taker, patience_s)
+                    problem = await crossing.missing()
+                    members[taker].in_cluster = not problem
+                    members[taker].missing += filter(None, [problem])
+        return list(members.values())
+
+    servers = [server for server in [node, *testbed.dialled_by(node)] if server.broker]
+    return list(itertools.chain(*await asyncio.gather(*map(check, servers))))
+
+
+def _dial(testbed: Testbed, node: Node, server: Node, member: Broker, **options: Any) -> Client:
+    # The agent's own identifier would disconnect the agent from the broker.
+    identifier = f"ecomobifog-doctor-{os.urandom(4).hex()}"
+    interface = testbed.link(node.name, server.name).interface
+    options = {"keepalive": KEEPALIVE_S, "timeout": TIMEOUT_S} | options
+    return make_client(testbed, node, member, identifier=identifier, interface=interface, **options)
+
+
+async def check_broker(testbed: Testbed, node: Node, server: Node, member: Broker | None = None) -> BrokerCheck:
+    broker, name = member or server.broker, node.name
     assert broker
     check = BrokerCheck(server.name, str(broker))
     topic = Topics(testbed.name).echo(name, node.tier == "mobile")
     interface = testbed.link(name, server.name).interface
-
-    def dial(**options: Any) -> Client:
-        # The agent's own identifier would disconnect the agent from the broker.
-        identifier = f"ecomobifog-doctor-{os.urandom(4).hex()}"
-        options = {"keepalive": KEEPALIVE_S, "timeout": TIMEOUT_S} | options
-        return make_client(testbed, node, broker, identifier=identifier, interface=interface, **options)
-
+    dial = partial(_dial, testbed, node, server, broker)
     try:
         async with dial() as client:
             check.answers = True
@@ -74,7 +105,7 @@ async def check_broker(testbed: Testbed, node: Node, server: Node) -> BrokerChec
         check.problem = explain(error, node, broker)
         if check.answers and not isinstance(error, SubscriptionRefused):
             check.problem += f"; it accepted {name} first, so its access list may forbid {topic}"
-        elif isinstance(error.__cause__ or error.__context__, ConnectionRefusedError):
+        elif broker == server.broker and isinstance(error.__cause__ or error.__context__, ConnectionRefusedError):
             check.problem += f"; is `ecomobifog agent --node {server.name}` or its broker running there?"
     if check.stalls:
         check.problem = (

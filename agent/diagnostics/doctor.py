@@ -5,7 +5,7 @@ import contextlib
 import time
 from pathlib import Path
 
-from ecomobifog.agent.diagnostics.brokers import BrokerCheck, check_broker
+from ecomobifog.agent.diagnostics.brokers import BrokerCheck, check_brokers
 from ecomobifog.agent.diagnostics.findings import (
     CpuCheck,
     CpuExercise,
@@ -48,13 +48,11 @@ async def examine(
     meters = await asyncio.to_thread(
         _check_meters, problems, node, testbed.path.parent if testbed else Path(), sysfs, run
     )
-    checks = []
-    if testbed:
-        servers = [server for server in [node, *testbed.dialled_by(node)] if server.broker]
-        checks = await asyncio.gather(*(check_broker(testbed, node, server) for server in servers))
+    checks = await check_brokers(testbed, node) if testbed else []
+    in_reach = {check.server for check in checks if check.echoes}  # A cluster can do without a member.
     for check in checks:
         if check.problem:
-            problems.add(check.problem, blocks=not check.echoes)
+            problems.add(check.problem, blocks=check.server not in in_reach)
         for missing in check.missing:
             problems.add(missing, blocks=True)
     link = await asyncio.to_thread(_check_link, problems, node, checks)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from ecomobifog.agent.protocol.topics import Topics
 from ecomobifog.agent.protocol.wire import Fields, Malformed, Message, unpack
-from ecomobifog.agent.transport.connection import Connection
+from ecomobifog.agent.transport.connect import connect
 from ecomobifog.common.paths import escape_name, lock_path
 from ecomobifog.testbed.file import MAX_NODES
 from ecomobifog.testbed.model import Node, Testbed
@@ -25,7 +25,7 @@ class Watcher:
         self._testbed, self._topics = testbed, Topics(testbed.name)
         self._heard: dict[str, tuple[float, Fields]] = {}
         self._connections = [
-            Connection(
+            connect(
                 testbed,
                 speaker,
                 broker,

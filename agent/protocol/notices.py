@@ -20,6 +20,7 @@ class Presence(Notice):
     kind = "presence"
     tier: str
     broker: str
+    others: list[str] = field(default_factory=list)  # the other members, if that broker is a cluster
 
 
 @dataclass(kw_only=True)

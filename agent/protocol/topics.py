@@ -1,6 +1,8 @@
 """Topic names. Their levels let a broker's access list confine each node.
 
 ecomobifog/1/TESTBED/MOBILE/RECEIVER/SENDER/msg    between two nodes, on one mobile's behalf
+ecomobifog/1/TESTBED/MOBILE/RECEIVER/SENDER/msgN   the same, through the receiver's member N of a cluster
+ecomobifog/1/TESTBED/MOBILE/RECEIVER/SENDER/route  the member that the sender now uses
 ecomobifog/1/TESTBED/MOBILE/SERVER/MOBILE/hello    a mobile is here; the broker empties it when it dies
 ecomobifog/1/TESTBED/-/SERVER/SERVER/msg           a server's echo to itself, to try a broker
 ecomobifog/1/TESTBED/-/-/SERVER/presence           a server is here; the broker empties it when it dies
@@ -35,6 +37,10 @@ class Topics:
         """One mobile's greeting to a server, or the filter for all of them."""
         level = escape_name(mobile) if mobile else "+"
         return f"{self.root}/{level}/{escape_name(server)}/{level}/hello"
+
+    def greetings_of(self, mobile: str) -> str:
+        """The filter for one mobile's greetings to all servers."""
+        return f"{self.root}/{escape_name(mobile)}/+/{escape_name(mobile)}/hello"
 
     def notice(self, kind: str, sender: str | None = None) -> str:
         """The `presence` or `status` topic of one sender, or the filter for all of them."""

@@ -16,7 +16,7 @@ from ecomobifog.agent.protocol.topics import Topics
 from ecomobifog.agent.protocol.wire import Malformed
 from ecomobifog.agent.solving.client import SolverClient
 from ecomobifog.agent.transport import mdns
-from ecomobifog.agent.transport.connection import Connection
+from ecomobifog.agent.transport.connect import AnyConnection, connect
 from ecomobifog.common.background import Background
 from ecomobifog.common.paths import escape_name
 from ecomobifog.results.schema.status import PAGE_VARIABLE, ServerStatus
@@ -54,7 +54,7 @@ class _Server:
         self._dropped: Counter[str] = Counter()
         self._problems: dict[Broker, str | None] = {}
         self._background = Background()
-        self._connections: list[Connection] = []
+        self._connections: list[AnyConnection] = []
 
     async def run(self) -> None:
         node, processor = self._node, self._host.processor
@@ -77,10 +77,12 @@ class _Server:
         await self._background.close()
         await self._solver.close()
 
-    def _connect(self, broker: Broker) -> Connection:
+    def _connect(self, broker: Broker) -> AnyConnection:
         node, testbed = self._node, self._host.testbed
-        presence = messages.to_payload(Presence.kind, Presence(tier=node.tier, broker=str(node.broker)))
-        return Connection(
+        assert node.broker
+        first, *others = map(str, node.broker.members)
+        presence = messages.to_payload(Presence.kind, Presence(tier=node.tier, broker=first, others=others))
+        return connect(
             testbed,
             node,
             broker,
@@ -132,7 +134,7 @@ class _Server:
     def _is_full(self) -> bool:
         return sum(session.clone is not None for session in self._sessions.values()) >= self._node.max_clones
 
-    async def _report(self, own: Connection) -> None:
+    async def _report(self, own: AnyConnection) -> None:
         topic, page = self._topics.notice("status", self._node.name), None
         if address := os.environ.pop(PAGE_VARIABLE, None):  # only in a lab with --web
             from ecomobifog.agent.process.page_link import PageLink

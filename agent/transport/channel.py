@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from ecomobifog.agent.protocol import window, wire
-from ecomobifog.agent.transport.connection import Connection
+from ecomobifog.agent.transport.connect import AnyConnection
 from ecomobifog.agent.transport.pacer import SHORTEST_WAIT_S, Pacer
 
 SMALLEST_CHUNK_BYTES = 2048
@@ -26,7 +26,7 @@ GIVE_UP_S = 10.0
 
 class Channel:
     def __init__(
-        self, connection: Connection, topic: str, dropped: Counter[str], lend: wire.Lend = wire.no_room
+        self, connection: AnyConnection, topic: str, dropped: Counter[str], lend: wire.Lend = wire.no_room
     ) -> None:
         self.connection = connection
         self.assembler = wire.Assembler(dropped, lend)

@@ -205,6 +205,11 @@ class Client(aiomqtt.Client):
         except OSError:
             return None
 
+    def ping(self) -> socket.socket | None:
+        """Send a PINGREQ now. Gives the socket on which the answer will come."""
+        self._client._send_pingreq()
+        return sock if isinstance(sock := self._client.socket(), socket.socket) else None
+
     def notice_reset(self) -> None:
         """uvloop reads once from a socket that was reset, and never again. That read may get data instead."""
         sock = self._client.socket()

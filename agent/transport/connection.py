@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import functools
 import logging
+import socket
 from collections.abc import Callable, Sequence
 
 import aiomqtt
@@ -94,8 +95,7 @@ class Connection:
 
     async def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
         """Returns once the kernel has it. While down it is dropped: receivers notice the gap."""
-        limit = self.size_limit
-        if limit and limit.refused_bytes and len(topic) + len(payload) > limit.usable_bytes:
+        if self.size_limit and self.size_limit.refuses(len(topic) + len(payload)):
             return  # A status has no chunks, and is not worth the connection.
         if client := self._client:
             with contextlib.suppress(aiomqtt.MqttError):
@@ -112,6 +112,16 @@ class Connection:
     async def greet(self) -> None:
         if self._greeting:
             await self.publish(*self._greeting, retain=True)
+
+    def ping(self) -> socket.socket | None:
+        return self._client.ping() if self._client else None
+
+    def check(self) -> None:
+        """Only a cluster has another member to turn to."""
+
+    def abandon(self) -> None:
+        """End with no goodbye, as another connection takes over the greeting."""
+        self._task.cancel()
 
     def redial(self) -> None:
         """A silent TCP connection backs off for minutes; a new one works as soon as the link does."""
@@ -140,7 +150,8 @@ class Connection:
                 await client.__aenter__()
                 if (limit := self.size_limit) and not limit.known and not await limit.find(client):
                     continue  # The trial cost the connection, which is no outage.
-                await client.hand_to(self._receive).listen(self._filters)
+                if self._filters:
+                    await client.hand_to(self._receive).listen(self._filters)
                 self._client, self.problem, up_since_s = client, None, now_s()
                 await self.greet()
                 self.up.set()

@@ -25,12 +25,13 @@ def check_exposure(testbed: Testbed, broker: Broker) -> None:
 
 
 def make_client(testbed: Testbed, node: Node, broker: Broker, **options: Any) -> Client:
-    """An unconnected client that speaks as `node`. Call it inside a running loop.
+    """An unconnected client that speaks as `node`, to a cluster's first member. Call it inside a loop.
 
     Raises InputError where a credential is missing or the settings forbid this broker.
     """
     check_exposure(testbed, broker)
-    own, listed = Credentials(testbed, node.name), any(s.broker == broker for s in testbed.servers)
+    broker = broker.members[0]
+    own, listed = Credentials(testbed, node.name), bool(testbed.servers_on(broker))
     has_certificate = broker.tls and own.certificate.exists()
     # Anyone can announce a broker, so a password goes only to one that the file lists and that needs it.
     wants_password = listed and (is_existing(testbed, broker) or not has_certificate)

@@ -8,12 +8,14 @@ from collections.abc import AsyncIterator, Callable
 from typing import TYPE_CHECKING, Any
 
 from ecomobifog.common.background import Background
-from ecomobifog.testbed.model import Node, Testbed
+from ecomobifog.testbed.model import MAX_MEMBERS, Node, Testbed
 
 if TYPE_CHECKING:
     from zeroconf.asyncio import AsyncZeroconf
 
 SERVICE_TYPE = "_ecomobifog._tcp.local."
+# A key for each member of a cluster: a text holds only 255 bytes, and earlier releases read only the first.
+_MEMBER_KEYS = ("broker", *(f"broker{number}" for number in range(2, MAX_MEMBERS + 1)))
 
 log = logging.getLogger(__name__)
 
@@ -26,12 +28,8 @@ async def announced(testbed: Testbed, node: Node) -> AsyncIterator[None]:
 
             # A DNS label holds 63 bytes and a name may be longer, so the names go in the text record.
             label = hashlib.sha256(f"{testbed.name}/{node.name}".encode()).hexdigest()[:16]
-            facts = {
-                "testbed": testbed.name,
-                "node": node.name,
-                "tier": node.tier,
-                "broker": str(node.broker),
-            }
+            facts = {"testbed": testbed.name, "node": node.name, "tier": node.tier}
+            facts |= zip(_MEMBER_KEYS, map(str, node.broker.members), strict=False)
             info = AsyncServiceInfo(
                 SERVICE_TYPE,
                 f"{label}.{SERVICE_TYPE}",
@@ -60,7 +58,8 @@ async def browsing(testbed: Testbed, found: Callable[[str, str, str], None]) -> 
                     await info.async_request(responder.zeroconf, 1000)
                 facts = info.decoded_properties
                 if facts.get("testbed") == testbed.name:
-                    found(*(facts.get(key) or "" for key in ("node", "tier", "broker")))
+                    members = ", ".join(filter(None, map(facts.get, _MEMBER_KEYS)))
+                    found(facts.get("node") or "", facts.get("tier") or "", members)
 
             def changed(name: str, state_change: ServiceStateChange, **_: Any) -> None:
                 if state_change is not ServiceStateChange.Removed:

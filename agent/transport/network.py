@@ -22,7 +22,8 @@ from ecomobifog.agent.protocol.requests import Done, Fill, ReplyHead, Request
 from ecomobifog.agent.protocol.topics import Topics
 from ecomobifog.agent.protocol.wire import Malformed, Message
 from ecomobifog.agent.transport.channel import Channel
-from ecomobifog.agent.transport.connection import KEEPALIVE_S, Connection
+from ecomobifog.agent.transport.connect import AnyConnection, connect
+from ecomobifog.agent.transport.connection import KEEPALIVE_S
 from ecomobifog.agent.transport.size_limit import SizeLimit
 from ecomobifog.common.background import Background
 from ecomobifog.common.paths import escape_name
@@ -69,7 +70,7 @@ class Network:
         self.lend: wire.Lend = wire.no_room  # A clone has long messages put where its workers can read them.
         self._parse_topic = lru_cache(2 * MAX_PEERS)(self.topics.parse)
         self._testbed, self._node, self._listener = testbed, node, listener
-        self._connections: dict[str, Connection] = {}
+        self._connections: dict[str, AnyConnection] = {}
         self._channels: dict[str, Channel] = {}
         self._waiting: dict[int, _Waiting] = {}
         self._ids = itertools.count(1)
@@ -83,7 +84,7 @@ class Network:
         on_change: Callable[[bool], None] = lambda up: None,
         hello: Hello | None = None,
         tail_s: float = 0.0,
-    ) -> Connection:
+    ) -> AnyConnection:
         """Connect to a server's broker. A server dials its own too, and meets there all who dial it.
 
         A mobile gives its `hello`, and its radio's tail.
@@ -92,7 +93,7 @@ class Network:
         link = self._testbed.link(self.name, server)
         ours = any(node.broker == broker and node.start_broker for node in self._testbed.servers)
         echo_topic = self.topics.echo(self.name, self.name == self.mobile)
-        self._connections[server] = connection = Connection(
+        self._connections[server] = connection = connect(
             self._testbed,
             self._node,
             broker,

@@ -35,6 +35,9 @@ class SizeLimit:
     def usable_bytes(self) -> int:
         return self.passed_bytes or UNTRIED_BYTES
 
+    def refuses(self, size_bytes: int) -> bool:
+        return bool(self.refused_bytes) and size_bytes > self.usable_bytes
+
     async def find(self, client: Client) -> bool:
         """False if the connection ended. Call it again with a new one, until the limit is `known`."""
         size_bytes, first_s = None, None

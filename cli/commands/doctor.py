@@ -105,6 +105,8 @@ def _rows(report: Report) -> list[tuple[str, str]]:
     )
     for broker in report.brokers:
         state = f"echo in {format_quantity(broker.round_trip_s, 's')}" if broker.echoes else "fails"
+        if broker.in_cluster is not None:
+            state += "; in the cluster" if broker.in_cluster else "; apart from the other members"
         if broker.carries_bytes and broker.refuses_bytes:
             state += f"; it limits sizes, so messages go in chunks of {broker.carries_bytes} bytes"
         rows.append(

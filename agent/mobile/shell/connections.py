@@ -48,7 +48,7 @@ class Connections(Listener):
     def __init__(
         self, setup: RunSetup, host: Host, tell: Callable[[e.Event], None], log: EventLog, traffic: TrafficLog
     ) -> None:
-        self._setup, self._tell, self._traffic = setup, tell, traffic
+        self._setup, self._tell, self._log, self._traffic = setup, tell, log, traffic
         self._app = Open(
             app=setup.options.stream.app,
             fingerprint=setup.graph.fingerprint,
@@ -74,7 +74,14 @@ class Connections(Listener):
     def dial(self, server: str, tier: str, broker: Broker) -> None:
         """Raises InputError where a credential is missing or the settings forbid this broker."""
 
+        far_end: tuple[str, int] | None = None
+
         def on_change(up: bool) -> None:
+            nonlocal far_end
+            addresses = connection.addresses() if up else None
+            before, far_end = far_end, addresses[2:] if addresses else None
+            if before and far_end and before != far_end:
+                self._on_moved(server, *far_end)
             self._tell(
                 e.ConnectionChanged(server, None if up else connection.problem or "its broker is gone")
             )
@@ -140,9 +147,15 @@ class Connections(Listener):
 
     def on_presence(self, via: str, server: str, presence: Presence | None) -> None:
         if presence:
-            self._tell(e.ServerAnnounced(server, presence.tier, presence.broker))
+            self._tell(e.ServerAnnounced(server, presence.tier, ", ".join([presence.broker, *presence.others])))
         elif via == server:  # On another's broker it means only that those two lost touch.
             self._tell(e.ServerFailed(server, "its agent ended"))
+
+    def _on_moved(self, server: str, host: str, port: int) -> None:
+        """The plan is applied again, since tc shaped the connection that is gone."""
+        text = f"a member of {server}'s cluster failed; now using the one at {host}, port {port}"
+        self._log.write(do.Log("member-changed", text, {"node": server}, warning=True))
+        self._tell(e.ReviewWanted(f"{server} is reached through another member"))
 
     def _on_result(self, attempt: Try) -> None:
         self._tell(
@@ -156,6 +169,7 @@ class Connections(Listener):
 
     async def _ping(self, server: str, peers: list[str], floor: int) -> None:
         channel = self.network.channel(server)
+        channel.connection.check()
         ping = Ping(
             sent_s=time.monotonic(),
             floor=floor,

@@ -1,0 +1,1 @@
+"""Use a cluster of brokers, and go on when a member fails."""
