@@ -45,7 +45,7 @@ def rotated(urls: Sequence[str], first: int) -> list[str]:
 
 
 def name_brokers(lab: Lab, **brokers: str | list[str]) -> None:
-    """Rewrite the lab's testbed file for the nodes that start next. The lab itself gives each server a broker."""
+    """Replace the lab's own brokers in its testbed file, for the nodes that start next."""
     document = tomllib.loads(lab.testbed.path.read_text(encoding="utf-8"))
     for server, broker in brokers.items():
         document["nodes"][server] |= {"broker": broker, "start_broker": False}
@@ -54,7 +54,7 @@ def name_brokers(lab: Lab, **brokers: str | list[str]) -> None:
 
 @contextlib.contextmanager
 def stream_through(cluster: NatsCluster, folder: Path, firsts: Sequence[int]) -> Iterator[Run]:
-    """Each frame goes from the mobile to the fog, the cloud and back. `firsts` are their preferred members."""
+    """Each frame goes from the mobile to the fog, the cloud and back. Each prefers one of `firsts`."""
     servers = ("fog", "cloud")
     testbed = write_testbed(folder, APPS / "checked.py", stream={"deadline": 0.5})
     with lab_of(testbed, later=servers) as lab:
@@ -125,7 +125,8 @@ async def messages_per_s(folder: Path, mobile: Any, fog: Any, seconds: float) ->
 
     answerer.start()
     try:
-        assert (broker := testbed.node("fog").broker)
+        broker = testbed.node("fog").broker
+        assert broker
         await network.dial("fog", broker, hello=Hello(run="benchmark")).up.wait()
         if not await asyncio.to_thread(ready.wait, 30):
             raise TimeoutError("the answering process did not connect")
@@ -133,7 +134,9 @@ async def messages_per_s(folder: Path, mobile: Any, fog: Any, seconds: float) ->
         await keep_sending(0, time.monotonic() + 0.2)
         for size_bytes in SIZES_BYTES:
             began_s = time.monotonic()
-            counts = await asyncio.gather(*(keep_sending(size_bytes, began_s + seconds) for _ in range(IN_FLIGHT)))
+            counts = await asyncio.gather(
+                *(keep_sending(size_bytes, began_s + seconds) for _ in range(IN_FLIGHT))
+            )
             rates.append(sum(counts) / (time.monotonic() - began_s))
     finally:
         await network.close()

@@ -12,29 +12,30 @@ import psutil
 
 from ecomobifog.lab.lab import free_ports
 
+MEMBERS = 3
 START_TIMEOUT_S = 30.0
 # MQTT 3.1.1, with a clean session and no client id.
 _CONNECT = b"\x10\x0c\x00\x04MQTT\x04\x02\x00\x00\x00\x00"
 
 
 class NatsCluster:
-    """Members are numbered from 0. `mqtt` is more of each member's `mqtt` block."""
+    """Members are numbered from 0."""
 
-    def __init__(self, folder: Path, size: int, mqtt: str) -> None:
-        ports = free_ports(3 * size)
-        self.ports, routes, natives = ports[:size], ports[size : 2 * size], ports[2 * size :]
+    def __init__(self, folder: Path) -> None:
+        ports = free_ports(3 * MEMBERS)
+        self.ports, routes, natives = ports[0::3], ports[1::3], ports[2::3]
         self.urls = [f"mqtt://127.0.0.1:{port}" for port in self.ports]
         self._folder = folder
         self._processes: dict[int, subprocess.Popen[bytes]] = {}
         folder.mkdir(parents=True, exist_ok=True)
         others = ", ".join(f"nats://127.0.0.1:{port}" for port in routes)
-        for member in range(size):
+        for member in range(MEMBERS):
             (folder / f"{member}.conf").write_text(
                 f"server_name: member{member}\n"
                 f"listen: 127.0.0.1:{natives[member]}\n"
                 f'jetstream {{ store_dir: "store{member}" }}\n'
                 f"cluster {{ name: testbed, listen: 127.0.0.1:{routes[member]}, routes: [{others}] }}\n"
-                f"mqtt {{\nlisten: 127.0.0.1:{self.ports[member]}\n{mqtt}\n}}\n"
+                f"mqtt {{ listen: 127.0.0.1:{self.ports[member]} }}\n"
             )
 
     def start(self, *members: int) -> None:
@@ -80,15 +81,18 @@ class NatsCluster:
         self.kill(*self._processes)
 
     def _lets_in(self, member: int) -> bool:
-        with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", self.ports[member]), 1) as sock:
+        with (
+            contextlib.suppress(OSError),
+            socket.create_connection(("127.0.0.1", self.ports[member]), 1) as sock,
+        ):
             sock.sendall(_CONNECT)
             return sock.recv(4) == b"\x20\x02\x00\x00"
         return False
 
 
 @contextlib.contextmanager
-def nats_cluster(folder: Path, size: int = 3, mqtt: str = "") -> Iterator[NatsCluster]:
-    with contextlib.closing(NatsCluster(folder, size, mqtt)) as cluster:
-        cluster.start(*range(size))
+def nats_cluster(folder: Path) -> Iterator[NatsCluster]:
+    with contextlib.closing(NatsCluster(folder)) as cluster:
+        cluster.start(*range(MEMBERS))
         cluster.wait_until_ready()
         yield cluster

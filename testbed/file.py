@@ -191,7 +191,8 @@ def _check_clusters(tables: Mapping[str, Table], nodes: Mapping[str, Node]) -> N
         for member in node.broker.members if node.broker else ():
             if (first := first_users.setdefault(member, node)).broker != node.broker:
                 tables[node.name].fail(
-                    "broker", f"shares {member} with {first.name}; list the same members for both, in any order"
+                    "broker",
+                    f"shares {member} with {first.name}; list the same members for both, in any order",
                 )
 
 

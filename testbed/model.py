@@ -37,7 +37,9 @@ class Broker:
         """Raises ValueError with the cause and the fix."""
         members = [cls._parse_address(url) for url in urls]
         if not 1 <= len(members) <= MAX_MEMBERS:
-            raise ValueError(f"lists {len(members)} addresses; give 1 to {MAX_MEMBERS} of the cluster's members")
+            raise ValueError(
+                f"lists {len(members)} addresses; give 1 to {MAX_MEMBERS} of the cluster's members"
+            )
         first, *others = members
         for member in others:
             if members.count(member) > 1:

@@ -28,18 +28,18 @@ class Crossing:
         giver, taker = self._giver, self._taker
         if not await self._passes(self._message):
             return (
-                f"{giver} and {taker} are not one cluster: a message to the first does not reach a subscriber "
-                "on the second; join them, or list only the members of one cluster"
+                f"{giver} and {taker} are not one cluster: a message to the first does not reach "
+                "the second; join them, or list only the members of one cluster"
             )
         if not await self._passes(self._retained):
             return (
-                f"a message retained on {giver} is not kept on {taker}, so nodes on different members may not "
-                "find each other; use a cluster that replicates retained messages"
+                f"a message retained on {giver} is not kept on {taker}, so nodes on different members "
+                "may not find each other; use a cluster that replicates retained messages"
             )
         if not await self._passes(self._will):
             return (
-                f"a will left on {giver} does not reach {taker}, so a server would not learn that a mobile has "
-                "gone; use a cluster that passes wills between its members"
+                f"a will left on {giver} does not reach {taker}, so a server would not learn that a "
+                "mobile has gone; use a cluster that passes wills between its members"
             )
         return None
 
@@ -76,7 +76,9 @@ class Crossing:
             await taker.listen([self._topic])
             await self._repeat_until_heard(die, taker, token)
 
-    async def _repeat_until_heard(self, act: Callable[[], Awaitable[None]], taker: Client, token: bytes) -> None:
+    async def _repeat_until_heard(
+        self, act: Callable[[], Awaitable[None]], taker: Client, token: bytes
+    ) -> None:
         hearing = asyncio.create_task(hear(taker, token, self._patience_s))
         try:
             while not hearing.done():

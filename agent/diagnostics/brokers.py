@@ -58,7 +58,9 @@ async def check_brokers(testbed: Testbed, node: Node) -> list[BrokerCheck]:
                 topic = Topics(testbed.name).echo(node.name, node.tier == "mobile")
                 for giver, taker in itertools.pairwise([*working, working[0]]):
                     patience_s = TIMEOUT_S / 2 + 8 * (members[taker].round_trip_s or 0)
-                    crossing = Crossing(partial(_dial, testbed, node, server), topic, giver, taker, patience_s)
+                    crossing = Crossing(
+                        partial(_dial, testbed, node, server), topic, giver, taker, patience_s
+                    )
                     problem = await crossing.missing()
                     members[taker].in_cluster = not problem
                     members[taker].missing += filter(None, [problem])
@@ -76,7 +78,9 @@ def _dial(testbed: Testbed, node: Node, server: Node, member: Broker, **options:
     return make_client(testbed, node, member, identifier=identifier, interface=interface, **options)
 
 
-async def check_broker(testbed: Testbed, node: Node, server: Node, member: Broker | None = None) -> BrokerCheck:
+async def check_broker(
+    testbed: Testbed, node: Node, server: Node, member: Broker | None = None
+) -> BrokerCheck:
     broker, name = member or server.broker, node.name
     assert broker
     check = BrokerCheck(server.name, str(broker))
@@ -105,7 +109,9 @@ async def check_broker(testbed: Testbed, node: Node, server: Node, member: Broke
         check.problem = explain(error, node, broker)
         if check.answers and not isinstance(error, SubscriptionRefused):
             check.problem += f"; it accepted {name} first, so its access list may forbid {topic}"
-        elif broker == server.broker and isinstance(error.__cause__ or error.__context__, ConnectionRefusedError):
+        elif broker == server.broker and isinstance(
+            error.__cause__ or error.__context__, ConnectionRefusedError
+        ):
             check.problem += f"; is `ecomobifog agent --node {server.name}` or its broker running there?"
     if check.stalls:
         check.problem = (

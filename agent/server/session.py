@@ -65,6 +65,7 @@ class Session(Listener):
         self._ready = self._solving = self._pinged = self._quiet = False
         self._told_hears: list[str] = []
         self._lifecycle = asyncio.Lock()
+        self._silence = Silence()
         self._peers: dict[str, Silence] = {}
         self._background = Background()
         self._script: asyncio.Task[None] | None = None
@@ -129,7 +130,7 @@ class Session(Listener):
 
     async def _watch(self) -> None:
         network = self.network
-        silence = Silence(network.channel(self.mobile).heard)
+        silence = self._silence
         uploading = False
         while silence.tick(network.channel(self.mobile).heard) < FORGET_BEATS or self._quiet:
             was_uploading, uploading = uploading, network.channel(self.mobile).receiving
@@ -166,6 +167,8 @@ class Session(Listener):
         ]
 
     def _on_connected(self, up: bool) -> None:
+        if up and self._quiet:  # A cluster lost a member, and the mobile needs time to answer.
+            self._silence.beats = 0
         self._quiet = False  # A broker that has restarted may never tell us that the mobile is gone.
         if up:  # The mobile's first pings came before we listened, so ask for another.
             self.network.post(self.mobile, BEAT)

@@ -14,6 +14,8 @@ from waiting import wait_for
 from ecomobifog.cli import main
 from ecomobifog.deploy import bundle
 from ecomobifog.lab.lab import free_ports
+from ecomobifog.lab.rewrite import for_the_lab
+from ecomobifog.testbed.file import load_testbed
 
 # In place of the real script, which would change this machine.
 SCRIPT = b"""
@@ -137,3 +139,22 @@ def test_bad_input_gets_its_fix_and_nothing_is_written(tmp_path, deploy, ssh, fl
     assert status == 2
     assert fix in said
     assert list(tmp_path.iterdir()) == [testbed.path]
+
+
+def test_a_cluster_is_deployed_as_an_existing_broker_and_the_lab_replaces_it(tmp_path, deploy):
+    testbed = write_testbed(tmp_path, ["pi"], ["mqtts://one.example", "mqtts://two.example"])
+    status, _, said = deploy(testbed)
+    assert (status, "pi has no credential for the existing broker mqtts://one.example" in said) == (2, True)
+    testbed.security.credentials.mkdir(exist_ok=True)
+    for name in testbed.nodes:
+        (testbed.security.credentials / f"{name}.password").write_text("secret\n")
+    assert deploy(testbed)[0] == 0
+    assert 'SERVICES="agent"' in (tmp_path / "bundles/fog/node.env").read_text()
+    bundled = load_testbed(tmp_path / "bundles/pi/testbed.toml")
+    assert str(bundled.node("fog").broker) == "mqtts://one.example:8883, mqtts://two.example:8883"
+    assert (
+        "topic read ecomobifog/1/trial/pi/+/pi/hello"
+        in (tmp_path / "bundles" / bundle.ACCESS_LIST).read_text()
+    )
+    in_the_lab = for_the_lab(testbed, {"fog": "mqtt://127.0.0.1:1"}, False)
+    assert in_the_lab["nodes"]["fog"]["broker"] == "mqtt://127.0.0.1:1"

@@ -3,12 +3,16 @@
 import json
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import psutil
 import pytest
+import tomli_w
 from agents import Agents, command
+from broker_cluster import harm
 from commands import ecomobifog, rows
+from nats_cluster import nats_cluster
 from promises import RELEASE_PYTHON, read_json
 from rig import APPS, Run, lab_of, write_testbed
 from waiting import wait_for
@@ -171,3 +175,42 @@ def test_an_old_server_is_told_from_a_new_one_by_what_the_app_needs(tmp_path):
         old = Run(agents, tmp_path / "old", "--placement=cloud", node="mobile old")
         assert set(old.result()["messages_dropped"]) <= {"stale"}
         assert {row["node"] for row in old.table("tasks")} == {"cloud"}
+
+
+class AgentsOnACluster(Agents):
+    """Today's nodes list every member. The first release knows only the last."""
+
+    def __init__(self, folder, pythons, urls):
+        super().__init__(folder, pythons, [CHECKED])
+        document, self._files = tomllib.loads(self.testbed.read_text()), {}
+        for python, broker in ((NEW, urls), (OLD, urls[-1])):
+            for server in self.ports:
+                document["nodes"][server] |= {"broker": broker, "start_broker": False}
+            self._files[python] = folder / f"agents{len(self._files)}.toml"
+            self._files[python].write_text(tomli_w.dumps(document))
+
+    def spawn(self, node, *words, **options):
+        self.testbed = self._files[self.pythons[node]]
+        return super().spawn(node, *words, **options)
+
+
+@pytest.mark.nats
+@pytest.mark.parametrize("pythons", [(OLD, NEW, OLD), (NEW, OLD, NEW)], ids=["old mobile", "new mobile"])
+def test_a_node_that_knows_one_member_streams_with_those_that_lose_another(tmp_path, pythons):
+    pythons = dict(zip(("mobile", "fog", "cloud"), pythons, strict=True))
+    with (
+        nats_cluster(tmp_path / "nats") as cluster,
+        AgentsOnACluster(tmp_path, pythons, cluster.urls) as agents,
+    ):
+        run = Run(agents, tmp_path / "out", f"--app={CHECKED}", placed(SPLIT))
+
+        def use_both_servers():
+            run.wait_frames(FRAMES)
+            run.wait(lambda: run.uses("fog") and run.uses("cloud"), "a plan on both servers")
+            run.wait_frames(FRAMES)
+
+        use_both_servers()
+        assert run.events("server-lost") == []
+        cluster.kill(0)
+        use_both_servers()
+        assert harm(run, run.stop())["frames"] == 0, run.log

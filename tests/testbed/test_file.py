@@ -5,7 +5,7 @@ from rig import write_testbed
 
 from ecomobifog.solver import InputError
 from ecomobifog.testbed.file import load_testbed
-from ecomobifog.testbed.model import Impairment
+from ecomobifog.testbed.model import Broker, Impairment
 
 CLEAN = """apps = ["sound"]
 [stream]
@@ -47,6 +47,17 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(tmp_path, text, encodin
     assert load(tmp_path, text, encoding) == load(tmp_path, CLEAN)
 
 
+def test_a_cluster_is_the_same_in_any_order_and_a_list_of_one_is_an_address(tmp_path):
+    text = CLEAN.replace('"mqtts://fog.local"', '["mqtt://a", "mqtt://[::1]"]')
+    fog, cloud = load(tmp_path, text.replace('"mqtt://[::1]:1999"', '["mqtt://[::1]", "mqtt://a"]')).servers
+    assert {fog.broker} == {cloud.broker} == {Broker.parse(str(fog.broker))}
+    assert [member.host for member in cloud.broker.members] == ["::1", "a"]
+    assert (cloud.start_broker, cloud.broker.loopback) == (False, False)
+    assert load(tmp_path, CLEAN.replace('"mqtts://fog.local"', '["mqtts://fog.local"]')) == load(
+        tmp_path, CLEAN
+    )
+
+
 def test_a_fog_dials_the_cloud_and_never_the_reverse(tmp_path):
     testbed = load(tmp_path, CLEAN)
     dials = {name: [s.name for s in testbed.dialled_by(node)] for name, node in testbed.nodes.items()}
@@ -69,6 +80,19 @@ def test_a_fog_dials_the_cloud_and_never_the_reverse(tmp_path):
             "nodes.fog.broker: 'fog.local:1883' is not a broker's address",
         ),
         ("mqtts://fog.local", "mqtts://me:secret@fog.local", "holds no user or password"),
+        ('"mqtts://fog.local"', "[]", "nodes.fog.broker: lists 0 addresses; give 1 to 5"),
+        ('"mqtts://fog.local"', str([f"mqtt://h{n}" for n in range(6)]), "lists 6 addresses"),
+        ('"mqtts://fog.local"', '["mqtt://a", 1883]', "a list of text in quotes"),
+        ('"mqtts://fog.local"', '["mqtt://a", "mqtt://A:1883"]', "lists mqtt://a:1883 twice"),
+        ('"mqtts://fog.local"', '["mqtt://a", "mqtts://b"]', "mixes mqtt:// and mqtts://"),
+        ('"mqtts://fog.local"', '["mqtt://a", "mqtt://me:secret@b"]', "holds no user or password"),
+        ("mqtts://fog.local", "mqtt://a, mqtt://b", "a cluster is a list"),
+        ('"mqtts://fog.local"', '["mqtt://a", "mqtt://b"]\nstart_broker = true', "cannot start a cluster"),
+        (
+            '"mqtts://fog.local"',
+            '["mqtt://a", "mqtt://[::1]:1999"]',
+            "cloud.broker: shares mqtt://[::1]:1999",
+        ),
         ("apps =", "version = 99\napps =", "format 99 is newer"),
         ('tier = "mobile"', 'tier = "mobile"\nmax_clones = 2', "is for a fog or a cloud"),
         ("max_up = 8000000", "delay = 20", "links[0].delay: 20 s each way is over the limit"),

@@ -147,7 +147,9 @@ class Connections(Listener):
 
     def on_presence(self, via: str, server: str, presence: Presence | None) -> None:
         if presence:
-            self._tell(e.ServerAnnounced(server, presence.tier, ", ".join([presence.broker, *presence.others])))
+            self._tell(
+                e.ServerAnnounced(server, presence.tier, ", ".join([presence.broker, *presence.others]))
+            )
         elif via == server:  # On another's broker it means only that those two lost touch.
             self._tell(e.ServerFailed(server, "its agent ended"))
 

@@ -15,7 +15,15 @@ from functools import partial
 from typing import Any
 
 from ecomobifog.agent.transport.cluster.pulse import Pulse
-from ecomobifog.agent.transport.cluster.routes import MESSAGE, ROUTE, Routes, kind_of, lane_filters, way_back, with_kind
+from ecomobifog.agent.transport.cluster.routes import (
+    MESSAGE,
+    ROUTE,
+    Routes,
+    kind_of,
+    lane_filters,
+    way_back,
+    with_kind,
+)
 from ecomobifog.agent.transport.cluster.wills import LateWills
 from ecomobifog.agent.transport.connection import Connection
 from ecomobifog.agent.transport.size_limit import SizeLimit
@@ -60,7 +68,7 @@ class ClusterConnection:
         self._greeter: Connection | None = None
         self._greeted = self._closed = False
         self._choosing: asyncio.Task[None] | None = None
-        dial = partial(Connection, testbed, node, **options)
+        dial: Callable[..., Connection] = partial(Connection, testbed, node, **options)
         self._dial_greeter = partial(
             dial,
             identifier=identifier,
@@ -205,7 +213,9 @@ class ClusterConnection:
     async def _tell_route(self, peers: list[str], wants_answer: bool) -> None:
         for peer in peers:
             if (number := self._in_use) is not None:
-                await self._lanes[number].publish(with_kind(peer, ROUTE), self._routes.ours(number, wants_answer))
+                await self._lanes[number].publish(
+                    with_kind(peer, ROUTE), self._routes.ours(number, wants_answer)
+                )
 
     def _on_lane_message(self, number: int, topic: str, payload: bytes) -> None:
         if self._closed:

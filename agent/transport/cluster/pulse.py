@@ -50,7 +50,9 @@ class Pulse:
 
     def _counts(self) -> _Counts | None:
         try:
-            info = self._socket and self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+            info = self._socket and self._socket.getsockopt(
+                socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size
+            )
             return _Counts(*_TCP_INFO.unpack(info)) if info else None
         except (OSError, AttributeError, struct.error):
             return None
