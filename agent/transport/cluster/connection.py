@@ -14,6 +14,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+from ecomobifog.agent.protocol.wire import Blob
 from ecomobifog.agent.transport.cluster.pulse import Pulse
 from ecomobifog.agent.transport.cluster.routes import (
     MESSAGE,
@@ -110,14 +111,17 @@ class ClusterConnection:
     async def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
         if self.size_limit and self.size_limit.refuses(len(topic) + len(payload)):
             return
-        member = None
-        if kind_of(topic) == MESSAGE:
-            if self._routes.meet(topic):
-                self._background.start(self._tell_route([topic], wants_answer=True))
-            if (member := self._routes.member_of(topic)) is not None:
-                topic += str(member)
-        if carrier := self._greeter if retain else self._carrier(member is not None):
+        carrier, topic = (self._greeter, topic) if retain else self._way_for(topic)
+        if carrier:
             await carrier.publish(topic, payload, retain)
+
+    def write(self, topic: str, pieces: Sequence[Blob]) -> asyncio.Event | None:
+        carrier, topic = self._way_for(topic)
+        return carrier.write(topic, pieces) if carrier else None
+
+    @property
+    def backed_up(self) -> bool:
+        return any(carrier and carrier.backed_up for carrier in map(self._carrier, (True, False)))
 
     async def greet(self) -> None:
         if self._greeter:
@@ -145,6 +149,12 @@ class ClusterConnection:
 
     def _connections(self) -> list[Connection]:
         return [*self._lanes, *filter(None, [self._greeter])]
+
+    def _way_for(self, topic: str) -> tuple[Connection | None, str]:
+        if kind_of(topic) == MESSAGE and self._routes.meet(topic):
+            self._background.start(self._tell_route([topic], wants_answer=True))
+        member = self._routes.member_of(topic)
+        return self._carrier(member is not None), topic if member is None else f"{topic}{member}"
 
     def _carrier(self, by_lane: bool) -> Connection | None:
         """A peer's messages and ours share a connection where they can, so that tc shapes both."""

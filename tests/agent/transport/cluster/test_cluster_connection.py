@@ -2,10 +2,12 @@
 
 import asyncio
 import contextlib
+import socket
 import subprocess
+from types import SimpleNamespace
 
 import pytest
-from device_broker import OPEN, free_port, mosquitto, relay
+from device_broker import OPEN, free_port, mosquitto
 from relayed_cluster import relayed_cluster
 from secured import client_of, write_testbed
 from waiting import until
@@ -207,22 +209,23 @@ def test_a_mobile_sends_nothing_unless_it_has_a_reason(play):
     play(scenario)
 
 
-def test_a_ping_behind_a_slow_upload_is_waited_for(port, tmp_path):
-    async def slowly(data):
-        await asyncio.sleep(0.02)
-        return data
+@pytest.mark.parametrize("answers", [True, False])
+def test_a_ping_behind_a_slow_upload_is_waited_for_until_that_ends(answers):
+    async def scenario(near, far):
+        left_bytes = near.send(bytes(100_000))
+        waiting = asyncio.create_task(Pulse(SimpleNamespace(ping=lambda: near)).comes_within(0.1))
+        while left_bytes:
+            await asyncio.sleep(0.01)
+            assert not waiting.done()
+            left_bytes -= len(far.recv(4096))
+        far.send(b"x" * answers)
+        assert await waiting == answers
 
-    async def scenario():
-        async with relay(port, up=slowly) as slow:
-            testbed = write_testbed(tmp_path, url=f"mqtt://127.0.0.1:{slow}")
-            pi, broker = testbed.node("pi"), testbed.node("fog").broker
-            link = connect(testbed, pi, broker, identifier="pi", filters=[], on_message=print)
-            await link.up.wait()
-            await link.publish("bulk", bytes(2_000_000))
-            assert await Pulse(link).comes_within(0.3)
-            await link.close()
-
-    asyncio.run(scenario())
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        with socket.create_connection(server.getsockname()) as near, server.accept()[0] as far:
+            near.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 200_000)
+            asyncio.run(scenario(near, far))
 
 
 def test_each_member_must_have_a_certificate_for_its_own_name_and_gets_the_password(tmp_path):
