@@ -28,8 +28,8 @@ SCHEDULINGS = ("sts", "pts")
 OBJECTIVES = ("eco", "mobile")
 EMULATED_STEPS_HZ = (0.6e9, 0.9e9, 1.2e9, 1.5e9, 1.8e9)
 IMPAIRMENT_KEYS = ("delay", "jitter", "loss")
-# With more, a connection is not made within its time limit.
-MAX_DELAY_S = 0.75
+# With much more, a server's answer comes so late that it is taken to be lost.
+MAX_DELAY_S = 0.4
 
 # The file's key, then the power model's field and the kind of quantity.
 _PowerKeys = dict[str, tuple[str, Kind]]

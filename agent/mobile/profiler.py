@@ -277,8 +277,9 @@ class Profiler:
         rate_bps, rtt_s, ceiling_bps = probed.rate_bps, probed.rtt_s, self._view.cap_bps(hop) or math.inf
         old_bps = min(old.dependable_bps, ceiling_bps) if (old := profile.links.get(hop)) else 0
         profile.swings[hop].forget_stale(now_s)
+        pause_s = profile.period_s or self._view.options.stream.deadline_s
         profile.links[hop] = link = LinkEstimate(
-            rate_bps, max(rtt_s, 0), probed.restarts, profile.swings[hop]
+            rate_bps, max(rtt_s, 0), probed.restarts, profile.swings[hop], pause_s
         )
         usable_bps = min(link.dependable_bps, ceiling_bps)
         gain = usable_bps / old_bps if old_bps else math.inf

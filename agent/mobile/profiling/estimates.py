@@ -133,16 +133,21 @@ class LinkEstimate:
     """One direction of a link. A message takes its bits over the rate, TCP's stalls, and the delay."""
 
     def __init__(
-        self, capacity_bps: float, rtt_s: float, restarts: bool = False, swings: Swings | None = None
+        self,
+        capacity_bps: float,
+        rtt_s: float,
+        restarts: bool = False,
+        swings: Swings | None = None,
+        pause_s: float = math.inf,
     ) -> None:
-        """`restarts` is whether TCP starts slowly again after a pause."""
+        """`restarts` is whether TCP starts slowly after a pause, and `pause_s` the longest to expect."""
         self.capacity_bps, self.rtt_s = capacity_bps, rtt_s
         self.delay_s = rtt_s / 2  # for each message
         self.streak = Streak()
         self.swings = Swings() if swings is None else swings
         self.bulk_bits: float | None = None  # the last large message
         # The share of a full slow start's stalls that a message meets. Short pauses leave the window open.
-        self._coldness = float(restarts)
+        self._coldness = slow_start.coldness_after(pause_s, rtt_s) if restarts else 0.0
         self.restarts, self._unstalled_bps = restarts, capacity_bps
 
     @property
@@ -187,7 +192,7 @@ class LinkEstimate:
             )
         if jump := self.streak.add(measured_s, predicted_s, matters_s):
             if telling or (large and jump > 1):
-                least_s = 1e-6 if stall_s else jump * predicted_s / 2
+                least_s = -math.inf if stall_s else jump * predicted_s / 2
                 self._fit(each_bits, max(jump * predicted_s - waiting_s, least_s) / messages, shaped_bps)
             else:
                 self.delay_s = max(jump * predicted_s - moving_s, 0) / messages
@@ -215,8 +220,10 @@ class LinkEstimate:
             return
         stalled_s = sending_s - bits / min(shaped_bps or math.inf, self._unstalled_bps)
         self._coldness = min(max(stalled_s / full_s, 0), 1)
-        if stalled_s < 0:
+        if stalled_s < 0 and sending_s > self.delay_s:
             self._unstalled_bps = max(self._unstalled_bps, bits / sending_s)
+        elif stalled_s < 0:  # The delay is most of its time, and so the likelier to be wrong.
+            self.delay_s = max(self.delay_s + stalled_s, 0)
         slowed = stalled_s > full_s
         self.capacity_bps = (
             slow_start.rate_for_bps(bits, sending_s, self.rtt_s) if slowed else self._unstalled_bps

@@ -8,6 +8,16 @@ the pause do not keep it open (`tcp_cwnd_application_limited`).
 from collections.abc import Iterator
 
 FIRST_WINDOW_BITS = 10 * 1448 * 8
+LEAST_TIMEOUT_S = 0.2
+
+
+def coldness_after(pause_s: float, rtt_s: float) -> float:
+    """A first guess at the share of a full slow start that follows a pause.
+
+    The window grows to twice what a message uses, so its first halving costs nothing.
+    """
+    halvings = int(min(pause_s / (LEAST_TIMEOUT_S + rtt_s), 3))
+    return max(halvings - 1, 0) / 2
 
 
 def _rounds(bits: float, rtt_s: float) -> Iterator[tuple[float, float]]:

@@ -131,3 +131,16 @@ def test_frames_that_had_queued_do_not_teach_that_the_window_stays_open():
 
     assert planned_after_s(100, 0.15) == pytest.approx(0.257, abs=0.001)
     assert planned_after_s(110, 1.0) == pytest.approx(0.074, abs=0.001)
+
+
+@pytest.mark.parametrize(("pause_s", "time_s"), [(0.3, 0.074), (0.8, 0.165), (60, 0.257)])
+def test_the_stalls_first_expected_grow_with_the_pause(pause_s, time_s):
+    link = LinkEstimate(20e6, 0.1, restarts=True, pause_s=pause_s)
+    assert link.planned_s(BITS, None) == pytest.approx(time_s, abs=0.001)
+
+
+def test_a_round_trip_that_was_probed_too_long_does_not_make_the_capacity_boundless():
+    link = LinkEstimate(20e6, 0.16, restarts=True)
+    for _ in range(STREAK):
+        link.observe(BITS, 1, 0.074, None, 0.02)
+    assert (link.capacity_bps, link.delay_s) == pytest.approx((20e6, 0.05))
