@@ -1,9 +1,12 @@
 """Where a node keeps its files, and how a user-supplied name is escaped for use in them."""
 
+import contextlib
 import hashlib
 import os
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
+from typing import TextIO
 from urllib.parse import quote
 
 
@@ -37,13 +40,19 @@ def history_dir() -> Path:
 
 
 def write_whole(path: Path, text: str, mode: int = 0o644) -> None:
+    with replacing(path, mode) as file:
+        file.write(text)
+
+
+@contextlib.contextmanager
+def replacing(path: Path, mode: int = 0o644) -> Iterator[TextIO]:
     """Replace a file so that a crash or a full disk leaves the old one or the new one, never half of one."""
     path.parent.mkdir(parents=True, exist_ok=True)
     descriptor, scratch = tempfile.mkstemp(dir=path.parent, prefix=".partial-")
     try:
         with os.fdopen(descriptor, "w", encoding="utf-8") as file:
             os.fchmod(descriptor, mode)
-            file.write(text)
+            yield file
             file.flush()
             os.fsync(descriptor)
         os.replace(scratch, path)

@@ -1,5 +1,6 @@
 """Read back the folder that one run wrote."""
 
+import contextlib
 import csv
 import json
 from collections import defaultdict
@@ -13,9 +14,9 @@ from ecomobifog.common.typed import Plain, ShapeError, structure
 from ecomobifog.results.samples import Sample
 from ecomobifog.results.schema.events import EVENT_CLASSES, EventRecord, PlanEvent
 from ecomobifog.results.schema.summary import VERSION, RunSummary
-from ecomobifog.results.writer import cell
+from ecomobifog.results.writer import PROBLEMS, cell
 
-_NODE_COLUMNS = ("node", "sender", "receiver")
+_NAME_COLUMNS = ("node", "sender", "receiver", "task")
 
 _T = TypeVar("_T")
 
@@ -60,6 +61,17 @@ def checked(fields: Plain, kind: type[_T], path: Path) -> _T:
         raise InputError(f"{path}: is damaged ({error}); restore it from a copy") from None
 
 
+@contextlib.contextmanager
+def naming_damage(path: Path) -> Iterator[None]:
+    """For reading the records in this folder."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, OverflowError, csv.Error, FileNotFoundError) as error:
+        raise InputError(f"{path}: a record is damaged ({error!r}); restore it from a copy") from error
+
+
 def _migrate_plan(plan: Plain) -> Plain:
     """The first release recorded a fallback only in the words of the plan's note."""
     return {"fallback": "has no placement" in str(plan.get("note"))} | plan
@@ -79,11 +91,11 @@ class Recorded:
         self.started_unix_s, self.end_s = self.summary.started_unix_s, self.summary.last_end_s or 0
 
     def rows(self, table: str) -> Iterator[dict[str, str]]:
-        """With the nodes' names as they were before `cell` made them safe for a spreadsheet."""
-        names = {str(cell(name)): name for name in self.nodes}
+        """With the nodes' and tasks' names as they were before `cell` made them safe for a spreadsheet."""
+        names = {str(cell(name)): name for name in (*self.nodes, *self.summary.graph.tasks)}
         with (self.folder / f"{table}.csv").open(newline="", encoding="utf-8") as file:
             for row in csv.DictReader(file):
-                yield row | {key: names.get(row[key], row[key]) for key in _NODE_COLUMNS if key in row}
+                yield row | {key: names.get(row[key], row[key]) for key in _NAME_COLUMNS if key in row}
 
     def frames(self) -> list[FrameRow]:
         return [
@@ -105,20 +117,26 @@ class Recorded:
             for row in self.rows("frames")
         ]
 
-    def event_lines(self) -> list[Plain]:
+    def event_lines(self) -> Iterator[Plain]:
         """With every field, for copying."""
         with (self.folder / "events.jsonl").open(encoding="utf-8") as file:
-            return [json.loads(line) for line in file]
+            yield from map(json.loads, file)
 
-    def events(self) -> list[EventRecord]:
-        events, path = [], self.folder / "events.jsonl"
+    def events(self) -> Iterator[EventRecord]:
+        path = self.folder / "events.jsonl"
         for line in self.event_lines():
             kind = EVENT_CLASSES.get(line["event"], EventRecord)
-            events.append(checked(_migrate_plan(line) if kind is PlanEvent else line, kind, path))
-        return events
+            yield checked(_migrate_plan(line) if kind is PlanEvent else line, kind, path)
 
     def plans(self) -> dict[int, PlanEvent]:
         return {event.number: event for event in self.events() if isinstance(event, PlanEvent)}
+
+    def problem(self, plan: int) -> Plain | None:
+        """The one that this plan was solved for. Earlier releases stored only problem.toml."""
+        if not (path := self.folder / PROBLEMS).exists():
+            return None
+        with path.open(encoding="utf-8") as file:
+            return next((line["problem"] for line in map(json.loads, file) if line["plan"] == plan), None)
 
     def samples(self) -> dict[str, list[Sample]]:
         samples = defaultdict(list)

@@ -20,6 +20,7 @@ NEEDS = {
     "nats": (shutil.which("nats-server") is not None, "needs nats-server on the PATH"),
     "chromium": (shutil.which("chromium") is not None, "needs Chromium on the PATH"),
     "prometheus": (all(map(shutil.which, ("prometheus", "promtool"))), "needs Prometheus on the PATH"),
+    "node": (shutil.which("node") is not None, "needs Node.js on the PATH"),
     "rtsp": (
         bool(glob.glob("/usr/lib/*/girepository-1.0/GstRtspServer-1.0.typelib")),
         "needs python3-gi, gir1.2-gst-rtsp-server-1.0 and gstreamer1.0-plugins-good",

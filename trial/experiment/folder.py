@@ -1,21 +1,33 @@
 """A trial's folder. A run is moved from unfinished/ to runs/ when whole, and that is the only journal."""
 
 import contextlib
+import csv
 import errno
 import fcntl
 import itertools
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.paths import escape_name
+from ecomobifog.results.reader import Recorded, number
+from ecomobifog.results.samples import Sample
 from ecomobifog.trial.experiment.design import Slot
 
 VERSION = 1
 MANIFEST = "manifest.json"
 LEAST_FREE_BYTES = 4 * 2**20
+
+
+def holds_trial(path: Path) -> bool:
+    """False if it holds one finished run. Raises InputError if it holds neither."""
+    if (path / MANIFEST).exists() or (path / "run.json").exists():
+        return (path / MANIFEST).exists()
+    inside = [found.parent for name in (MANIFEST, "run.json") for found in path.glob(f"*/{name}")]
+    fix = f"try {min(inside)}" if inside else "give the --out folder of `trial`, `run` or `demo`"
+    raise InputError(f"{path}: holds no trial and no finished run; {fix}")
 
 
 class Folder:
@@ -43,6 +55,16 @@ class Folder:
 
     def bench_log(self, node: str) -> Path:
         return self.path / "bench" / f"{escape_name(node)[-200:]}.csv"
+
+    def bench_samples(self, node: str) -> Iterator[Sample]:
+        """In Unix time."""
+        with self.bench_log(node).open(newline="", encoding="utf-8") as file:
+            for row in csv.DictReader(file):
+                times_s = float(row["start_unix_s"]), float(row["end_unix_s"])
+                yield Sample(*times_s, number(row["energy_j"]), row["flags"])
+
+    def finished(self, schedule: Iterable[Slot]) -> dict[Slot, Recorded]:
+        return {slot: Recorded(self.run(slot)) for slot in schedule if self.run(slot).exists()}
 
     def checks(self) -> list[Path]:
         return [found.parent for found in self.path.glob("checks/*/run.json")]

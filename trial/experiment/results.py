@@ -1,19 +1,16 @@
 """A trial's folder, or a single run's, read into an account for each run."""
 
-import csv
 from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
-from ecomobifog.common.errors import InputError
 from ecomobifog.results.power_log import PowerLog
-from ecomobifog.results.reader import Recorded, number
-from ecomobifog.results.samples import Sample
+from ecomobifog.results.reader import Recorded, naming_damage
 from ecomobifog.results.schema.nodes import NodeRecord
 from ecomobifog.results.schema.plans import LinkPowerRecord
 from ecomobifog.trial.experiment.accounts import Account, account
 from ecomobifog.trial.experiment.design import WEIGHTED, Case, Slot
-from ecomobifog.trial.experiment.folder import MANIFEST, Folder
+from ecomobifog.trial.experiment.folder import Folder, holds_trial
 from ecomobifog.trial.experiment.manifest import EnergySource, Manifest, NodeOverview, read_manifest
 
 
@@ -28,32 +25,20 @@ class Results:
 
     @classmethod
     def load(cls, path: Path) -> Self:
-        try:
-            if (path / MANIFEST).exists():
-                return cls._of_trial(Folder(path))
-            if (path / "run.json").exists():
-                return cls._of_run(path)
-        except InputError:
-            raise
-        except (KeyError, TypeError, ValueError, csv.Error, FileNotFoundError) as error:
-            raise InputError(f"{path}: a record is damaged ({error!r}); restore it from a copy") from error
-        inside = [found.parent for name in (MANIFEST, "run.json") for found in path.glob(f"*/{name}")]
-        fix = f"try {min(inside)}" if inside else "give the --out folder of `trial`, `run` or `demo`"
-        raise InputError(f"{path}: holds no trial and no finished run; {fix}")
+        with naming_damage(path):
+            return cls._of_trial(Folder(path)) if holds_trial(path) else cls._of_run(path)
 
     @classmethod
     def _of_trial(cls, folder: Folder) -> Self:
         manifest = read_manifest(folder)
         schedule = manifest.design.schedule
         results = cls(folder.path, manifest.name, schedule, manifest)
-        runs = {slot: Recorded(folder.run(slot)) for slot in schedule if folder.run(slot).exists()}
+        runs = folder.finished(schedule)
         checks = list(map(Recorded, folder.checks()))
         for run in sorted([*runs.values(), *checks], key=lambda r: r.started_unix_s):
             results.power.add(run, counted=run not in checks)
         for node, log in manifest.bench_logs.items():
-            results.power.add_bench_log(
-                node, _bench_samples(folder.bench_log(node)), log.covers, log.measured
-            )
+            results.power.add_bench_log(node, list(folder.bench_samples(node)), log.covers, log.measured)
         for slot, run in runs.items():
             results.add(slot, run)
         return results
@@ -148,13 +133,3 @@ class Results:
                 (r.clock_error_s for r in records if r.clock_error_s is not None), default=None
             ),
         )
-
-
-def _bench_samples(path: Path) -> list[Sample]:
-    with path.open(newline="", encoding="utf-8") as file:
-        return [
-            Sample(
-                float(row["start_unix_s"]), float(row["end_unix_s"]), number(row["energy_j"]), row["flags"]
-            )
-            for row in csv.DictReader(file)
-        ]

@@ -85,7 +85,7 @@ def timeline(canvas: Canvas, name: str, account: Account, frame: FrameRow) -> No
 
 
 def course(canvas: Canvas, name: str, account: Account, power: PowerLog) -> None:
-    run, events = account.run, account.run.events()
+    run, events = account.run, list(account.run.events())
     frames, stream_s = run.frames(), run.summary.stream_start_s or 0
     linked = any(isinstance(e, ConditionEvent) or (isinstance(e, PlanEvent) and e.rates) for e in events)
     samples = power.samples(run)

@@ -1,0 +1,1 @@
+"""A run or a trial as a trace, for Perfetto."""
