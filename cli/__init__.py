@@ -27,7 +27,8 @@ COMMANDS = {
     "restore": "undo the settings that a killed agent left",
     "deploy": "make and install a bundle for each host",
     "trial": "run a grid of strategies and deadlines",
-    "report": "write a trial's results as one page",
+    "report": "write a trial's results as one page, or as a trace",
+    "explain": "say why a run's plan is what it is",
 }
 
 

@@ -38,6 +38,8 @@ def test_the_demo_offloads_and_equals_the_one_process_run_frame_by_frame(tmp_pat
     ]
     assert pictures[0] == pictures[1]
     assert json.loads(ecomobifog("solve", tmp_path / "demo/problem.toml", "--json").stdout)["solve_s"] > 0
+    why = json.loads(ecomobifog("explain", tmp_path / "demo", "--plan=1", "--budget=0.5", "--json").stdout)
+    assert why["analysis"]["own"]["placement"].items() >= why["chosen"]["placement"].items()
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "kill -9"])

@@ -1,0 +1,1 @@
+"""Why a plan is what it is, worked out by solving its stored problem again."""
