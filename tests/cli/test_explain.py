@@ -66,7 +66,7 @@ def test_it_gives_the_figures_that_can_be_worked_out_on_paper(stored, explain):
     assert "8 Mbit/s 4.21 Mbit/s; then work moved to pi any" in text  # 8 Mbit in the 1.9 s that are left
     assert "The slowest part is pi ↔ [b]fog, 1 s." in text
     assert "modelled" in text
-    assert "run predicted" not in text
+    assert "own figures" not in text
 
 
 def test_each_plan_is_explained_from_its_own_problem(stored, explain):

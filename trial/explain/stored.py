@@ -76,8 +76,8 @@ def explain_run(
             caveats.append("An earlier release stored only the last problem, which is later than this plan.")
         elif analysis and not _same_energy(plan, analysis):
             caveats.append(
-                "The run predicted a little less for this plan, as it charges one delay for outputs that "
-                "share a message. Placements are compared here as in its search, with a delay for each."
+                "The run's own figures for this plan differ, since it corrected the links' delays for this "
+                "placement's messages. Placements are compared here as in its search, before that correction."
             )
         if analysis and analysis.set_by == "source":
             caveats.append("The deadline's range assumes the margin that the run ended with.")

@@ -11,7 +11,7 @@ from ecomobifog.trial.timeline.power import PowerCounters
 
 Row = Mapping[str, str]
 
-_FRAME_ARGS = "frame plan tries kind time_s predicted_s energy_modelled_j mobile_energy_modelled_j sink_s"
+_FRAME_ARGS = "frame plan tries hedged kind time_s predicted_s energy_modelled_j mobile_energy_modelled_j"
 _TASK_ARGS = "frame plan cpu_s output_bytes speed_hz"
 _TRANSFER_ARGS = "frame plan size_bytes applied_rate_bps"
 _ROUNDING_US = 2
