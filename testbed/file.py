@@ -59,7 +59,7 @@ _BACKHAUL_POWER: _PowerKeys = {
 _TABLE_KEYS = ("steps", "step_power", "step_speed")
 _NODE_KEYS = ("tier", "cores", "cpu", "shaping", "min_frequency", "max_frequency", "emulate", "meter")
 _HOST_KEYS = ("power", "dials", "username", "ssh", "platform")
-_SERVER_KEYS = ("broker", "start_broker", "max_clones")
+_SERVER_KEYS = ("broker", "start_broker", "max_clones", "total_cores")
 
 
 def load_testbed(path: str | Path) -> Testbed:
@@ -154,6 +154,7 @@ def _node(name: str, table: Table) -> Node:
         dials=tuple(table.names("dials")) if "dials" in table else None,
         cores=table.integer("cores", Node.cores, least=1),
         max_clones=table.integer("max_clones", Node.max_clones, least=1),
+        total_cores=table.integer("total_cores", 1, least=1) if "total_cores" in table.values else None,
         cpu=table.choice("cpu", ("auto", "cpufreq", "cgroup", "off"), "auto"),
         shaping=table.choice("shaping", ("auto", "pacing", "off"), "auto"),
         min_frequency_hz=lowest_hz,

@@ -125,6 +125,7 @@ class Node:
     platform: str = "systemd"
     power_preset: str | None = None
     step_w: tuple[StepPower, ...] = ()  # a declared table
+    total_cores: int | None = None  # for all of a server's clones; by default, all that it may use
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from ecomobifog.agent.execution.route import Route, Send
 from ecomobifog.agent.execution.steps import TURN
 from ecomobifog.agent.protocol.notices import Arrival, Birth, Data, DataFlow, Ticket
 from ecomobifog.agent.protocol.requests import Apply, Step
+from ecomobifog.agent.protocol.rooms import Room
 from ecomobifog.agent.protocol.wire import MAX_MESSAGE_BYTES, Blob
 from ecomobifog.results.trace import TaskRun
 from ecomobifog.tasks.graph import Graph, last_result_name
@@ -33,6 +34,7 @@ class Try:
     # Measurements ride on to the mobile with the next message out.
     tasks: list[TaskRun] = field(default_factory=list)
     transfers: list[Arrival] = field(default_factory=list)
+    rooms: dict[str, Room] | None = None
 
     def message(self, send: Send, now_s: float, traced: bool) -> Data:
         """If `traced`, it takes along the measurements that have not been sent on yet."""
@@ -48,6 +50,7 @@ class Try:
             blobs=[self.values.get(name, b"") for name in send.names],
             flow=None if self.flow is _PLAIN else self.flow,
             relay=list(send.relay) or None,
+            rooms=self.rooms if traced else None,
         )
 
 
@@ -97,6 +100,8 @@ class FrameRouter:
     def take(self, sender: str, data: Data, size_bytes: int, now_s: float) -> Try | None:
         """As `receive`, for a message from another node."""
         if attempt := self.receive(data.ticket, dict(zip(data.names, data.blobs, strict=True)), data.flow):
+            if data.rooms and attempt.route.own[0]:  # They have arrived once they are on the mobile.
+                attempt.rooms = (attempt.rooms or {}) | data.rooms
             attempt.tasks += data.tasks
             attempt.transfers += data.transfers
             attempt.transfers.append(self.arrival(sender, data, size_bytes, now_s))

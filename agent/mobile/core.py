@@ -28,7 +28,8 @@ class Core:
         self.frames = Frames(self.view, self.planner, self.backup)
         # In this order, a plan is withdrawn before the frames that it lost look for another.
         self._handlers: dict[type[Event], list[Handler]] = {}
-        for machine in (self.membership, self.profiler, self.planner, self.backup, self.frames):
+        rooms = self.planner.chooser.rooms
+        for machine in (self.membership, self.profiler, self.planner, rooms, self.backup, self.frames):
             for kind, handler in machine.handlers().items():
                 self._handlers.setdefault(kind, []).append(handler)
 

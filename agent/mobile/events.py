@@ -12,6 +12,7 @@ from ecomobifog.agent.mobile.profiling.profile import Lesson
 from ecomobifog.agent.mobile.profiling.workloads import NodeEstimate
 from ecomobifog.agent.protocol.notices import Arrival, Birth, FailureCause, Pong
 from ecomobifog.agent.protocol.requests import Probed, Solved, SpeedSet
+from ecomobifog.agent.protocol.rooms import Room
 from ecomobifog.agent.protocol.wire import Blob
 from ecomobifog.results.outcome import Outcome
 from ecomobifog.results.trace import Setting, TaskRun, Transfer
@@ -84,6 +85,7 @@ class PongReceived(Event):
 class CloneOpened(Event):
     server: str
     offer: Offer
+    room: Room | None = None
 
 
 @dataclass
@@ -181,6 +183,18 @@ class PeriodMeasured(Event):
 class SolverAnswered(Event):
     solved: Solved
     solved_on: str
+
+
+@dataclass
+class RoomsHeard(Event):
+    """News that came with a frame."""
+
+    rooms: Mapping[str, Room]
+
+
+@dataclass
+class CpuReserved(Event):
+    rooms: Mapping[str, Room]  # of the servers that answered
 
 
 @dataclass

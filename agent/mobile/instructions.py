@@ -8,6 +8,7 @@ from ecomobifog.agent.mobile.events import Event, ServerAnnounced
 from ecomobifog.agent.mobile.profiling.kinds import Sample
 from ecomobifog.agent.protocol.notices import DataFlow, Ticket
 from ecomobifog.agent.protocol.requests import Apply, Prepare, Solve
+from ecomobifog.agent.protocol.rooms import Claim
 from ecomobifog.agent.protocol.wire import Blob
 from ecomobifog.results.outcome import Outcome
 from ecomobifog.results.trace import Setting
@@ -124,6 +125,13 @@ class AskSolver(Instruction):
 
     request: Solve
     servers: Sequence[str]
+
+
+@dataclass
+class ReserveCpu(Instruction):
+    """CpuReserved."""
+
+    claims: Mapping[str, Claim]
 
 
 @dataclass

@@ -8,6 +8,7 @@ from functools import cached_property
 from ecomobifog.agent.execution.steps import TURN
 from ecomobifog.agent.protocol.notices import data_head_bits
 from ecomobifog.agent.protocol.requests import Quota, Step
+from ecomobifog.agent.protocol.rooms import Claim
 from ecomobifog.common.typed import Plain
 from ecomobifog.results.schema.plans import PlanRecord, RateRecord, SpeedRecord
 from ecomobifog.results.trace import Setting
@@ -22,6 +23,7 @@ class Choice:
     cause: str
     speeds_hz: Mapping[str, float] = field(default_factory=dict)  # a node left out keeps its stock governor
     rates_bps: Mapping[Hop, float] = field(default_factory=dict)
+    claims: Mapping[str, Claim] = field(default_factory=dict)  # of the servers' CPUs
     time_s: float | None = None
     energy_j: float | None = None  # modelled, and weighted by the objective
     feasible: bool | None = None

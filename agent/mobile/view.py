@@ -7,6 +7,7 @@ from ecomobifog.agent.execution.steps import allows
 from ecomobifog.agent.mobile.membership import Membership
 from ecomobifog.agent.mobile.options import RunSetup
 from ecomobifog.agent.mobile.profiling.profile import Profile
+from ecomobifog.agent.protocol.rooms import Room
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.offer import Offer
 from ecomobifog.testbed.power import BackhaulPower, RadioPower
@@ -16,6 +17,7 @@ class View:
     def __init__(self, setup: RunSetup, membership: Membership, profile: Profile) -> None:
         self.setup, self.membership, self.profile = setup, membership, profile
         self.mobile, self.graph, self.options = setup.node.name, setup.graph, setup.options
+        self.rooms: dict[str, Room] = {}  # kept by planning/rooms.py
 
     def offers(self) -> dict[str, Offer]:
         """Of the mobile, and of each server that has a clone open."""

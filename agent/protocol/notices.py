@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, NamedTuple
 
+from ecomobifog.agent.protocol.rooms import Room
 from ecomobifog.common.typed import renamed
 from ecomobifog.results.trace import TaskRun
 
@@ -49,6 +50,7 @@ class Pong(Notice):
     hears: list[str]
     dropped: dict[str, int]
     features: list[str] = field(default_factory=list)  # the first release has none
+    room: Room | None = None
 
 
 @dataclass
@@ -146,6 +148,7 @@ class Data(Ticket, Notice):
     blobs: Sequence[Any] = ()
     flow: DataFlow | None = None
     relay: list[str] | None = None  # the servers to which the mobile must pass this on
+    rooms: dict[str, Room] | None = None  # servers' news for the mobile, which travels with the trace
 
     def __post_init__(self) -> None:
         if len(self.names) != len(self.blobs):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Generic, Literal, TypeVar
 
 from ecomobifog.agent.protocol.notices import Failure
+from ecomobifog.agent.protocol.rooms import Claim, Room
 from ecomobifog.common.typed import Plain, renamed
 from ecomobifog.results.samples import Sample
 from ecomobifog.results.schema.nodes import NodeHardware
@@ -70,6 +71,7 @@ class Script(Request[Done]):
 @dataclass(frozen=True, kw_only=True)
 class Opened(Offer):
     libraries: dict[str, str] | None = None  # the versions that the app imports there
+    room: Room | None = None
 
     def offer(self) -> Offer:
         return Offer(**{each.name: getattr(self, each.name) for each in fields(Offer)})
@@ -154,6 +156,14 @@ class Solve(Request[Solved]):
 
 
 @dataclass(kw_only=True)
+class Reserve(Request[Room]):
+    """Keep CPU for a plan that is about to be applied. It is kept if the reply admits the claim."""
+
+    kind, reply = "reserve", Room
+    claim: Claim
+
+
+@dataclass(kw_only=True)
 class Prepare(Request[Done]):
     """Start the workers that these steps need."""
 
@@ -185,6 +195,7 @@ class SpeedSet:
     actuator: str
     note: str
     quota: Quota | None = None  # where one sets the speed
+    room: Room | None = None
 
 
 @dataclass(kw_only=True)
@@ -202,6 +213,7 @@ class Apply(Request[SpeedSet]):
     rates: dict[str, tuple[float, bool]]  # to each peer in bit/s, and whether the sender must pace
     route: list[Step] = field(default_factory=list)  # every node's steps, to find a way round a skip
     epochs: dict[str, int] = field(default_factory=dict)  # each group of states gets a new one when it moves
+    claim: Claim | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

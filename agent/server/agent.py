@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import os
+import time
 from collections import Counter
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,8 @@ from ecomobifog.agent.protocol import messages
 from ecomobifog.agent.protocol.notices import Hello, Presence
 from ecomobifog.agent.protocol.topics import Topics
 from ecomobifog.agent.protocol.wire import Malformed
+from ecomobifog.agent.server.shares import OBSERVE_S, CpuShares
+from ecomobifog.agent.server.turns import ProfilingTurns
 from ecomobifog.agent.solving.client import SolverClient
 from ecomobifog.agent.transport import mdns
 from ecomobifog.agent.transport.connect import AnyConnection, connect
@@ -25,7 +28,8 @@ from ecomobifog.testbed.model import Broker, Node, Testbed
 if TYPE_CHECKING:
     from ecomobifog.agent.server.session import Session
 
-MAX_SESSIONS = 128
+# Sessions beyond max_clones, for mobiles that wait for a clone or only read the meter.
+SPARE_SESSIONS = 120
 STATUS_S = 2.0
 
 log = logging.getLogger(__name__)
@@ -49,6 +53,8 @@ class _Server:
         self._host, self._node = host, host.node
         self._topics = Topics(host.testbed.name)
         self._solver = SolverClient(host.node.name)
+        self._shares = CpuShares(host.processor.capacity)
+        self._profiling = ProfilingTurns(self._shares)
         self._sessions: dict[str, Session] = {}
         self._arriving: dict[str, str] = {}
         self._dropped: Counter[str] = Counter()
@@ -65,6 +71,7 @@ class _Server:
         own = self._connections[0]
         self._background.start(service.keep_watchdog_fed())
         self._background.start(self._report(own))
+        self._background.start(self._observe_clones())
         await own.up.wait()
         emulated = " (an emulated device)" if node.emulate else ""
         log.info("%s is ready on %s; CPU speed by %s%s", node.name, node.broker, processor.actuator, emulated)
@@ -110,14 +117,15 @@ class _Server:
             session.gone.set()
             if hello:
                 self._arriving[sender] = hello.run
-        elif hello and len(self._sessions) < MAX_SESSIONS:
+        elif hello and len(self._sessions) < self._node.max_clones + SPARE_SESSIONS:
             self._admit(sender, hello.run)
 
     def _admit(self, mobile: str, run: str) -> None:
         # Imported now, so that an agent with no mobile does not carry what runs an app.
-        from ecomobifog.agent.server.session import Session
+        from ecomobifog.agent.server.session import Commons, Session
 
-        self._sessions[mobile] = session = Session(self._host, self._solver, mobile, run, self._is_full)
+        commons = Commons(self._host, self._solver, self._shares, self._profiling, self._is_full)
+        self._sessions[mobile] = session = Session(commons, mobile, run)
         self._background.start(self._serve_session(session))
 
     async def _serve_session(self, session: "Session") -> None:
@@ -133,6 +141,13 @@ class _Server:
 
     def _is_full(self) -> bool:
         return sum(session.clone is not None for session in self._sessions.values()) >= self._node.max_clones
+
+    async def _observe_clones(self) -> None:
+        while True:
+            since_s = time.monotonic()
+            await asyncio.sleep(OBSERVE_S)
+            work_s = {name: self._host.processor.work_s(name) for name in self._sessions}
+            self._shares.observe(work_s, (now_s := time.monotonic()) - since_s, now_s)
 
     async def _report(self, own: AnyConnection) -> None:
         topic, page = self._topics.notice("status", self._node.name), None

@@ -4,8 +4,9 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from ecomobifog.agent.execution.clone import Clone
 from ecomobifog.agent.execution.workers.pool import TaskFailed, Watchers
@@ -37,11 +38,15 @@ from ecomobifog.agent.protocol.requests import (
     Prepare,
     Probe,
     Request,
+    Reserve,
     Script,
     Solve,
     Solved,
+    SpeedSet,
 )
 from ecomobifog.agent.server import script
+from ecomobifog.agent.server.shares import CpuShares
+from ecomobifog.agent.server.turns import ProfilingTurns
 from ecomobifog.agent.solving.client import SolverClient
 from ecomobifog.agent.transport.network import Listener, Network
 from ecomobifog.agent.transport.probe import probe
@@ -54,14 +59,23 @@ BEAT = Beat(features=[WINDOW])
 log = logging.getLogger(__name__)
 
 
+class Commons(NamedTuple):
+    """What all of a server's sessions share."""
+
+    host: Host
+    solver: SolverClient
+    shares: CpuShares
+    profiling: ProfilingTurns
+    is_full: Callable[[], bool]
+
+
 class Session(Listener):
-    def __init__(
-        self, host: Host, solver: SolverClient, mobile: str, run: str, is_full: Callable[[], bool]
-    ) -> None:
+    def __init__(self, commons: Commons, mobile: str, run: str) -> None:
+        host = commons.host
         self.mobile, self.run = mobile, run
         self.clone: Clone | None = None
         self.gone = asyncio.Event()
-        self._host, self._solver, self._is_full = host, solver, is_full
+        self._commons, self._host, self._solver, self._shares = commons, host, commons.solver, commons.shares
         self._ready = self._solving = self._pinged = self._quiet = False
         self._told_hears: list[str] = []
         self._lifecycle = asyncio.Lock()
@@ -90,6 +104,8 @@ class Session(Listener):
     def on_notice(self, sender: str, notice: Notice, size_bytes: int) -> None:
         match notice:
             case Data() if self.clone and self._ready:
+                if room := self._shares.news(self.mobile):
+                    notice.rooms = (notice.rooms or {}) | {self.network.name: room}
                 self.clone.on_data(sender, notice, size_bytes)
             case Ping() if sender == self.mobile:
                 self._on_ping(notice)
@@ -106,11 +122,15 @@ class Session(Listener):
                 await self._close_clone("its run ended")
                 return Done()
             case Apply():
-                return await self._open_clone().apply(request)
+                return await self._apply(request)
+            case Reserve():
+                self._open_clone()
+                return self._shares.reserve(self.mobile, request.claim, time.monotonic())
             case Prepare():
                 return await self._open_clone().prepare(request)
             case Measure():
-                return await self._open_clone().measure(request)
+                async with self._commons.profiling.take():
+                    return await self._open_clone().measure(request)
             case FetchSamples():
                 return await self._host.samples(request.since_s)
             case Probe():
@@ -191,6 +211,7 @@ class Session(Listener):
             hears=self._told_hears,
             dropped=dict(network.dropped),
             features=list(FEATURES),
+            room=self._shares.room(self.mobile) if self._ready else None,
         )
         network.post(self.mobile, pong)
 
@@ -210,7 +231,7 @@ class Session(Listener):
             )
         async with self._lifecycle:
             if self.clone is None:
-                if self._is_full():
+                if self._commons.is_full():
                     raise Refused(
                         f"it is full, with {node.max_clones} clones; raise its max_clones", busy=True
                     )
@@ -232,8 +253,20 @@ class Session(Listener):
                 # A run that plans nothing streams as soon as it has our offer, and meters that.
                 await asyncio.wait([solver_up])
                 self._ready = True
+                self._shares.join(self.mobile)
                 log.info("opened a clone of %s for %s", asked.app, self.mobile)
-            return Opened(**vars(self._host.offer), libraries=self.clone.workers.graph.libraries)
+            libraries = self.clone.workers.graph.libraries
+            return Opened(**vars(self._host.offer), libraries=libraries, room=self._shares.room(self.mobile))
+
+    async def _apply(self, part: Apply) -> SpeedSet:
+        clone = self._open_clone()
+        self._shares.hold(self.mobile, part, self._host.processor.steps_hz[-1])
+        self._follow_demand()
+        return replace(await clone.apply(part), room=self._shares.room(self.mobile))
+
+    def _follow_demand(self) -> None:
+        processor, shares = self._host.processor, self._shares
+        processor.least_hz = shares.used / shares.capacity * processor.steps_hz[-1]
 
     def _watchers(self, asked: Open) -> Watchers:
         def on_loading(loading: Loading) -> None:
@@ -247,6 +280,8 @@ class Session(Listener):
         async with self._lifecycle:
             if self.clone:
                 self._ready, self._peers = False, {}
+                self._shares.leave(self.mobile)
+                self._follow_demand()
                 await self.clone.close()
                 self.clone = None
                 self.network.channel(self.mobile).paced = False

@@ -12,7 +12,7 @@ from ecomobifog.agent.hardware.actuators.cpu_watch import CpuReading, CpuWatch, 
 from ecomobifog.agent.hardware.actuators.cpufreq import Cpufreq
 from ecomobifog.agent.hardware.actuators.journal import Journal, Postponed
 from ecomobifog.agent.process.commands import CommandRunner, run_command
-from ecomobifog.agent.process.family import descendants
+from ecomobifog.agent.process.family import cpu_clock_s, descendants, descendants_cpu_s
 from ecomobifog.common.sysfs import SYSFS
 from ecomobifog.testbed.model import Node
 
@@ -49,6 +49,8 @@ class Processor:
         self._applied: dict[str, AppliedSpeed] = {}
         # Clones with a worker that could not be put in its group, and why.
         self._strays: dict[str, str] = {}
+        self._workers_cpu_s: dict[str, dict[int, float]] = {}  # by clone and process, as last read
+        self.least_hz = 0.0  # the clock that all clones need together; it holds from the next `set_speed`
         self._closed = False
         self.notes: list[str] = []
 
@@ -78,10 +80,32 @@ class Processor:
         with self._mutex:
             return self._capped(self._all_steps_hz()) if self.actuator == "cpufreq" else self._steps_hz
 
+    @property
+    def capacity(self) -> float:
+        """How many clones can run at top speed at once."""
+        node = self._node
+        cpus = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+        if self.actuator == "cpufreq":
+            cpus = self._cpufreq.worker_cpus() or cpus
+        return max((node.total_cores or min(len(cpus), self._cgroups.ceiling())) / node.cores, 1.0)
+
+    def work_s(self, clone: str) -> float:
+        """What its workers have computed since the last call, in seconds at a clone's top speed."""
+        workers, used_s = self._workers_cpu_s.get(clone, {}), 0.0
+        for pid, before_s in list(workers.items()):
+            if own_s := cpu_clock_s(pid):
+                workers[pid] = own_s + descendants_cpu_s(pid)
+                used_s += max(workers[pid] - before_s, 0)
+            else:
+                del workers[pid]
+        speed = self.applied(clone)
+        return used_s / min(speed.share, 1) * speed.applied_hz / self._steps_hz[-1] / self._node.cores
+
     def adopt(self, clone: str, pid: int) -> None:
         with self._mutex:
             if self._closed:
                 return
+            self._workers_cpu_s.setdefault(clone, {})[pid] = cpu_clock_s(pid) + descendants_cpu_s(pid)
             if self.actuator == "cpufreq" and (cpus := self._cpufreq.worker_cpus()):
                 for member in (pid, *descendants(pid)):
                     with contextlib.suppress(OSError):
@@ -115,7 +139,7 @@ class Processor:
 
     def release(self, clone: str) -> None:
         with self._mutex:
-            for known in (self._asked, self._applied, self._strays):
+            for known in (self._asked, self._applied, self._strays, self._workers_cpu_s):
                 known.pop(clone, None)
             if self.actuator == "cpufreq":
                 self._set_clock()
@@ -214,12 +238,12 @@ class Processor:
         return AppliedSpeed(asked_hz, self._stock_hz, "fixed", 1.0, note)
 
     def _set_clock(self) -> None:
-        """One clock serves all clones, so the most demanding one sets it."""
+        """One clock serves all clones, so the most demanding one sets it, unless together they need more."""
         wishes_hz = [hz for hz in self._asked.values() if hz is not None]
         actuator, held_hz, note = "cpufreq", None, self._stock_note
         try:
             if wishes_hz and len(wishes_hz) == len(self._asked):
-                held_hz, note = self._cpufreq.hold(self._step_for(max(wishes_hz)))
+                held_hz, note = self._cpufreq.hold(self._step_for(max(*wishes_hz, self.least_hz)))
             else:
                 with contextlib.suppress(Postponed):
                     self._cpufreq.restore()

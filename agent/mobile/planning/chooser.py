@@ -1,16 +1,16 @@
 """Which problems to put to the solver, and which of its answers to take.
 
-A choice can take several answers, so these are generators: each yields a question for the solver,
-is sent its answer, and in the end returns the choice.
+A choice can take several answers, so these are generators: each yields a question for the solver or a
+server, is sent its answer, and in the end returns the choice.
 """
 
 from collections.abc import Generator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from ecomobifog.agent.mobile.events import SolverAnswered
-from ecomobifog.agent.mobile.instructions import AskSolver
+from ecomobifog.agent.mobile.events import CpuReserved, SolverAnswered
+from ecomobifog.agent.mobile.instructions import AskSolver, ReserveCpu
 from ecomobifog.agent.mobile.options import MANUAL_TIERS
 from ecomobifog.agent.mobile.plan import Choice
 from ecomobifog.agent.mobile.planning.adaptation import Review, better
@@ -22,6 +22,7 @@ from ecomobifog.agent.mobile.planning.problem import (
     usable_offers,
     with_shared_delays,
 )
+from ecomobifog.agent.mobile.planning.rooms import Rooms
 from ecomobifog.agent.mobile.view import View
 from ecomobifog.agent.protocol.requests import Solve, Verdict
 from ecomobifog.common.typed import Plain
@@ -30,22 +31,43 @@ from ecomobifog.testbed.power import RadioPower
 
 T = TypeVar("T")
 Dialogue = Generator[AskSolver, SolverAnswered, T]
+Negotiation = Generator[AskSolver | ReserveCpu, Any, Choice | None]
+# Then the plan is applied without a reservation, and its server cuts it if need be.
+MOST_REFUSALS = 8
 
 
 class Chooser:
     def __init__(self, view: View) -> None:
         self.problem: Plain | None = None  # the last that a choice came from
         self.in_use: frozenset[str] | None = None  # the nodes of the plan in force
+        self.rooms = Rooms(view)
         self._view = view
 
-    def choose(
-        self, review: Review, margin: float, current: Mapping[str, str] | None
+    def choose(self, review: Review, margin: float, current: Mapping[str, str] | None) -> Negotiation:
+        """None if a pinned task has no node to run on. The plan in force stays while servers are asked."""
+        for _ in range(MOST_REFUSALS):
+            choice = yield from self._choose(review, margin, current, urgent=False)
+            if urgent := bool(choice and choice.feasible is False and self.rooms.yield_to_urgency):
+                choice = yield from self._choose(review, margin, current, urgent=True)
+            if choice is None:
+                break
+            choice = replace(choice, claims=self.rooms.claims_of(choice, urgent))
+            if not (wanted := self.rooms.to_reserve(choice)):
+                break
+            answer: CpuReserved = yield ReserveCpu(wanted)
+            self.rooms.note(answer.rooms)
+            if all(room.admits(wanted[server]) for server, room in answer.rooms.items()):
+                break
+            review = review._replace(search=True)
+        return choice
+
+    def _choose(
+        self, review: Review, margin: float, current: Mapping[str, str] | None, urgent: bool
     ) -> Dialogue[Choice | None]:
-        """None if a pinned task has no node to run on."""
         view = self._view
         if view.options.stream.strategy in MANUAL_TIERS:
             return by_hand(view, review.cause, current)
-        offers = usable_offers(view)
+        offers = usable_offers(view, urgent)
         profiled = {task for node in offers for task in view.profile.nodes[node].tasks}
         if view.options.stock or view.mobile not in offers or profiled != view.graph.tasks.keys():
             return self._unsolved(review)

@@ -122,6 +122,7 @@ class Draft:
             patient_limit_s=view.options.patient_limit_s,
             route=self._steps if own else [],
             epochs=dict(self._epochs),
+            claim=self._choice.claims.get(node),
             rates={
                 receiver: (rate.applied, rate.actuator == "pacing")
                 for (sender, receiver), rate in self._rates.items()

@@ -13,7 +13,7 @@ from ecomobifog.agent.mobile import instructions as do
 from ecomobifog.agent.mobile.instructions import Handlers, Outputs
 from ecomobifog.agent.mobile.plan import AppliedPlan, Choice
 from ecomobifog.agent.mobile.planning.adaptation import Adaptation, Review, as_good
-from ecomobifog.agent.mobile.planning.chooser import Chooser, Dialogue
+from ecomobifog.agent.mobile.planning.chooser import Chooser, Negotiation
 from ecomobifog.agent.mobile.planning.draft import Draft, workers_for
 from ecomobifog.agent.mobile.planning.notes import plan_notes
 from ecomobifog.agent.mobile.view import View
@@ -33,7 +33,7 @@ APPLY_AGAIN_S = 0.05
 @dataclass
 class _Solving:
     review: Review
-    dialogue: Dialogue[Choice | None]
+    dialogue: Negotiation
     choice: Choice | None = None
     outdated: bool = False
 
@@ -72,6 +72,7 @@ class Planner:
             e.ReviewWanted: lambda event, now_s: self._review(Review(event.cause, search=True)),
             e.PeriodMeasured: self._on_period,
             e.SolverAnswered: lambda event, now_s: self._go_on_solving(event),
+            e.CpuReserved: lambda event, now_s: self._go_on_solving(event),
             e.WorkersPrepared: lambda event, now_s: self._end_solving(),
             e.NodeProfiled: lambda event, now_s: self._disturbed.add(event.node),
             e.ProfilingFailed: self._on_profiling_failed,
@@ -181,7 +182,7 @@ class Planner:
             self._solving = _Solving(review, self.chooser.choose(review, self.adaptation.margin, current))
             yield from self._go_on_solving(None)
 
-    def _go_on_solving(self, answer: e.SolverAnswered | None) -> Outputs:
+    def _go_on_solving(self, answer: e.SolverAnswered | e.CpuReserved | None) -> Outputs:
         solving = self._solving
         assert solving
         try:

@@ -9,6 +9,7 @@ from functools import partial
 
 from ecomobifog.agent.execution.steps import cut_into_steps
 from ecomobifog.agent.mobile.planning.app_entries import edge_entries, task_entries
+from ecomobifog.agent.mobile.planning.rooms import within
 from ecomobifog.agent.mobile.view import View
 from ecomobifog.agent.protocol.features import FRAME_KINDS
 from ecomobifog.common.typed import Plain
@@ -38,11 +39,11 @@ LATER_KEYS = frozenset(
 )
 
 
-def usable_offers(view: View) -> dict[str, Offer]:
-    """The nodes that are open and profiled, with the links to them."""
+def usable_offers(view: View, urgent: bool = False) -> dict[str, Offer]:
+    """The nodes that are open and profiled, with the links to them, and the CPU that they have left."""
     mobile, profile = view.mobile, view.profile
     return {
-        node: offer
+        node: within(offer, view.rooms.get(node), urgent)
         for node, offer in view.offers().items()
         if node in profile.nodes
         and (node == mobile or {(mobile, node), (node, mobile)} <= profile.links.keys())

@@ -1,6 +1,7 @@
 """Carry out the planner's instructions: ask a solver, shape links, and hand each node its part."""
 
 import asyncio
+import contextlib
 
 from ecomobifog.agent.hardware.actuators.shaper import Flow, Shaper
 from ecomobifog.agent.mobile import events as e
@@ -9,7 +10,7 @@ from ecomobifog.agent.mobile.membership import Membership
 from ecomobifog.agent.mobile.shell.event_log import EventLog
 from ecomobifog.agent.mobile.shell.nodes import Nodes
 from ecomobifog.agent.protocol.errors import Lost, Refused
-from ecomobifog.agent.protocol.requests import Apply, Solve, Solved, SpeedSet
+from ecomobifog.agent.protocol.requests import Apply, Reserve, Solve, Solved, SpeedSet
 from ecomobifog.agent.solving.service import solve_request
 from ecomobifog.common.background import Background
 from ecomobifog.common.typed import structure
@@ -45,6 +46,13 @@ class Applier:
 
     async def appraise(self, asked: do.Appraise) -> e.Appraised:
         return e.Appraised(await _solve_here(asked.request))
+
+    async def reserve(self, asked: do.ReserveCpu) -> e.CpuReserved:
+        rooms = {}
+        for server, claim in asked.claims.items():
+            with contextlib.suppress(Lost, Refused):  # Applying the plan will find the same.
+                rooms[server] = await self._nodes.ask(server, Reserve(claim=claim), ANSWER_TIMEOUT_S)
+        return e.CpuReserved(rooms)
 
     async def prepare(self, asked: do.PrepareWorkers) -> e.WorkersPrepared:
         starting = [

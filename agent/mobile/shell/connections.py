@@ -110,7 +110,7 @@ class Connections(Listener):
         except Refused as error:
             return e.CloneRefused(server, str(error), error.busy)
         self._remarks.compare(server, opened.libraries)
-        return e.CloneOpened(server, opened.offer())
+        return e.CloneOpened(server, opened.offer(), opened.room)
 
     async def close_clones(self, servers: list[str]) -> None:
         """Have each server undo its settings now, so that they are gone when this run is."""
@@ -124,6 +124,8 @@ class Connections(Listener):
                 arrival = self.clone.router.arrival(sender, notice, size_bytes, time.monotonic())
                 self._tell(e.BeatenTryReturned(notice.number, notice.tasks, [*notice.transfers, arrival]))
             case Data() if self.clone.loaded:
+                if notice.rooms:
+                    self._tell(e.RoomsHeard(notice.rooms))
                 self.clone.on_data(sender, notice, size_bytes)
             case Pong():
                 self._tell(e.PongReceived(sender, notice))

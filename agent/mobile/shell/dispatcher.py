@@ -133,6 +133,8 @@ class Dispatcher:
                 self._spawn(applier.appraise(instruction))
             case do.AskSolver():
                 self._spawn(applier.solve(instruction))
+            case do.ReserveCpu():
+                self._spawn(applier.reserve(instruction))
             case do.PrepareWorkers():
                 self._spawn(applier.prepare(instruction))
             case do.ShapeLinks():

@@ -29,6 +29,7 @@ class SimNode:
         self._clock, self._offset_s = world.clock, clock_offset_s
         self._queue, self._busy = deque(), False
         self._group_of = {t: group for group, tasks in world.app.graph.state_groups().items() for t in tasks}
+        self.room = None  # as of its last opening
         if name == world.mobile:
             self.open()
 
@@ -123,6 +124,12 @@ class SimNode:
             start_s += took_s
         return runs, born
 
+    def compute(self, took_s, then, *arguments):
+        """Alone on its host, a clone never waits for a core."""
+        self._clock.after(took_s, then, *arguments)
+
+    profile = compute
+
     def _work(self):
         while self._queue and not self._busy:
             router, attempt, step = self._queue.popleft()
@@ -139,7 +146,7 @@ class SimNode:
             if trouble == "hung" or took_s > limit_s:
                 trouble, took_s = "hung", limit_s
             result = ({name: values[name] for name in step.keeps}, runs, born)
-            self._clock.after(took_s, self._worked, router, attempt, result, trouble)
+            self.compute(took_s, self._worked, router, attempt, result, trouble)
 
     def _worked(self, router, attempt, result, trouble):
         if (frozen_s := self.frozen_until_s - self._clock.now_s) > 0:

@@ -78,7 +78,7 @@ class SimShell:
         }
         self.tell(e.Tick(heard, awaited))
 
-    def _ask(self, node, serve, answered, lost):
+    def _ask(self, node, serve, answered, lost, spend=None):
         """`serve` runs on the node, and gives the time that it takes and the reply."""
         if node == self.mobile:
             took_s, reply = serve()
@@ -89,7 +89,7 @@ class SimShell:
 
         def arrive():
             took_s, reply = serve()
-            self._clock.after(took_s, self.world.send, node, self.mobile, SMALL_BYTES, back, reply)
+            (spend or self._clock.after)(took_s, self.world.send, node, self.mobile, SMALL_BYTES, back, reply)
 
         def back(reply):
             if self._waiting.pop(number, None):
@@ -129,7 +129,7 @@ class SimShell:
 
         def serve():
             node.open()
-            return 0.3, e.CloneOpened(node.name, node.offer)
+            return 0.3, e.CloneOpened(node.name, node.offer, node.room)
 
         self._ask(node.name, serve, self.tell, lambda why: self.tell(e.ServerFailed(node.name, why)))
 
@@ -161,7 +161,13 @@ class SimShell:
                 node.name, NodeEstimate(frozenset(filter(where.get, where)), top_hz), measured
             )
 
-        self._ask(node.name, serve, self.tell, lambda why: self.tell(e.ProfilingFailed(node.name, None)))
+        self._ask(
+            node.name,
+            serve,
+            self.tell,
+            lambda why: self.tell(e.ProfilingFailed(node.name, None)),
+            node.profile,
+        )
 
     def _ProbeLink(self, asked):
         sender, receiver = hop = asked.hop
@@ -191,6 +197,23 @@ class SimShell:
 
     def _Appraise(self, asked):
         self._clock.after(0.005, self.tell, e.Appraised(self.world.solve(asked.request)))
+
+    def _ReserveCpu(self, asked):
+        rooms, left = {}, list(asked.claims.items())
+
+        def ask_the_next(why=None):
+            if not left:
+                self.tell(e.CpuReserved(rooms))
+                return
+            server, claim = left.pop(0)
+            self._ask(
+                server,
+                lambda: (0, {server: self.world.nodes[server].reserve(claim)}),
+                lambda room: ask_the_next(rooms.update(room)),
+                ask_the_next,
+            )
+
+        ask_the_next()
 
     def _PrepareWorkers(self, asked):
         self._clock.after(0.2, self.tell, e.WorkersPrepared())

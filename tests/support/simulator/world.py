@@ -48,6 +48,7 @@ def _offer(tier, step_w):
 
 class World:
     mobile, servers = "mobile", ("fog", "cloud")
+    links = LINKS
 
     def __init__(
         self,
@@ -65,6 +66,7 @@ class World:
         radio_states=None,
         radios=None,
         tables=None,
+        clock=None,
         **stream,
     ):
         self.app, self.solve, self.frames, self.period_s = app, solve, frames, period_s
@@ -75,20 +77,11 @@ class World:
             radios or dict.fromkeys(self.servers if radio_states else (), "paper"),
             tables or {},
         )
-        self.clock, self.random, self._noise = Clock(), random.Random(seed), noise
-        self.nodes = {
-            name: SimNode(
-                self,
-                name,
-                _offer(name, tables.get(name, ())),
-                slowdown,
-                0 if name == self.mobile else self.random.uniform(0, 1e4),
-            )
-            for name, slowdown in SLOWDOWNS.items()
-        }
+        self.clock, self.random, self._noise = clock or Clock(), random.Random(seed), noise
+        self.nodes = self._make_nodes(tables)
         self.wires = {
             hop: Wire(self.clock, *link)
-            for ends, link in LINKS.items()
+            for ends, link in self.links.items()
             for hop in itertools.permutations(ends)
         }
         self.silent_since_s = {}  # by wire
@@ -99,7 +92,7 @@ class World:
             warm_up_frames=warm_up_frames,
             hedge=hedge,
         )
-        self.shell = SimShell(self, self._setup(options))
+        self.shell = self._make_shell(self._setup(options))
         self.shell.start()
 
     def run(self):
@@ -151,12 +144,29 @@ class World:
         if self.wires[sender, receiver].has_gap:
             self.send(sender, receiver, 100, lambda: None)
 
+    def _make_nodes(self, tables):
+        return {
+            name: SimNode(
+                self,
+                name,
+                _offer(name, tables.get(name, ())),
+                slowdown,
+                0 if name == self.mobile else self.random.uniform(0, 1e4),
+            )
+            for name, slowdown in SLOWDOWNS.items()
+        }
+
+    def _make_shell(self, setup):
+        return SimShell(self, setup)
+
     def _setup(self, options):
         nodes = {
             name: Node(
-                name=name, tier=name, broker=None if name == self.mobile else Broker(name, 1883, False)
+                name=name,
+                tier=node.offer.tier,
+                broker=None if name == self.mobile else Broker(name, 1883, False),
             )
-            for name in self.nodes
+            for name, node in self.nodes.items()
         }
         testbed = Testbed(
             path=Path("simulated"),
@@ -169,14 +179,14 @@ class World:
             security=Security(credentials=Path()),
         )
         radios = {
-            tier: radio_power(
+            server: radio_power(
                 "simulated",
                 self.mobile,
-                tier,
-                tier,
-                Link(radio=self._radios.get(tier), power=self._radio_states.get(tier, {})),
+                server,
+                nodes[server].tier,
+                Link(radio=self._radios.get(server), power=self._radio_states.get(server, {})),
             )
-            for tier in self.servers
+            for server in self.servers
         }
         backhaul = backhaul_power(Link())
         return RunSetup(
@@ -186,6 +196,6 @@ class World:
             testbed=testbed,
             node=nodes[self.mobile],
             offer=self.nodes[self.mobile].offer,
-            radio_power=lambda server, tier: radios[tier],
+            radio_power=lambda server, tier: radios[server],
             backhaul_power=lambda one, other: backhaul,
         )

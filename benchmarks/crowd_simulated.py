@@ -1,0 +1,95 @@
+"""1,000 mobiles on 20 fogs in virtual time, each with the product's own decisions and solver.
+
+python benchmarks/crowd_simulated.py [--mobiles 200 --fogs 4] [--load 0.7] [--seed 0] [--only offers]
+"""
+
+import argparse
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from rig import print_table
+
+sys.path.append(str(Path(__file__).parents[1] / "tests/support"))
+
+from simulator.crowd.run import Crowd
+from simulator.crowd.town import Town, make_town
+from simulator.crowd.yardsticks import central_optimum_w, split_evenly
+
+MOST_FRAMES_TO_SETTLE, LEAST_ON_TIME, MOST_OVER_OPTIMUM = 20, 0.99, 0.10
+WAYS = {
+    "offers": "fogs offer what is left (the product)",
+    "split": "an even static split; each mobile plans for its one fog",
+    "alone": "each mobile plans as if it were alone",
+}
+
+
+class Result(NamedTuple):
+    on_time: float
+    frames_to_settle: int
+    moved: int
+    power_w: float
+
+
+def simulate(town: Town, frames: int, way: str) -> Result:
+    crowd = Crowd(split_evenly(town) if way == "split" else town, offers=way == "offers").run(frames)
+    moved = sum(bool(mobile.moves()) for mobile in crowd.mobiles)
+    return Result(crowd.on_time(), crowd.frames_to_settle(), moved, crowd.power_w(frames // 3))
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--mobiles", type=int, default=1000)
+    parser.add_argument("--fogs", type=int, default=20)
+    parser.add_argument("--reach", type=int, default=4, help="how many fogs each mobile reaches")
+    parser.add_argument("--load", type=float, default=0.7, help="all the work, over all the fogs' cores")
+    parser.add_argument("--frames", type=int, default=40, help="at least, for the mobile that starts last")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", choices=WAYS, action="append")
+    args = parser.parse_args()
+    if min(args.mobiles, args.fogs, args.reach, args.load) <= 0 or args.frames <= MOST_FRAMES_TO_SETTLE:
+        parser.error(f"give sizes above zero, and more than {MOST_FRAMES_TO_SETTLE} frames")
+    town, ways = make_town(args.mobiles, args.fogs, args.seed, args.load, args.reach), args.only or list(WAYS)
+    with ProcessPoolExecutor(2) as pool:
+        running = pool.map(partial(simulate, town, args.frames), ways)
+        optimum_w = pool.submit(central_optimum_w, town).result()
+        results = dict(zip(ways, running, strict=True))
+    idle_w = sum(mobile.offer.power.idle_w for mobile in town.mobiles)
+    cores = sum(fog.cores for fog in town.fogs.values())
+    print(f"{args.mobiles} mobiles; {args.fogs} fogs with {cores} cores; load {town.load:.0%}\n")
+
+    def over(power_w: float, without_w: float) -> str:
+        return f"{(power_w - without_w) / (optimum_w - without_w) - 1:+.1%}" if optimum_w else "unknown"
+
+    rows = [
+        [
+            WAYS[way],
+            f"{r.on_time:.2%}",
+            r.frames_to_settle,
+            r.moved,
+            f"{r.power_w:.0f}",
+            over(r.power_w, 0),
+            over(r.power_w, idle_w),
+        ]
+        for way, r in results.items()
+    ]
+    bound = f"{optimum_w:.0f}" if optimum_w else "no assignment found"
+    rows.append(["a central optimum (lower bound)", "", "", "", bound, "", ""])
+    header = ["", "on time", "frames to settle", "mobiles that moved", "W, modelled", "over the optimum"]
+    print_table([*header, "the same, without the mobiles' idle power"], rows)
+    if (ours := results.get("offers")) is None:
+        return 0
+    targets = {
+        "settling": ours.frames_to_settle <= MOST_FRAMES_TO_SETTLE,
+        "frames on time": ours.on_time >= LEAST_ON_TIME,
+        "energy": not optimum_w or ours.power_w <= (1 + MOST_OVER_OPTIMUM) * optimum_w,
+    }
+    if missed := [name for name, met in targets.items() if not met]:
+        print(f"\nMissed: {', '.join(missed)}")
+    return int(bool(missed))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
