@@ -1,15 +1,17 @@
 """Memory and CPU: an idle agent, a long stream, a source that is too fast, and 20 mobiles on one fog.
 
-python benchmarks/footprint.py [--only idle] [--against PYTHON] [--rounds 1]
+python benchmarks/footprint.py [--only idle] [--against PYTHON] [--rounds 1] [--idle-seconds 10]
 """
 
 import argparse
 import contextlib
+import functools
 import itertools
 import json
 import os
 import statistics
 import subprocess
+import sys
 import tempfile
 import time
 from collections import defaultdict
@@ -24,6 +26,8 @@ from rig import APPS, Run, lab_of, print_table, write_testbed
 
 Figures = dict[tuple[str, str], float]  # by what was measured, and its unit
 MOBILES = 20
+MOST_IDLE_MB = 36
+IDLE_AGENTS = ("idle fog: agent", "fog with a waiting mobile: agent", "waiting mobile: agent")
 # A word in the module that a child process runs. Releases differ in the rest of its name.
 ROLES = {"worker": "worker", "workers": "worker", "solving": "solver", "tc_helper": "netlink helper"}
 
@@ -70,15 +74,15 @@ def labelled(what: str, used: dict[str, tuple[float, float]]) -> Figures:
     }
 
 
-def idle(folder: Path, python: str) -> Figures:
+def idle(folder: Path, python: str, seconds: float = 10) -> Figures:
     with lab_of(write_testbed(folder, APPS / "waiting.py"), python=python) as lab:
         time.sleep(2)
-        figures = labelled("idle fog", usage(lab.agents["fog"].pid, 30))
+        figures = labelled("idle fog", usage(lab.agents["fog"].pid, seconds))
         run = Run(lab, folder / "waiting")
         run.wait(lambda: len(run.events("server-open")) == 2, "the clones")
         time.sleep(3)
-        figures |= labelled("fog with a waiting mobile", usage(lab.agents["fog"].pid, 20))
-        return figures | labelled("waiting mobile", usage(run.process.pid, 20))
+        figures |= labelled("fog with a waiting mobile", usage(lab.agents["fog"].pid, seconds))
+        return figures | labelled("waiting mobile", usage(run.process.pid, seconds))
 
 
 def growth(folder: Path, python: str, app: str, flags: Sequence[str], what: str) -> Figures:
@@ -151,15 +155,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=PARTS, action="append")
     parser.add_argument("--rounds", type=int, default=1)
+    parser.add_argument("--idle-seconds", type=float, default=10, help="for each of the three idle figures")
     add_against(parser)
     args = parser.parse_args()
+    parts = PARTS | {"idle": functools.partial(idle, seconds=args.idle_seconds)}
     installs = pythons(args.against)
     measured: dict[tuple[str, str], list[list[float]]] = defaultdict(lambda: [[] for _ in installs])
     for part in args.only or PARTS:
         for index in itertools.chain.from_iterable(interleaved(len(installs), args.rounds)):
             # A part sets variables for its app, which must not reach the next part.
             with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ):
-                for key, value in PARTS[part](Path(folder), installs[index]).items():
+                for key, value in parts[part](Path(folder), installs[index]).items():
                     measured[key][index].append(value)
     rows = []
     for key, (own, *others) in measured.items():
@@ -167,6 +173,13 @@ def main() -> None:
         for other in others:
             cells += [show(other), ratio(own, other) if len(own) == len(other) else ""]
     print_table(["", "unit", "median", *(["other install", "this / other"] if args.against else [])], rows)
+    missed = []
+    for name in IDLE_AGENTS:
+        if (name, "MB") in measured:
+            own_mb, *others_mb = map(statistics.median, measured[name, "MB"])
+            if own_mb > (most_mb := min([MOST_IDLE_MB, *others_mb])):
+                missed.append(f"Missed: {name} uses {own_mb:.1f} MB, which is over {most_mb:.1f}")
+    sys.exit("\n".join(missed) or None)
 
 
 if __name__ == "__main__":

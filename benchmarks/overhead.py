@@ -1,6 +1,9 @@
 """What the runtime adds to a frame, compared with bare MQTT and Dask in the same run.
 
-python benchmarks/overhead.py [--rounds 9] [--against PYTHON]
+python benchmarks/overhead.py [--rounds 7] [--against PYTHON] [--no-dask]
+
+It exits with 1 if an empty frame takes over 2 times as long as bare MQTT, if an 8 MiB frame reaches under
+70 % of its rate, or if a row is worse than in the other install. Each ratio is the median of the rounds'.
 """
 
 import argparse
@@ -9,6 +12,7 @@ import json
 import os
 import statistics
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -33,6 +37,7 @@ NODES = {
 }
 # Our own messages for this app, with their headers and measurements, are of about this size.
 MESSAGE_BYTES = 400
+MOST_TIMES_BARE, LEAST_OF_BARE = 2.0, 0.7
 
 Rows = list[list[str]]
 
@@ -65,6 +70,11 @@ def row(name: str, values: Sequence[list[float]], show: Callable[[float], str], 
     return cells
 
 
+def check(name: str, values: list[float], others: list[float], most: float, missed: list[str]) -> None:
+    if (times := statistics.median(a / b for a, b in zip(values, others, strict=True))) > most:
+        missed.append(f"Missed: {name} is {times:.2f}, and may be at most {most:.2f}")
+
+
 def dask_frame_s(frames: int) -> float:
     from distributed import Client, LocalCluster
 
@@ -84,7 +94,7 @@ def dask_frame_s(frames: int) -> float:
     return statistics.median(times_s[5:])
 
 
-def empty_frames(folder: Path, rounds: int, installs: Sequence[str]) -> Rows:
+def empty_frames(folder: Path, rounds: int, installs: Sequence[str], missed: list[str], dask: bool) -> Rows:
     bare_s: list[float] = []
     frame_s, period_s = [[] for _ in installs], [[] for _ in installs]
     with labs_of(write_testbed(folder, APPS / "empty.py", nodes=NODES), installs) as labs:
@@ -98,25 +108,30 @@ def empty_frames(folder: Path, rounds: int, installs: Sequence[str]) -> Rows:
                 frame_s[index].append(summary["median_time_s"])
                 span_s = summary["last_end_s"] - summary["first_start_s"]
                 period_s[index].append(span_s / summary["frames_done"])
-    dask_s = dask_frame_s(60)
+    dask_s = dask_frame_s(60) if dask else None
+    check("an empty frame's time over bare MQTT's", frame_s[0], bare_s, MOST_TIMES_BARE, missed)
+    for name, (own_s, *others_s) in {"time": frame_s, "period": period_s}.items():
+        for other_s in others_s:
+            check(f"an empty frame's {name} over the other install's", own_s, other_s, 1, missed)
 
     def show(time_s: float) -> str:
         return f"{time_s * 1e3:.2f} ms"
 
     def compared(name: str, times_s: Sequence[list[float]]) -> list[str]:
         own_s = times_s[0]
-        note = f"{ratio(own_s, bare_s)} × bare MQTT, {statistics.median(own_s) / dask_s:.3f} × Dask"
+        note = f"{ratio(own_s, bare_s)} × bare MQTT"
+        note += f", {statistics.median(own_s) / dask_s:.3f} × Dask" if dask_s else ""
         return row(name, times_s, show, note)
 
     return [
         row("four bare MQTT hops", [bare_s], show),
-        row("nine empty tasks on Dask distributed", [[dask_s]], show),
+        *([row("nine empty tasks on Dask distributed", [[dask_s]], show)] if dask_s else []),
         compared("nine empty tasks, start to result", frame_s),
         compared("the same, mean of frame to frame, with source and sink", period_s),
     ]
 
 
-def large_outputs(folder: Path, rounds: int, installs: Sequence[str]) -> Rows:
+def large_outputs(folder: Path, rounds: int, installs: Sequence[str], missed: list[str]) -> Rows:
     bits, nodes = 8 * SIZE_BYTES, {name: NODES[name] for name in ("mobile", "fog")}
     bare_bps: list[float] = []
     moved_bps, frame_bps = [[] for _ in installs], [[] for _ in installs]
@@ -134,6 +149,9 @@ def large_outputs(folder: Path, rounds: int, installs: Sequence[str]) -> Rows:
                 frame_bps[index].append(bits / run.result()["median_time_s"])
                 sent = [each for each in run.table("transfers") if each["sender"] == "mobile"]
                 moved_bps[index].append(bits / statistics.median(float(each["duration_s"]) for each in sent))
+    check("an 8 MiB frame's time over bare MQTT's", bare_bps, frame_bps[0], 1 / LEAST_OF_BARE, missed)
+    for other_bps in frame_bps[1:]:
+        check("an 8 MiB frame's time over the other install's", other_bps, frame_bps[0], 1, missed)
 
     def show(rate_bps: float) -> str:
         return f"{rate_bps / 1e9:.2f} Gbit/s"
@@ -150,14 +168,17 @@ def large_outputs(folder: Path, rounds: int, installs: Sequence[str]) -> Rows:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--no-dask", action="store_true", help="leave out the comparison that needs Dask")
     add_against(parser)
     args = parser.parse_args()
+    missed: list[str] = []
     with tempfile.TemporaryDirectory() as folder:
-        settings = Path(folder), args.rounds, pythons(args.against)
-        rows = [*empty_frames(*settings), *large_outputs(*settings)]
+        settings = Path(folder), args.rounds, pythons(args.against), missed
+        rows = [*empty_frames(*settings, dask=not args.no_dask), *large_outputs(*settings)]
     header = ["", "median", "ratio", *(["other install", "this / other"] if args.against else [])]
     print_table(header, [cells + [""] * (len(header) - len(cells)) for cells in rows])
+    sys.exit("\n".join(missed) or None)
 
 
 if __name__ == "__main__":

@@ -7,10 +7,12 @@ A choice among words is a `Literal`.
 
 import dataclasses
 import functools
-import itertools
 import math
+import operator
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
+
+from ecomobifog.common import exact_fit
 
 if TYPE_CHECKING:
     from cattrs import Converter
@@ -23,6 +25,8 @@ Plain = dict[str, Any]
 # A field's metadata, where its key is left out while it has its default.
 OMIT_DEFAULT: Plain = {"omit_if_default": True}
 
+_ATOMS = (bool, int, float, str)
+
 
 class ShapeError(ValueError):
     """Plain data does not fit its class. The message names the field."""
@@ -30,23 +34,36 @@ class ShapeError(ValueError):
 
 def structure(data: object, kind: type[T]) -> T:
     try:
+        fitted: T = exact_fit.reader(kind)(data)  # type: ignore[arg-type]
+    except Exception:
+        return convert(data, kind)
+    return fitted
+
+
+def convert(data: object, kind: type[T]) -> T:
+    """As `structure`, by cattrs alone."""
+    try:
         return converter().structure(data, kind)
     except Exception:  # cattrs lets through whatever a wrong shape happens to raise
         raise ShapeError(_explain(data, kind)) from None
 
 
 def unstructure(value: object) -> Any:
-    return converter().unstructure(value)
+    return value if value is None or type(value) in _ATOMS else converter().unstructure(value)
 
 
 def as_fields(value: Any) -> Plain:
     """One level of a dataclass. Sending needs no checks, so an idle agent need not load cattrs for it."""
-    return {key: getattr(value, name) for name, key in _keys(value.__class__)}
+    keys, read = _reader(value.__class__)
+    return dict(zip(keys, read(value), strict=False))
 
 
 @functools.cache
-def _keys(kind: type) -> list[tuple[str, str]]:
-    return [(field.name, field.metadata.get("rename", field.name)) for field in dataclasses.fields(kind)]
+def _reader(kind: type) -> tuple[list[str], Callable[[object], tuple[Any, ...]]]:
+    fields = dataclasses.fields(kind)
+    # Two more names, since `attrgetter` gives a tuple only for two or more.
+    read = operator.attrgetter(*(field.name for field in fields), "__class__", "__class__")
+    return [field.metadata.get("rename", field.name) for field in fields], read
 
 
 def renamed(key: str) -> Plain:
@@ -82,7 +99,7 @@ def converter(detailed: bool = False) -> "Converter":
     # Any iterable would pass for a list, and "abc" would become three names.
     made.register_structure_hook_factory(
         lambda kind: getattr(kind, "__origin__", None) is list,
-        lambda kind: _list_hook(kind, _from((list, tuple), list_structure_factory(kind, made))),
+        lambda kind: _from((list, tuple), list_structure_factory(kind, made)),
     )
     made.register_structure_hook_factory(_is_flat_row, lambda kind: _row_hook(kind, made))
     return made
@@ -100,30 +117,6 @@ def _row_hook(kind: Any, made: "Converter") -> Callable[[Any, Any], Any]:
             made.structure(cell, its) for cell, its in zip(value, shape, strict=True)
         ),
     )
-
-
-def _list_hook(kind: Any, one_by_one: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """Each hop checks a frame's whole trace, so the usual list passes without a call for each item."""
-    (item,) = kind.__args__
-    if item in (bool, int, str):
-        return lambda value, _: (
-            value[:] if type(value) is list and {*map(type, value)} <= {item} else one_by_one(value, kind)
-        )
-    if not _is_flat_row(item):
-        return one_by_one
-    shape = list(item.__annotations__.values())
-    floats, make = [cell is float for cell in shape], functools.partial(tuple.__new__, item)
-
-    def rows(value: Any, _: Any) -> Any:
-        if type(value) is list and {*map(type, value)} == {list} and {*map(len, value)} == {len(shape)}:
-            cells = [*itertools.chain.from_iterable(value)]
-            if [*map(type, cells)] == shape * len(value) and math.isfinite(
-                sum(itertools.compress(cells, floats * len(value)))
-            ):
-                return [*map(make, value)]
-        return one_by_one(value, kind)
-
-    return rows
 
 
 def _from(plain: type | tuple[type, ...], hook: Callable[[Any, Any], T]) -> Callable[[Any, Any], T]:

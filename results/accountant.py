@@ -1,5 +1,6 @@
 """Charge all that a run does to its start or to one of its frames, once. No I/O."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -60,6 +61,7 @@ class Accountant:
         self._charged = Counters(TrafficTotals({}, {}), {}, 0.0)
         self._charged_bytes: Counter[Hop] = Counter()
         self._best_bps: dict[Hop, float] = defaultdict(float)
+        self._max_bps: dict[Hop, float] = {}
         self.last_done: Outcome | None = None
         self._last_end_s: float | None = None
 
@@ -71,7 +73,7 @@ class Accountant:
 
     def begin(self, reading: Counters) -> None:
         """The stream starts. All before was the cost of starting."""
-        parts = self._between_frames(reading, {})
+        parts = self._between_frames(reading, use_between(self._charged.traffic, reading.traffic), {})
         self.start = StartRecord(
             energy_modelled_j=total_j(parts),
             energy_parts=[PartRecord(node=p.node, part=p.part, energy_modelled_j=p.dynamic_j) for p in parts],
@@ -88,7 +90,8 @@ class Accountant:
         radios = use_between(self._charged.traffic, reading.traffic)
         if outcome.plan:
             self._follow_rates(outcome)
-            own = modelled_energy(outcome, {hop: self._full_bps(hop) for hop in self._radio_hops()})
+            used = {transfer[:2] for transfer in outcome.transfers}
+            own = modelled_energy(outcome, {hop: self._full_bps(hop) for hop in used if self._is_radio(hop)})
         else:
             own = [EnergyPart(self._mobile, CPU, self._offer.power.idle_w * outcome.span_s, 0)]
         if outcome.runs:
@@ -96,13 +99,13 @@ class Accountant:
         others = [
             part for lost in outcome.lost for part in lost_energy(lost, self._like(lost.plan.placement))
         ]
-        frame_bytes: Counter[Hop] = Counter()
+        in_flight_bytes: dict[Hop, int] = {}
         for transfer in outcome.transfers:
-            if outcome.plan and (hop := (transfer.sender, transfer.receiver)) in outcome.plan.link_power:
-                frame_bytes[hop] += transfer.size_bytes
-        self._charged_bytes.update(frame_bytes)
-        # The frames behind it in a pipeline have sent data too, which they will pay for themselves.
-        others += self._between_frames(reading, {hop: n * outcome.behind for hop, n in frame_bytes.items()})
+            if outcome.plan and (hop := transfer[:2]) in outcome.plan.link_power:
+                self._charged_bytes[hop] += transfer.size_bytes
+                # The frames behind it in a pipeline have sent data too, which they will pay for themselves.
+                in_flight_bytes[hop] = in_flight_bytes.get(hop, 0) + transfer.size_bytes * outcome.behind
+        others += self._between_frames(reading, radios, in_flight_bytes)
         parts = _merged([*own, *others])
         return Charge(parts, total_j(others if outcome.status == "done" else parts), agent_j, radios)
 
@@ -130,13 +133,16 @@ class Accountant:
         speed = outcome.plan.speeds.get(self._mobile) if outcome.plan else None
         return power.dynamic_w((speed and speed.actuator == "cpufreq" and speed.applied) or power.top_hz)
 
-    def _between_frames(self, reading: Counters, in_flight_bytes: dict[Hop, int]) -> list[EnergyPart]:
+    def _between_frames(
+        self, reading: Counters, radios: Mapping[str, RadioUse], in_flight_bytes: dict[Hop, int]
+    ) -> list[EnergyPart]:
         before, self._charged = self._charged, reading
         parts = [
             EnergyPart(node, PROFILING, 0, joules - before.profiling_j.get(node, 0))
             for node, joules in reading.profiling_j.items()
+            if joules != before.profiling_j.get(node)
         ]
-        for name, use in use_between(before.traffic, reading.traffic).items():
+        for name, use in radios.items():
             power = self.traffic.radios[name].power
             joules = power.base_w * use.awake_s + power.wake_w * power.wake_s * use.wake_ups
             parts.append(EnergyPart(self._mobile, name, 0, joules))
@@ -157,15 +163,18 @@ class Accountant:
             share = power.server_share if end == server else 1
             yield EnergyPart(end, f"other traffic with {other}", 0, share * watts * 8 * size_bytes / rate_bps)
 
-    def _radio_hops(self) -> list[Hop]:
-        servers = list(self.traffic.links)
-        return [hop for server in servers for hop in ((self._mobile, server), (server, self._mobile))]
+    def _is_radio(self, hop: Hop) -> bool:
+        return self._mobile in hop and hop[hop[0] == self._mobile] in self.traffic.links
 
     def _full_bps(self, hop: Hop) -> float:
         """What a link gives unless faded: its model's rate, or its best in this run, up to its cap."""
-        up, link = hop[0] == self._mobile, self._testbed.link(*hop)
-        full_bps = max(self.traffic.links[hop[up]].power.at_rate_bps, self._best_bps[hop])
-        return min(full_bps, (link.max_up_bps if up else link.max_down_bps) or full_bps)
+        up = hop[0] == self._mobile
+        if hop not in self._max_bps:
+            link = self._testbed.link(*hop)
+            self._max_bps[hop] = (link.max_up_bps if up else link.max_down_bps) or math.inf
+        return min(
+            max(self.traffic.links[hop[up]].power.at_rate_bps, self._best_bps[hop]), self._max_bps[hop]
+        )
 
     def _follow_rates(self, outcome: Outcome) -> None:
         plan = outcome.plan

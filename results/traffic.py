@@ -4,7 +4,7 @@ It holds running totals only, so its memory is fixed, and a packet costs a few a
 """
 
 import math
-from collections import defaultdict
+import operator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -81,17 +81,22 @@ class TrafficLog:
         return self.links[server]
 
     def totals(self) -> TrafficTotals:
-        links_bytes = {server: (link.sent_bytes, link.received_bytes) for server, link in self.links.items()}
-        radios = {}
+        links_bytes, radios = {}, {}
         for name, radio in self.radios.items():
-            sent, received = zip(*(links_bytes[server] for server in radio.servers), strict=True)
-            radios[name] = RadioUse(radio.awake_s, radio.wake_ups, sum(sent), sum(received))
+            sent_bytes = received_bytes = 0
+            for server in radio.servers:
+                link = self.links[server]
+                links_bytes[server] = link.sent_bytes, link.received_bytes
+                sent_bytes, received_bytes = (
+                    sent_bytes + link.sent_bytes,
+                    received_bytes + link.received_bytes,
+                )
+            radios[name] = RadioUse(radio.awake_s, radio.wake_ups, sent_bytes, received_bytes)
         return TrafficTotals(radios, links_bytes)
 
 
 def use_between(before: TrafficTotals, after: TrafficTotals) -> dict[str, RadioUse]:
-    earlier = defaultdict(RadioUse, before.radios)
     return {
-        name: RadioUse._make(now - then for now, then in zip(use, earlier[name], strict=True))
+        name: RadioUse._make(map(operator.sub, use, before.radios[name])) if name in before.radios else use
         for name, use in after.radios.items()
     }

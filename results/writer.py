@@ -13,7 +13,7 @@ import tomli_w
 
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.paths import write_whole
-from ecomobifog.common.typed import Plain, unstructure
+from ecomobifog.common.typed import Plain, as_fields, unstructure
 from ecomobifog.results.accountant import Charge
 from ecomobifog.results.outcome import Outcome, SinkInputs
 from ecomobifog.results.samples import Sample
@@ -164,7 +164,7 @@ class Records:
 
     def event(self, event: EventRecord, facts: Plain | None = None) -> None:
         """`facts` follow the event's own fields."""
-        line = json.dumps(unstructure(event) | (facts or {}))
+        line = json.dumps(as_fields(event) | (facts or {}), default=unstructure)
         with self._events_turn, self._keeping_errors():
             self._events.write(line + "\n")
 

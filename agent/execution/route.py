@@ -26,13 +26,15 @@ class Route:
         # A mobile of the first release sends only our own steps. Its apps never skip.
         self.steps = plan.route or [replace(step, node=node) for step in plan.steps]
         self.own = [index for index, step in enumerate(self.steps) if step.node == node]
+        self.unskipped_sends = [[Send(*send) for send in step.sends] for step in self.steps]
+        self.sends_to_itself = any(node in dict(self.steps[index].sends) for index in self.own)
         self.after_skipping = functools.lru_cache(64)(self._after_skipping)
 
     def sends(self, index: int, known: frozenset[str], skipped: frozenset[str]) -> list[Send]:
         """What this step sends. `known` was skipped before it ran, and `skipped` is now."""
         step = self.steps[index]
         if not skipped:
-            return [Send(peer, names) for peer, names in step.sends]
+            return self.unskipped_sends[index]
         later = [(at, live) for at, live in enumerate(self.after_skipping(skipped)) if live]
         sends = {}
         for peer, names in step.sends:

@@ -108,7 +108,7 @@ class FrameRouter:
         return attempt
 
     def arrival(self, sender: str, data: Data, size_bytes: int, now_s: float) -> Arrival:
-        outputs = sum(not name.startswith(TURN) for name in data.names)
+        outputs = len([name for name in data.names if not name.startswith(TURN)])
         previous_s, self._arrivals_s[sender] = self._arrivals_s.get(sender, 0.0), now_s
         return Arrival(sender, self._node, outputs, size_bytes, data.sent_s, now_s, previous_s)
 
@@ -146,7 +146,7 @@ class FrameRouter:
         if (step := self._first_live_step(attempt)) is None:
             self.end(attempt.ticket.number)
             return None
-        if not all(name in attempt.values for name in step.needs):
+        if not all(map(attempt.values.__contains__, step.needs)):
             return None
         if not self._continuity.tasks.isdisjoint(step.tasks):
             if (inputs := self._continuity.inputs(step.tasks, attempt.ticket.frame, attempt.flow)) is None:
@@ -157,13 +157,16 @@ class FrameRouter:
 
     def ran(
         self, attempt: Try, outputs: Mapping[str, Blob], runs: Sequence[TaskRun], born: Mapping[str, Birth]
-    ) -> list[Send]:
+    ) -> Sequence[Send]:
         ticket, route, known = attempt.ticket, attempt.route, attempt.flow.skipped
         index = route.own[attempt.position]
         attempt.values.update(outputs)
         attempt.tasks += runs
-        self._continuity.keep_results((ticket.frame, ticket.number), outputs)
+        if self._continuity.tasks:
+            self._continuity.keep_results((ticket.frame, ticket.number), outputs)
         made = attempt.values if index == 0 else outputs
+        if not (born or known or route.sends_to_itself) and all(made.values()):
+            return route.unskipped_sends[index]
         skipped = [name for name, value in made.items() if not value and not name.startswith(TURN)]
         if born or (skipped and route.plan.route):
             self._learn(attempt, DataFlow(skipped=tuple(skipped), born=dict(born)))
@@ -198,7 +201,7 @@ class FrameRouter:
 
     def _first_live_step(self, attempt: Try) -> Step | None:
         route, flow = attempt.route, attempt.flow
-        steps = route.after_skipping(frozenset(flow.skipped))
+        steps = route.after_skipping(frozenset(flow.skipped)) if flow.skipped else route.steps
         while attempt.position < len(route.own) and steps[route.own[attempt.position]] is None:
             attempt.position += 1
         if self._continuity.tasks:
@@ -219,4 +222,7 @@ class FrameRouter:
         )
 
     def _held_bytes(self) -> int:
-        return sum(len(value) for attempt in self._tries.values() for value in attempt.values.values())
+        held_bytes = 0
+        for attempt in self._tries.values():
+            held_bytes += sum(map(len, attempt.values.values()))
+        return held_bytes

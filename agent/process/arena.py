@@ -75,10 +75,10 @@ class Arena:
         room[:] = value
         return self.share(room)
 
-    def place_of(self, view: memoryview) -> Place | None:
+    def place_of(self, value: Blob) -> Place | None:
         for region in self._regions:
-            if region.loan() is view.obj:
-                return Place(region.at, region.size_bytes, _address(view) - region.address, len(view))
+            if isinstance(value, memoryview) and region.loan() is value.obj:
+                return Place(region.at, region.size_bytes, _address(value) - region.address, len(value))
         return None
 
     def close(self) -> None:

@@ -8,7 +8,7 @@ import signal
 import socket
 from collections.abc import Callable
 
-from ecomobifog.agent.process.framing import SIZE, frame
+from ecomobifog.agent.process.framing import SIZES, frame, unframe
 from ecomobifog.agent.protocol import wire
 
 Answer = Callable[[wire.Message], wire.Message]
@@ -66,20 +66,20 @@ def answer_requests(argv: list[str], answer: Answer, idle_work: Callable[[], boo
 def _receive(sock: socket.socket) -> wire.Message:
     """A small request takes one read. The next is not sent before this one is answered."""
     start = b""
-    while len(start) < SIZE.size:
+    while len(start) < SIZES.size:
         if not (more := sock.recv(_FIRST_READ_BYTES)):
             raise ConnectionResetError
         start += more
-    (size_bytes,), have = SIZE.unpack_from(start), len(start) - SIZE.size
+    size_bytes, have = SIZES.unpack_from(start)[0], len(start)
     if have == size_bytes:
-        return wire.unpack(start[SIZE.size :])
+        return unframe(start)
     whole = memoryview(bytearray(size_bytes))
-    whole[:have] = start[SIZE.size :]
+    whole[:have] = start
     while have < size_bytes:
         if not (read_bytes := sock.recv_into(whole[have:], 0, socket.MSG_WAITALL)):
             raise ConnectionResetError
         have += read_bytes
-    return wire.unpack(whole)
+    return unframe(whole)
 
 
 def _blank(descriptor: int) -> None:

@@ -56,6 +56,20 @@ def children_cpu_s() -> float:
     return _reaped_cpu_s()
 
 
+class ChildrenClock:
+    """`children_cpu_s`, in laps. It spares a process that never starts another most of the system calls."""
+
+    def __init__(self) -> None:
+        self.used = False  # whether a child has ever been seen
+        self._total_s = 0.0
+
+    def lap_s(self) -> float:
+        """Since the last call."""
+        before_s, self._total_s = self._total_s, children_cpu_s()
+        self.used = self.used or self._total_s > 0
+        return max(self._total_s - before_s, 0)  # The sum falls if a process is orphaned.
+
+
 def cpu_clock_s(pid: int) -> float:
     """One process's CPU time, by the clock that clock_getcpuclockid(3) names. /proc has ticks of 10 ms."""
     try:

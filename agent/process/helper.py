@@ -7,11 +7,11 @@ import socket
 import time
 from collections.abc import Callable, Mapping, Sequence
 
-from ecomobifog.agent.process.framing import SIZE, frame
+from ecomobifog.agent.process.framing import SIZES, frame, unframe
 from ecomobifog.agent.protocol import wire
 from ecomobifog.common import spawn
 
-_SIZE_BYTES, _SMALL_BYTES = SIZE.size, 2**14
+_SMALL_BYTES = 2**14
 _SOCKET_BUFFER_BYTES = 2**22
 
 
@@ -108,20 +108,19 @@ class Helper(asyncio.BufferedProtocol):
         return spawn.describe_exit(await asyncio.to_thread(self._process.wait))
 
     def get_buffer(self, sizehint: int) -> memoryview:
-        return self._buffer[self._have :]
+        return self._buffer[self._have :] if self._have else self._buffer
 
     def buffer_updated(self, nbytes: int) -> None:
         """A small answer takes one read. A large one is read straight into a buffer of its own."""
         self._have += nbytes
-        size_bytes = _SIZE_BYTES + int.from_bytes(self._buffer[:_SIZE_BYTES])
-        if self._have < _SIZE_BYTES:
+        if self._have < SIZES.size:
             return
+        size_bytes = SIZES.unpack_from(self._buffer)[0]
         if size_bytes > len(self._buffer):
             self._buffer = memoryview(bytearray(size_bytes))
             self._buffer[: self._have] = self._small[: self._have]
         elif self._have == size_bytes:
-            whole = self._buffer[_SIZE_BYTES:size_bytes]
-            reply = wire.unpack(bytes(whole) if self._buffer is self._small else whole)
+            reply = unframe(bytes(self._small[:size_bytes]) if self._buffer is self._small else self._buffer)
             self._buffer, self._have = self._small, 0
             self._settle(reply)
 
@@ -180,7 +179,8 @@ class BlockingHelper:
             self._socket.settimeout(timeout_s)
             try:
                 self._socket.sendall(b"".join(frame(request)))
-                return wire.unpack(self._read(SIZE.unpack(self._read(SIZE.size))[0]))
+                sizes = self._read(SIZES.size)
+                return unframe(sizes + self._read(SIZES.unpack(sizes)[0] - SIZES.size))
             except (ConnectionError, TimeoutError) as error:
                 spawn.wait_or_kill(self._process, 0)
                 if isinstance(error, TimeoutError):

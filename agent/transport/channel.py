@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import functools
-import secrets
+import os
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -24,6 +24,10 @@ ASK_AGAIN_S = 0.2
 GIVE_UP_S = 10.0
 
 
+def _random_id() -> int:
+    return int.from_bytes(os.urandom(8))
+
+
 class Channel:
     def __init__(
         self, connection: AnyConnection, topic: str, dropped: Counter[str], lend: wire.Lend = wire.no_room
@@ -38,7 +42,7 @@ class Channel:
         self.cap_bps: float | None = None
         self.cut = False
         self._topic = topic
-        self._boot, self._sequence = secrets.randbits(64), 0
+        self._boot, self._sequence = _random_id(), 0
         self._bulk = asyncio.Lock()
         self._window, self._reassembly = window.Window(), window.Reassembly(lend)
         self._answered = asyncio.Event()
@@ -54,7 +58,10 @@ class Channel:
             return False
         parts = wire.pack(message)
         total, pace_bps = sum(map(len, parts)), self._pace_bps(self.expected_bps if self.paced else None)
-        if (pace_bps and 8 * total > pace_bps * SHORTEST_WAIT_S) or total > min(
+        if pace_bps and 8 * total > pace_bps * SHORTEST_WAIT_S:
+            return False
+        surely_one_chunk = total <= SMALLEST_CHUNK_BYTES and not self.connection.size_limit
+        if not surely_one_chunk and total > min(
             self._chunk_bytes(total, pace_bps, False), UNACKNOWLEDGED_BYTES
         ):
             return False
@@ -111,7 +118,7 @@ class Channel:
         self, parts: list[wire.Blob], total: int, chunk_bytes: int, pace_bps: Callable[[], float | None]
     ) -> None:
         sender, pacer = self._window, Pacer()
-        sender.begin(secrets.randbits(64), total)
+        sender.begin(_random_id(), total)
         best_bytes, progress_s = 0, time.monotonic()
         while sender.acked_bytes < total:
             if sender.acked_bytes > best_bytes:

@@ -26,13 +26,16 @@ from ecomobifog.agent.execution.workers.messages import (
 from ecomobifog.agent.execution.workers.states import States
 from ecomobifog.agent.process.arena import SMALLEST_SHARED_BYTES, ArenaAccess, Place
 from ecomobifog.agent.process.child import serve
-from ecomobifog.agent.process.family import children_cpu_s, other_groups
+from ecomobifog.agent.process.family import ChildrenClock, other_groups
 from ecomobifog.agent.process.framing import decode, encode, expect
 from ecomobifog.agent.protocol.wire import Blob, Message
 from ecomobifog.tasks.errors import AppError, describe
 from ecomobifog.tasks.loader import load_app
 from ecomobifog.tasks.runner import Runner
 from ecomobifog.tasks.skip import SKIPPED
+
+# No task starts a process in less time. If one did, a later task would be charged for it.
+_QUICK_S = 50e-6
 
 
 class Worker:
@@ -44,6 +47,7 @@ class Worker:
         self._load_errors: dict[str, str] = {}
         self._group_of: dict[str, str] = {}
         self._states = States()
+        self._children = ChildrenClock()
         self._profiling_states: dict[str, Any] = {}
 
     def answer(self, request: Message) -> Message:
@@ -76,6 +80,7 @@ class Worker:
         errors = self.runner.preload(tasks, self._activity.begin)
         self._load_errors = {task: text for task, text in self._load_errors.items() if task not in tasks}
         self._load_errors |= {task: describe(error) for task, error in errors.items()}
+        self._children.lap_s()
         with contextlib.suppress(OSError):  # The whole group, for the threads and processes begun so far.
             os.setpriority(os.PRIO_PGRP, 0, self._priority)
         return ResourcesChanged(other_groups())
@@ -94,7 +99,8 @@ class Worker:
         timings: list[TaskTiming] = []
         born: dict[str, tuple[int, int]] = {}
         shared: dict[str, int] = {}
-        children_s = children_cpu_s()
+        if may_have_children := self._children.used:
+            self._children.lap_s()
         for task in asked.tasks:
             if self.runner.is_skipped(task, values):
                 values[task] = SKIPPED
@@ -113,9 +119,8 @@ class Worker:
             except (Exception, SystemExit) as error:
                 return encode(TaskRaised(task, describe(error)))
             cpu_s = time.process_time() - start_cpu_s
-            before_s, children_s = children_s, children_cpu_s()
-            if children_s > before_s:  # The sum falls if a process is orphaned.
-                cpu_s += children_s - before_s
+            if self._children.used or time.monotonic() - start_s > _QUICK_S:
+                cpu_s, may_have_children = cpu_s + self._children.lap_s(), True
             if asked.share < 1:
                 # An emulated device with no cgroup. Beside other workers the wall time holds the
                 # sharing of the core, which must stretch too.
@@ -123,7 +128,7 @@ class Worker:
                 time.sleep(busy_s * (1 / asked.share - 1))
             timings.append((task, start_s, time.monotonic() - start_s, cpu_s, len(values[task])))
         blobs = [b"" if name in shared else values[name] for name in asked.keeps]
-        return encode(TasksRan(timings, born, other_groups(), shared), blobs)
+        return encode(TasksRan(timings, born, other_groups() if may_have_children else [], shared), blobs)
 
     def _put(self, parts: list[Any], place: Place) -> memoryview | None:
         """Join a value's parts in its room, unless it is small or does not fit."""

@@ -187,7 +187,7 @@ class WorkerPool:
         ):
             self._unload_later()
         applied = self._host.processor.applied(self._clone)
-        speed_hz, share = self._host.speed_hz(self._clone), applied.share
+        share = applied.share
         waited = share if applied.actuator == "wait" else 1.0
         trip = Trip(self.arena, self._inputs_of(tuple(tasks)), job.values, keeps, self._large_bytes)
         asked = RunTasks(
@@ -228,6 +228,7 @@ class WorkerPool:
             on_end(StepResult(trip.outputs(reply.blobs, ran.shared), runs, born))
 
         worker.send(encode(asked, trip.blobs), job.limit_s, job.patient_limit_s, share, on_reply)
+        speed_hz = self._host.speed_hz(self._clone)  # now, while the worker wakes
 
     async def _report_loss(
         self, slot: WorkerSlot, worker: WorkerProcess, job: Job, trip: Trip, on_end: OnEnd

@@ -114,7 +114,6 @@ class WorkerProcess:
 
         If `then` gets None, the caller must await `loss`.
         """
-        started_s, start_cpu_s = time.monotonic(), cpu_clock_s(self.pid)
 
         def more_s() -> float:
             took_s = time.monotonic() - started_s
@@ -124,6 +123,7 @@ class WorkerProcess:
             )
 
         self._helper.send(request, limit_s, then, more_s)
+        started_s, start_cpu_s = time.monotonic(), cpu_clock_s(self.pid)  # now, while the worker wakes
 
     async def loss(self) -> WorkerLost:
         """End a worker that gave no reply, and say what became of it."""
@@ -138,7 +138,7 @@ class WorkerProcess:
 
     def tether(self, groups: Collection[int]) -> None:
         """Have these process groups, which the app has founded, end with the worker's own."""
-        if self.alive and (groups or len(self._tethers) > 1):
+        if (groups or len(self._tethers) > 1) and self.alive:
             for group in self._tethers.keys() - {self.pid, *groups}:
                 self._tethers.pop(group).close()
             self._tethers |= {group: Tether(group) for group in groups if group not in self._tethers}

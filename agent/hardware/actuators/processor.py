@@ -134,8 +134,9 @@ class Processor:
             return self._applied[clone]
 
     def applied(self, clone: str) -> AppliedSpeed:
-        stock = AppliedSpeed(None, self._stock_hz, self.actuator, self._share_at(self._stock_hz))
-        return self._applied.get(clone, stock)
+        return self._applied.get(clone) or AppliedSpeed(
+            None, self._stock_hz, self.actuator, self._share_at(self._stock_hz)
+        )
 
     def release(self, clone: str) -> None:
         with self._mutex:

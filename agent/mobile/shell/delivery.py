@@ -87,7 +87,7 @@ class Delivery:
     def _work(self) -> None:
         due_s = 0.0
         try:
-            while outcome := self._next(due_s):
+            while outcome := self._next():
                 self._wake()
                 if outcome.status == "done" and not self._given_up:
                     self._deliver(outcome)
@@ -103,10 +103,10 @@ class Delivery:
             self.error = error
             self._wake()
 
-    def _next(self, due_s: float) -> Outcome | None:
+    def _next(self) -> Outcome | None:
         if self._delivered:
             try:
-                return self._queue.get(timeout=max(due_s - time.monotonic(), 0))
+                return self._queue.get(timeout=BATCH_S)
             except queue.Empty:
                 self._record_batch()
         return self._queue.get()

@@ -101,7 +101,8 @@ class Feed:
         while True:
             with self._changed:
                 if queue := self._samples or self._waiting:
-                    self._changed.notify()
+                    if len(self._waiting) <= 1:  # The source has the next in hand, and then reads two.
+                        self._changed.notify()
                     return queue.popleft()
                 if self.ended:
                     return None
