@@ -12,6 +12,7 @@ import random
 import statistics
 import time
 from collections.abc import AsyncIterator, Callable
+from functools import partial
 
 import aiomqtt
 
@@ -25,8 +26,11 @@ from ecomobifog.agent.hardware.calibration.fit import fit_curves
 from ecomobifog.agent.hardware.calibration.gauge import Gauge, NoFit
 from ecomobifog.agent.hardware.calibration.radio_states import measure_states
 from ecomobifog.agent.protocol.topics import Topics
+from ecomobifog.agent.transport.client import Client
 from ecomobifog.agent.transport.dial import explain, make_client
 from ecomobifog.agent.transport.pacer import Pacer
+from ecomobifog.agent.transport.size_limit import SizeLimit
+from ecomobifog.testbed.credentials import is_existing
 from ecomobifog.testbed.model import Node, Testbed
 
 # Of what the link carries. The last stays clear of its limit, where the rate would wander.
@@ -46,14 +50,14 @@ BEND_F, LEAST_BEND = 10, 0.01
 class Traffic:
     """Counts only the bytes that have crossed the link."""
 
-    def __init__(self, client: aiomqtt.Client, topic: str) -> None:
-        self._client, self._topic = client, topic
+    def __init__(self, client: aiomqtt.Client, topic: str, largest_bytes: int) -> None:
+        self._client, self._topic, self._largest_bytes = client, topic, largest_bytes
         self._crossed_bytes = 0
 
     @contextlib.asynccontextmanager
     async def flowing(self, way: Direction, rate_bps: float) -> AsyncIterator[Callable[[], float]]:
         """Yields a function that returns the rate reached so far."""
-        chunk = os.urandom(min(max(int(rate_bps * CHUNK_S / 8), SMALLEST_CHUNK_BYTES), LARGEST_CHUNK_BYTES))
+        chunk = os.urandom(min(max(int(rate_bps * CHUNK_S / 8), SMALLEST_CHUNK_BYTES), self._largest_bytes))
         if way == "rx":
             await self._client.publish(self._topic, chunk, qos=1, retain=True)
         stop = asyncio.Event()
@@ -105,7 +109,8 @@ async def sweep_radio(
     assert server.broker
     link, name = testbed.link(mobile.name, server.name), mobile.name
     topic = Topics(testbed.name).message(name, name, name)
-    client = make_client(
+    dial = partial(
+        make_client,
         testbed,
         mobile,
         server.broker,
@@ -113,16 +118,20 @@ async def sweep_radio(
         interface=link.interface,
         timeout=TIMEOUT_S,
         max_inflight_messages=CHUNKS_IN_FLIGHT,
-        will=aiomqtt.Will(topic, b"", retain=True),
     )
+    client = dial(will=aiomqtt.Will(topic, b"", retain=True))
     client.pending_calls_threshold = 2 * CHUNKS_IN_FLIGHT
     caps_bps = {"tx": link.max_up_bps or math.inf, "rx": link.max_down_bps or math.inf}
     failure = None
     try:
+        largest_bytes = LARGEST_CHUNK_BYTES
+        if is_existing(testbed, server.broker):
+            largest_bytes = await _largest_chunk_bytes(dial, topic)
         await client.__aenter__()
         caps_bps = {way: min(bps, most_bps) for way, bps in caps_bps.items()}
+        traffic = Traffic(client, topic, largest_bytes)
         points, core_share = await _sweep(
-            Traffic(client, topic), caps_bps, gauge, rounds, lambda s: tell(f"{server.name}{s}")
+            traffic, caps_bps, gauge, rounds, lambda s: tell(f"{server.name}{s}")
         )
         curve = fit_radio(points, idle_w)
         tell(f"{server.name}'s radio: watching it fall asleep and wake")
@@ -141,6 +150,20 @@ async def sweep_radio(
     if failure:
         raise NoFit(failure)
     return curve, states
+
+
+async def _largest_chunk_bytes(dial: Callable[[], Client], topic: str) -> int:
+    """As in a run on a broker that somebody else set up, which may drop a large message or hang up on it."""
+    limit = SizeLimit(topic)
+    while not limit.known:
+        client = dial()
+        try:
+            await limit.find(await client.__aenter__())
+        finally:
+            client.abort()
+    if limit.refused_bytes and not limit.passed_bytes:
+        raise NoFit(f"its broker refuses a message of {limit.refused_bytes} bytes; raise the broker's limit")
+    return limit.usable_bytes - len(topic)
 
 
 async def _sweep(

@@ -2,10 +2,13 @@ import asyncio
 import contextlib
 
 import pytest
+from device_broker import OPEN, mosquitto
 from fake_kernel import FakeKernel, add_policy, get
+from secured import write_testbed
 
 from ecomobifog.agent.hardware.actuators.journal import Journal
 from ecomobifog.agent.hardware.actuators.processor import Processor
+from ecomobifog.agent.hardware.calibration import radio_sweep
 from ecomobifog.agent.hardware.calibration.cpu_sweep import sweep_cpu
 from ecomobifog.agent.hardware.calibration.gauge import Gauge, NoFit
 from ecomobifog.agent.meters import Meter, Reading, Sampler
@@ -23,11 +26,11 @@ class Steady(Meter):
 
 
 @contextlib.contextmanager
-def gauge_of(reading):
+def gauge_of(reading, seconds=0.01):
     sampler = Sampler(Steady(reading))
     sampler.start()
     try:
-        yield Gauge(sampler, 0.01)
+        yield Gauge(sampler, seconds)
     finally:
         sampler.stop()
 
@@ -49,3 +52,25 @@ def test_steps_at_which_the_firmware_throttles_are_left_out(tmp_path, monkeypatc
 def test_a_charging_battery_stops_the_sweep_with_the_fix():
     with gauge_of(Reading(flags="charging")) as gauge, pytest.raises(NoFit, match="unplug the charger"):
         asyncio.run(gauge.watts())
+
+
+@pytest.mark.mosquitto
+@pytest.mark.parametrize(
+    ("limit", "ending"),
+    [
+        ("max_packet_size 1500", "no clear rise"),
+        pytest.param("message_size_limit 1500", "no clear rise", marks=pytest.mark.slow),
+        ("max_packet_size 500", "refuses a message of 900 bytes"),
+    ],
+)
+def test_a_radio_sweep_keeps_to_the_size_that_an_existing_broker_carries(
+    limit, ending, tmp_path, monkeypatch
+):
+    """A steady meter shows no rise, which is found only once data has crossed both ways at each rate."""
+    monkeypatch.setattr(radio_sweep, "TIMEOUT_S", 5)
+    monkeypatch.setattr(radio_sweep, "RATE_PARTS", (0.5, 0.7, 0.9))
+    with mosquitto(tmp_path, *OPEN, limit) as port, gauge_of(Reading(2), 0.1) as gauge:
+        testbed = write_testbed(tmp_path, url=f"mqtt://127.0.0.1:{port}", fog={"start_broker": False})
+        nodes = testbed.node("pi"), testbed.node("fog")
+        with pytest.raises(NoFit, match=ending):
+            asyncio.run(radio_sweep.sweep_radio(testbed, *nodes, gauge, 1, 500e3, 2, 0, print))
