@@ -124,6 +124,7 @@ class TableReader:
         self, column: str, unit: str, notes: Sequence[str] = (), tool: str | None = None
     ) -> TableSource:
         known, time = self.header.tool, self._time
+        estimates = known.estimates if known else ""
         return TableSource(
             tool=tool or (known.name if known else None),
             column=column,
@@ -133,7 +134,8 @@ class TableReader:
             bad_rows=self._bad_rows,
             first_fault=self._fault() if self._bad_rows else None,
             unanswered=sorted(self._dates.unanswered) if self._dates else [],
-            notes=[*notes, *([known.caution] if known and known.caution else [])],
+            notes=[*notes, *[f"its figures are modelled {estimates}"] * bool(estimates)],
+            may_be_modelled=bool(estimates),
         )
 
     def _fault(self) -> str:

@@ -15,6 +15,11 @@ class TableSource:
     # The keys that would have to be set to place the times on the calendar.
     unanswered: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    may_be_modelled: bool = False
+
+    def is_measured(self, said: bool | None) -> bool:
+        """Only the user can tell whether a tool that sometimes estimates had a meter to read."""
+        return not self.may_be_modelled if said is None else said
 
     def __str__(self) -> str:
         read = (

@@ -16,7 +16,7 @@ class KnownTool:
     # The first of these that the file has is read by default.
     prefers: Sequence[str] = ()
     file_name: str = ""
-    caution: str = ""
+    estimates: str = ""  # when its figures come from a model, though its file does not say so
 
 
 TOOLS = (
@@ -39,7 +39,14 @@ TOOLS = (
         r"date,cpu utilization,total power( \(w\))?,cpu power,gpu power,",
         {"total power": "W", "cpu power": "W", "gpu power": "W"},
         ["total power", "total power (w)"],
-        caution="on a Raspberry Pi its figures are modelled, so set measured = false in a trial file",
+        estimates="on a Raspberry Pi",
+    ),
+    KnownTool(
+        "PowerJoular",
+        r"date,cpu utilization,cpu power,$",
+        {"cpu power": "W"},
+        ["cpu power"],
+        estimates="for one process",
     ),
     # In the order of its own summary.
     KnownTool(

@@ -27,6 +27,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     log = parser.add_argument_group("a bench meter's log")
     log.add_argument("--log", type=Path, metavar="CSV", help="sum up this file instead")
     log.add_argument("--volts", type=float, metavar="V", help="the supply, where only current is logged")
+    log.add_argument(
+        "--measured",
+        action=argparse.BooleanOptionalAction,
+        help="whether its figures come from a meter (default: yes, unless its tool may model them)",
+    )
     for key, meaning in QUESTIONS.items():
         log.add_argument(_flag(key), help=meaning)
 
@@ -53,7 +58,9 @@ def _from_log(args: argparse.Namespace) -> dict[str, Any]:
     say(f"Read {source}")
     if source.unanswered:
         say(f"To align this log with a run, also give {' and '.join(map(_flag, source.unanswered))}.")
-    return _summary("a bench log", True, samples) | {
+    if source.may_be_modelled and args.measured is None:
+        say("It is not counted as measured. If the tool read a real meter, such as RAPL, add --measured.")
+    return _summary("a bench log", source.is_measured(args.measured), samples) | {
         "start_s": None if source.unanswered else samples[0].start_s,
         "end_s": None if source.unanswered else samples[-1].end_s,
         "read": dataclasses.asdict(source),

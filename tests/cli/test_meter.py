@@ -57,3 +57,15 @@ def test_it_says_how_a_log_was_read_and_asks_by_flag(tmp_path, capsys):
     assert (result["watts"], result["gaps_s"], result["start_s"]) == (2, 2, None)
     assert (result["read"]["column"], result["read"]["unit"], result["read"]["bad_rows"]) == ("Power", "W", 1)
     assert all(words in err for words in ("line 4", "also give --zone"))
+
+
+@pytest.mark.parametrize(
+    ("columns", "cells"), [("Total Power,CPU Power,GPU Power", "3,3,0"), ("CPU Power", "3")]
+)
+def test_a_tool_that_may_model_its_figures_is_measured_only_if_the_user_says_so(
+    columns, cells, meter, tmp_path
+):
+    rows = "".join(f"2025-01-01 10:00:0{n},0.25,{cells}\n" for n in range(3))
+    (log := tmp_path / "log.csv").write_text(f"Date,CPU Utilization,{columns}\n{rows}")
+    assert meter("--log", log)[1:3] == (False, 3)
+    assert meter("--log", log, "--measured")[1:3] == (True, 3)

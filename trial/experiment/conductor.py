@@ -114,7 +114,7 @@ class _Conductor:
                     column=log.answers.column,
                     volts=log.volts,
                     zone=log.answers.zone,
-                    measured=log.measured,
+                    measured=source.is_measured(log.measured),
                     read=str(source),
                 )
             elif node not in taken:

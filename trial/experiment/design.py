@@ -81,7 +81,7 @@ class BenchLog:
     offset_s: float
     volts: float | None
     answers: TableAnswers
-    measured: bool
+    measured: bool | None  # None leaves it to the tool that wrote the log
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -147,6 +147,6 @@ def _bench_logs(top: Table, testbed: Testbed, folder: Path) -> dict[str, BenchLo
             offset_s=size_s if size == offset else -size_s,
             volts=table.optional("volts", "number", positive=True),
             answers=read_answers(table),
-            measured=table.flag("measured", True),
+            measured=table.flag("measured", True) if "measured" in table else None,
         )
     return logs

@@ -69,6 +69,15 @@ def test_a_log_of_modelled_power_is_labelled_so_and_the_manifest_says_how_it_was
     assert source["energy_source"] != "measured"
 
 
+@pytest.mark.parametrize(("said", "measured"), [({}, False), ({"measured": True}, True)])
+def test_a_powerjoular_log_is_measured_only_if_the_trial_file_says_so(said, measured, tmp_path, finished):
+    lines = "".join(f"2027-01-15 08:00:0{n},0.2,3,3,0\n" for n in range(3))
+    (tmp_path / "bench.csv").write_text("Date,CPU Utilization,Total Power,CPU Power,GPU Power\n" + lines)
+    logs = {"pi": {"file": "bench.csv", "zone": "UTC", **said}}
+    conduct(load_trial(write_files(tmp_path, method=METHOD, bench_logs=logs)), finished.path)
+    assert finished.results().power.meters["pi"].measured is measured
+
+
 def test_a_bench_log_is_laid_over_a_finished_trial_and_kept_in_its_folder(tmp_path, finished):
     # The meter's clock is 10 s ahead. The device draws 2 W, and 5 W from the sixth second of each run.
     times_s = [tenth / 10 for tenth in range(10 * APART_S, 25 * APART_S)]
