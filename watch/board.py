@@ -54,6 +54,13 @@ class Board:
         if sender not in self.nodes and len(self.nodes) >= 2 * MAX_NODES:
             return
         heard, fields = self.nodes.setdefault(sender, Heard(None)), notice.fields
+        try:
+            news = structure(fields["news"], News) if "news" in fields else None
+        except ShapeError:
+            news = None  # The rest of the notice may still hold.
+        last = heard.stream.news if heard.stream else None
+        if news and last and news.run == last.run and news.time_s < last.time_s:
+            return  # It came by a slower broker, and would turn the counters back.
         heard.at_s, heard.status = now_s, None
         try:
             if fields.get("tier") == "mobile":
@@ -71,7 +78,7 @@ class Board:
         if power.watts is not None or heard.metered:
             heard.metered.append(PowerPoint(now_s, power.watts))
         if isinstance(heard.status, MobileStatus):
-            self._hear_stream(heard, heard.status, notice, now_s)
+            self._hear_stream(heard, heard.status, news, notice, now_s)
 
     def tell_trial(self, trial: TrialNews, now_s: float) -> None:
         """From the trial in this process, which knows better than its runs do."""
@@ -101,11 +108,9 @@ class Board:
     def is_fresh(self, name: str, now_s: float) -> bool:
         return (at_s := self.nodes[name].at_s) is not None and now_s < at_s + STALE_S
 
-    def _hear_stream(self, heard: Heard, status: MobileStatus, notice: Message, now_s: float) -> None:
-        try:
-            news = structure(notice.fields["news"], News) if "news" in notice.fields else None
-        except ShapeError:
-            news = None  # The rest of the notice still holds.
+    def _hear_stream(
+        self, heard: Heard, status: MobileStatus, news: News | None, notice: Message, now_s: float
+    ) -> None:
         blob = bytes(notice.blobs[0]) if notice.blobs else b""
         jpeg = blob if blob.startswith(b"\xff\xd8\xff") and len(blob) <= MAX_PREVIEW_BYTES else None
         heard.stream = stream = heard.stream or StreamHistory()

@@ -9,6 +9,8 @@ from ecomobifog.results.schema.status import MobileStatus
 KEPT_FRAMES, KEPT_HAPPENINGS = 2400, 60
 # Modelled power and the frame rate are means over at least this long, since frames come in steps.
 MEAN_S = 3.0
+# The totals move only as frames end, so their means say nothing of a stream that has stalled.
+STALLED_PERIODS = 3
 
 
 class FramePoint(NamedTuple):
@@ -47,7 +49,7 @@ class StreamHistory:
             self._begin(run)
         if news is None:
             self._add_without_news(status, now_s)
-        elif not self.news or news.time_s >= self.news.time_s:  # Two brokers may deliver out of order.
+        else:
             self._add_news(status, news, jpeg, now_s)
         self._frames_done = status.frames_done
 
@@ -66,6 +68,10 @@ class StreamHistory:
         if news.preview:
             self.preview = news.preview, jpeg
         self._follow_totals(_Totals(news.window_s, news.energy_modelled_j, status.frames_done))
+        if self.frames_per_s and self.frames:
+            silent_s = now_s - self.frames[-1].at_s
+            if silent_s > max(MEAN_S, STALLED_PERIODS / self.frames_per_s):
+                self.frames_per_s, self.modelled_w = 0.0, {}
 
     def _follow_totals(self, now: _Totals) -> None:
         totals = self._totals

@@ -52,7 +52,9 @@ class LocalPage:
                     async with self.server.listening() as url:
                         ready.set_result(url)
                         await stop.wait()
-            except OSError as error:
+            except Exception as error:
+                if ready.done():
+                    raise
                 ready.set_exception(error)
 
         def run(address: Path) -> None:
@@ -76,6 +78,7 @@ class LocalPage:
 
     def _impose(self, mobile: str, asked: Plain) -> None:
         servers = [server.name for server in self._testbed.dialled_by(self._testbed.mobile(mobile))]
+        Table(asked, "the request").only("server", "state", "rate")
         read_condition(Table(asked | {"at": 0}, "the request"), servers)
         if not self._lines.send(mobile, json.dumps(asked, ensure_ascii=False).encode()):
             raise InputError(f"{mobile} is not streaming; try again when it is")

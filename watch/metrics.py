@@ -21,7 +21,7 @@ METRICS = {
     "frames_late_total": "This run's finished frames that missed the deadline.",
     "frames_retried_total": "This run's frames that ran again.",
     "frames_hedged_total": "This run's frames that were also started on a backup route.",
-    "plans_total": "The plans that this run has made.",
+    "plan_number": "The number of the plan in force, which rises with each change.",
     "frame_time_seconds": "The last finished frame's time, as the deadline bounds it.",
     "frame_predicted_seconds": "The frame time that the plan predicts.",
     "deadline_seconds": "The deadline for each frame.",
@@ -91,7 +91,6 @@ def _counts(status: MobileStatus, stream: StreamHistory) -> Iterator[_Sample]:
     yield "frames_total", status.frames_failed, {"status": "failed"}
     yield "frames_late_total", status.frames_late, {}
     yield "frames_retried_total", status.frames_retried, {}
-    yield "plans_total", status.plan.number if status.plan else 0, {}
     if news := stream.news:
         yield "frames_hedged_total", news.frames_hedged, {}
         for node, joules in news.energy_modelled_j.items():
@@ -112,6 +111,7 @@ def _gauges(status: MobileStatus, stream: StreamHistory) -> Iterator[_Sample]:
         yield rate(link.capacity_bps, link.sender, link.receiver, "capacity")
         yield "link_round_trip_seconds", link.rtt_s, {"from": link.sender, "to": link.receiver}
     if plan := status.plan:
+        yield "plan_number", plan.number, {}
         yield "frame_predicted_seconds", plan.predicted_time_s, {}
         nodes = list(plan.placement.values())
         for node in dict.fromkeys([*(speed.node for speed in plan.speeds), *status.servers, *nodes]):

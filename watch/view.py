@@ -26,10 +26,8 @@ def page_state(board: Board, chosen: str | None, now_s: float) -> Plain:
     heard = board.nodes[mobile] if mobile else Heard(None)
     status = heard.status if isinstance(heard.status, MobileStatus) else None
     stream = heard.stream or StreamHistory()
-    # When all have gone, the charts stay on the last that was heard.
-    last_s = max((each.at_s for each in board.nodes.values() if each.at_s is not None), default=now_s)
-    live = any(board.state(name, now_s) == "up" for name in board.nodes)
-    end_s = now_s if live else last_s
+    # When the mobile has gone, the charts stay on the last that was heard of it.
+    end_s = heard.at_s if mobile and heard.at_s and board.state(mobile, now_s) != "up" else now_s
     return {
         "version": VERSION,
         "testbed": board.testbed.name,
@@ -114,8 +112,7 @@ def _stream(status: MobileStatus, stream: StreamHistory) -> Plain:
         "has_news": news is not None,
         "deadline_s": status.deadline_s,
         "time_s": status.time_s,
-        # The mobile's own figure covers the last second, and so shows a stall at once.
-        "frames_per_s": stream.frames_per_s if status.frames_per_s else 0.0 if status.frames_done else None,
+        "frames_per_s": stream.frames_per_s,
         "energy_modelled_j": status.energy_modelled_j,
         "done": status.frames_done,
         "late": status.frames_late,
@@ -183,10 +180,10 @@ def _charts(board: Board, heard: Heard, stream: StreamHistory, end_s: float) -> 
     frames, span_s = list(stream.frames), SHORTEST_SPAN_S
     if frames:
         span_s = min(max(end_s - frames[0].at_s + 1, SHORTEST_SPAN_S), SPAN_S)
-        span_s = max(span_s, frames[-1].at_s - frames[-LEAST_FRAMES:][0].at_s + 1)
+        span_s = max(span_s, end_s - frames[-LEAST_FRAMES:][0].at_s + 1)
 
     def points(readings: Iterable[PowerPoint]) -> list[tuple[float, float | None]]:
-        return [(round(at_s - end_s, 2), watts) for at_s, watts in readings if at_s >= end_s - span_s]
+        return [(round(at_s - end_s, 2), watts) for at_s, watts in readings if 0 <= end_s - at_s <= span_s]
 
     power = [(name, each.meter_source, points(each.metered)) for name, each in board.nodes.items()]
     power += [(name, "modelled", points(heard.modelled.get(name, ()))) for name in board.nodes]

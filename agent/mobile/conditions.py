@@ -23,11 +23,11 @@ class Condition:
     rate_bps: float | None  # while on; None is the link as it is
     peer: str | None = None  # the other end of a backhaul; None is the mobile
 
-    def describe(self) -> str:
+    def describe(self, by: str) -> str:
         rate = f"limited to {format_quantity(self.rate_bps, 'bit/s')}" if self.rate_bps else "on"
         state = {"on": rate, "off": "off", "leave": "closed, as the server leaves"}[self.state]
         link = f"between {self.server} and {self.peer}" if self.peer else f"to {self.server}"
-        return f"by the script, the link {link} is {state}"
+        return f"by {by}, the link {link} is {state}"
 
 
 def load_conditions(path: Path, servers: Collection[str]) -> tuple[Condition, ...]:

@@ -267,20 +267,20 @@ class Controller:
         self._background.start(script.keep_told(self._options.conditions, self._feed.started_s))
         for condition in self._options.conditions:
             await asyncio.sleep(self._feed.started_s + condition.at_s - time.monotonic())
-            self._impose(condition)
+            self._impose(condition, "the script")
 
-    def _impose(self, condition: Condition) -> None:
+    def _impose(self, condition: Condition, by: str) -> None:
         dispatcher = self._dispatcher
         if condition.peer:  # Its two ends impose it.
             link = {"between": [condition.server, condition.peer], "rate_bps": condition.rate_bps}
             self._log.write(
-                Log("backhaul-condition", condition.describe(), link | {"state": condition.state})
+                Log("backhaul-condition", condition.describe(by), link | {"state": condition.state})
             )
         elif (server := condition.server) in (member.name for member in self._servers()):
             channel = dispatcher.nodes.network.channel(server)
             channel.cut, channel.cap_bps = condition.state != "on", condition.rate_bps
             facts = {"node": server, "state": condition.state, "rate_bps": condition.rate_bps}
-            self._log.write(Log("condition", condition.describe(), facts))
+            self._log.write(Log("condition", condition.describe(by), facts))
             if condition.state == "leave":
                 dispatcher.tell(e.ServerFailed(server, "it left, as the script says"))
             dispatcher.tell(e.PingWanted([server]))

@@ -61,7 +61,7 @@ def run_lab(args: argparse.Namespace) -> tuple[list[Plain], int]:
     read_run_flags(args, testbed, testbed.mobiles[0])  # Bad input is refused before anything starts.
     access = read_web_flags(args)
     stop_as_on_ctrl_c()
-    with local_page(access, testbed, in_lab=True, controls=True) as page, Lab(testbed, args.netns) as lab:
+    with local_page(access, testbed, in_lab=True, controls=True), Lab(testbed, args.netns) as lab:
         where = "in network namespaces" if args.netns else "on loopback"
         say(f"Lab: {len(testbed.nodes)} agents {where}, with {broker_name()} for each server.")
         for node in lab.testbed.nodes.values():
@@ -72,7 +72,7 @@ def run_lab(args: argparse.Namespace) -> tuple[list[Plain], int]:
                     else "as fast as"
                 )
                 say(f"  {node.name} is an emulated device, at its top speed {slower} one core here")
-        if not (args.netns or page):
+        if not args.netns:
             say(f"  To watch it: ecomobifog status {lab.testbed.path}")
         runs = [_start(lab, mobile.name, args) for mobile in testbed.mobiles]
         _hand_signals_to(runs)

@@ -12,6 +12,7 @@ import tomli_w
 from agents import Agents, command
 from broker_cluster import harm
 from commands import ecomobifog, rows
+from live_page import serving, state_of
 from nats_cluster import nats_cluster
 from promises import RELEASE_PYTHON, read_json
 from rig import APPS, Run, lab_of, write_testbed
@@ -120,6 +121,20 @@ def test_the_status_of_each_release_reads_every_node(agents, tmp_path):
         # Shown only for a status that could be read to its end.
         assert all(task in as_text for task in SPLIT)
         assert as_text.count("1/8") == 2, as_text
+
+
+def test_the_live_page_shows_the_nodes_of_each_release(agents, tmp_path):
+    def whole():
+        state = state_of(url)
+        return all(node["state"] == "up" for node in state["nodes"]) and state["stream"]["done"] and state
+
+    with serving(tmp_path / "log", "watch", agents.testbed, "--web=0") as (url, _):
+        run = Run(agents, tmp_path / "out", placed(SPLIT))
+        run.wait_frames()
+        state = run.wait(whole, "every node's status")
+        run.stop()
+    assert {step["name"]: step["node"] for step in state["stream"]["graph"] if step["node"]} == SPLIT
+    assert state["stream"]["has_news"] == (agents.pythons["mobile"] == NEW)
 
 
 @pytest.mark.root

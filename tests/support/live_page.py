@@ -2,15 +2,24 @@
 
 import contextlib
 import json
+import os
 import re
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import urllib.error
 import urllib.request
 
+from made_up_status import made_up_testbed
 from waiting import wait_for
+
+from ecomobifog.agent.protocol import wire
+from ecomobifog.results.schema.status import PAGE_VARIABLE
+from ecomobifog.watch.access import WebAccess
+from ecomobifog.watch.board import Board
+from ecomobifog.watch.local import LocalPage
 
 CHROMIUM_FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -27,8 +36,18 @@ def fetch(url, data=None, **headers):
             return error.code, error.read().decode()
 
 
-def state_of(url):
-    return json.loads(fetch(f"{url}state")[1])
+def state_of(url, **headers):
+    return json.loads(fetch(f"{url}state", **headers)[1])
+
+
+def open_stream(url):
+    return _DIRECT.open(f"{url}stream", timeout=60)
+
+
+def stream_of(url):
+    """Every state, until the server ends."""
+    with open_stream(url) as stream:
+        return list(map(json.loads, stream))
 
 
 def ask(url, **condition):
@@ -64,3 +83,22 @@ def chromium(*flags):
         )
         with contextlib.closing(browser):
             yield browser
+
+
+@contextlib.contextmanager
+def local_page(folder, controls=True, token=None, port=0):
+    """The server in this process, for the made-up testbed."""
+    page = LocalPage(Board(made_up_testbed(folder)), WebAccess("127.0.0.1", port, token), controls)
+    with page.serving():
+        yield page
+
+
+@contextlib.contextmanager
+def hear(node, *notices):
+    """Speak to the local page as a node does. Gives the socket."""
+    with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as line:
+        line.connect(os.environ[PAGE_VARIABLE])
+        line.send(node.encode())
+        for notice in notices:
+            line.send(b"".join(wire.pack(notice)))
+        yield line

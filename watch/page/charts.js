@@ -5,11 +5,12 @@ const TIME_STEPS_S = [5, 10, 15, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21600,
 // A frame beyond this many deadlines is drawn at the top, so that one stall does not flatten the rest.
 const MOST_DEADLINES = 3;
 
-const isMove = (happening) => happening.plan !== null && happening.kind !== "retune";
+const isMove = (happening) => happening.kind === "plan" || happening.kind === "replan";
+const isCondition = (happening) => happening.kind === "condition" || happening.kind === "backhaul-condition";
 
 function roundStep(top) {
-  const power = 10 ** Math.floor(Math.log10(top / 4));
-  return [1, 2, 5, 10].map((factor) => factor * power).find((step) => step >= top / 4.5);
+  const power = 10 ** Math.floor(Math.log10(top / 5));
+  return [1, 2, 5, 10].map((factor) => factor * power).find((step) => step >= top / 5.5);
 }
 
 // `draw` is given the two scales, and returns what goes on the axes.
@@ -32,7 +33,7 @@ function chart(id, state, top, unit, label, draw) {
   let freeFrom = Infinity;
   for (const happening of state.happenings.filter((each) => each.at_s >= -span).reverse()) {
     const at = Number(x(happening.at_s)), line = `M${at},${MARGIN.top - 3}V${bottom}`;
-    if (happening.kind === "condition") axes.push(svg("path", { class: "mark cause", d: line }));
+    if (isCondition(happening)) axes.push(svg("path", { class: "mark cause", d: line }));
     if (!isMove(happening)) continue;
     axes.push(svg("path", { class: "mark", d: line }));
     const centre = Math.min(at, width - 24);
@@ -54,7 +55,7 @@ function drawFrames(state) {
     keyEntry({ class: "dots", d: "M12,4h0" }, "on time"),
     keyEntry({ class: "dots late", d: "M12,4h0" }, "late"),
     keyEntry({ class: "deadline", d: "M1,4h16" }, "deadline"),
-    state.happenings.some((each) => each.kind === "condition") &&
+    state.happenings.some(isCondition) &&
       keyEntry({ class: "mark cause", d: "M12,0v8" }, "link changed"),
   ]);
   if (!frames.length) return put("frames", empty("No frame has finished yet."));

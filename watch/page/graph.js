@@ -1,20 +1,25 @@
 // The app's graph in rows, top to bottom, with each task in its node's colour.
 
-const BOX_HEIGHT = 31, ROW_HEIGHT = 47, GAP = 10, LANE_WIDTH = 6;
+const BOX_HEIGHT = 31, ROW_HEIGHT = 47, GAP = 8, LANE_WIDTH = 4, LANES_ROOM = 14;
 const LETTER_WIDTH = 7.4, NARROWEST_BOX = 76, LONGEST_LABEL = 22, SMALLEST_SCALE = 0.72;
 
 const clipped = (text) => (text.length > LONGEST_LABEL ? `${text.slice(0, LONGEST_LABEL - 1)}…` : text);
+const subtitle = (step) => (step.role === "task" ? clipped(step.node ?? "not placed") : step.role);
+const widthOf = (row) => row.reduce((sum, item) => sum + item.width + GAP, 0);
 const mean = (values) => values.reduce((sum, value) => sum + value, 0) / (values.length || 1);
 
 // A value that skips rows gets a lane in each, shared by all its takers, so that no edge runs under a box.
-function layOut(steps) {
+// A box that does not fit in its row goes down to the next.
+function layOut(steps, room) {
   const rows = [], boxes = new Map(), edges = [];
   const add = (item) => (rows[item.row] ??= []).push(item) && item;
   for (const step of steps) {
     const inputs = step.inputs.map((name) => boxes.get(name)).filter(Boolean);
-    const row = steps[0].role === "source" ? Math.max(-1, ...inputs.map((box) => box.row)) + 1 : boxes.size;
-    const letters = Math.max(clipped(step.name).length, 0.85 * clipped(step.node ?? "").length);
-    const box = { step, row, width: Math.max(NARROWEST_BOX, letters * LETTER_WIDTH + 14), above: [] };
+    const letters = Math.max(clipped(step.name).length, 0.85 * subtitle(step).length);
+    const width = Math.max(NARROWEST_BOX, letters * LETTER_WIDTH + 14);
+    let row = Math.max(-1, ...inputs.map((box) => box.row)) + 1;
+    while (rows[row] && widthOf(rows[row]) + width > room - LANES_ROOM) row++;
+    const box = { step, row, width, above: [] };
     box.way = [box];
     for (const input of inputs) {
       while (input.way.length < row - input.row) {
@@ -27,27 +32,30 @@ function layOut(steps) {
     }
     boxes.set(step.name, add(box));
   }
-  rows.forEach(arrange);
+  for (const row of rows) arrange(row, room);
   return { boxes: [...boxes.values()], edges, items: rows.flat(), rows: rows.length };
 }
 
 // Each item wants to be under its inputs. Neighbours that would overlap move together, as one block.
-function arrange(row) {
+function arrange(row, room) {
   for (const item of row) {
     const boxesAbove = item.above.filter((above) => above.step);
     item.wanted = mean((boxesAbove.length ? boxesAbove : item.above).map((above) => above.x));
   }
   row.sort((one, other) => one.wanted - other.wanted);
-  const blocks = [];
+  const blocks = [], shift = (items) => mean(items.map((each) => each.wanted - each.offset));
   let offset = 0;
   for (const item of row) {
     item.offset = offset + item.width / 2;
     offset += item.width + GAP;
     let block = [item];
-    const shift = (items) => mean(items.map((each) => each.wanted - each.offset));
     while (blocks.length && shift(blocks.at(-1)) > shift(block)) block = [...blocks.pop(), ...block];
     blocks.push(block);
-    for (const each of block) each.x = each.offset + shift(block);
+  }
+  const slack = room - offset + GAP;
+  for (const block of blocks) {
+    const left = slack < 0 ? (slack - room) / 2 : Math.min(Math.max(shift(block), -room / 2), slack - room / 2);
+    for (const item of block) item.x = item.offset + left;
   }
 }
 
@@ -66,7 +74,7 @@ function graphPicture(state, room) {
   const steps = (state.stream?.graph ?? []).map((step) =>
     step.role === "task" ? step : { ...step, node: state.mobile });
   if (!steps.length) return empty("No stream has been heard yet.");
-  const { boxes, edges, items, rows } = layOut(steps);
+  const { boxes, edges, items, rows } = layOut(steps, room - 4);
   const left = Math.min(...items.map((item) => item.x - item.width / 2)) - 2;
   const width = Math.max(...items.map((item) => item.x + item.width / 2)) + 2 - left;
   const height = (rows - 1) * ROW_HEIGHT + BOX_HEIGHT + 4;
@@ -86,7 +94,7 @@ function graphPicture(state, room) {
       svg("title", {}, `${step.name}: ${step.node ?? "not placed yet"}`),
       svg("rect", { x: -width / 2, width, height: BOX_HEIGHT, rx: step.role === "task" ? 6 : 15 }),
       svg("text", { y: 14, class: "task" }, clipped(step.name)),
-      svg("text", { y: 26 }, step.role === "task" ? clipped(step.node ?? "not placed") : step.role),
+      svg("text", { y: 26 }, subtitle(step)),
     )),
   );
   const key = state.stream.has_news

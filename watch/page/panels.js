@@ -63,9 +63,9 @@ function drawHappenings(state) {
       return html("li", { class: happening.kind !== "server-open" && "cause" }, ago, happening.text);
     }
     const where = joined(happening.tasks.map(([node, count]) => [`${count} on `, named(state, node)]), ", ");
-    const title = html("strong", {}, `Plan ${happening.plan}: `);
+    const title = html("strong", {}, `${happening.kind === "backup" ? "Backup plan" : "Plan"} ${happening.plan}: `);
     return html("li", { class: isMove(happening) && "moved" }, ago, title,
-      isMove(happening) ? where : "new speeds", html("p", {}, happening.text));
+      happening.kind === "retune" ? "new speeds" : where, html("p", {}, happening.text));
   };
   put("happenings", state.happenings.length ? state.happenings.map(item).reverse() : empty("No plan yet."));
 }
@@ -88,7 +88,7 @@ function planned(asked, applied, unit) {
 }
 
 function nodeState(node) {
-  if (node.seen_by_mobile === "away") return "out of the mobile's reach";
+  if (node.seen_by_mobile === "away") return "no link to the mobile";
   // On a trial's own page, only the mobile hears the servers.
   if (node.heard_ago_s === null && node.seen_by_mobile) return "";
   const since = node.state === "silent" && node.heard_ago_s !== null ? ` for ${duration(node.heard_ago_s)}` : "";

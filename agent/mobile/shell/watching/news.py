@@ -31,7 +31,7 @@ from ecomobifog.results.schema.news import (
 REPEAT_S = 10.0
 KEPT_HAPPENINGS, REPEATED_HAPPENINGS = 20, 4
 LONGEST_TEXT = 300
-PLANS = ("plan", "replan", "retune")
+PLANS = ("plan", "replan", "retune", "backup")
 # Not a task's failures, whose text may quote a private value.
 EVENTS = (
     "condition",

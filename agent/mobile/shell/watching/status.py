@@ -38,7 +38,7 @@ class StatusSender:
         status: Callable[[], MobileStatus],
         newsroom: Newsroom,
         previewer: "Previewer | None",
-        impose: Callable[[Condition], None],
+        impose: Callable[[Condition, str], None],
     ) -> None:
         self._network, self._view, self._status = network, view, status
         self._newsroom, self._previewer, self._impose = newsroom, previewer, impose
@@ -114,4 +114,5 @@ class StatusSender:
     def _on_request(self, request: Plain) -> None:
         """The lab's page asks for a condition, in the words of a conditions file."""
         servers = [member.name for member in self._view.membership]
-        self._impose(read_condition(Table(request | {"at": 0}, "the page's request"), servers))
+        condition = read_condition(Table(request | {"at": 0}, "the page's request"), servers)
+        self._impose(condition, "request of the live page")
