@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ecomobifog.common.errors import InputError, nearest
+from ecomobifog.solver.budget import GRACE_S
 from ecomobifog.solver.evaluation import describe, obstacle, read_placement
 from ecomobifog.solver.model.arrays import Array, Model, build_model
 from ecomobifog.solver.model.plan import Plan
@@ -19,6 +20,7 @@ from ecomobifog.solver.placement.incumbent import Incumbent
 from ecomobifog.solver.placement.local_search import uniform_placements
 
 PROVED_GAP = 1e-5
+_FINISHING = 3  # falling back on a baseline and describing the plan, in times of building the model
 
 
 def solve(
@@ -29,7 +31,7 @@ def solve(
     seed: int = 0,
     genetic: Genetic | None = None,
 ) -> Plan:
-    """The least-energy plan that the strategy finds in about `budget_s`. With a placement, only its RAP."""
+    """The least-energy plan that the strategy finds within `budget_s`. With a placement, only its RAP."""
     started = time.perf_counter()
     if strategy not in STRATEGIES:
         raise InputError(f"strategy: {strategy!r} is not known; {nearest(str(strategy), STRATEGIES)}")
@@ -37,10 +39,12 @@ def solve(
         raise InputError(f"budget: {budget_s} is not a time; give seconds, zero or more")
     if seed < 0:
         raise InputError(f"seed: {seed} is negative; give zero or more")
+    cpu_s = time.thread_time()
     name, model = STRATEGIES[strategy], build_model(problem)
+    finishing_s = _FINISHING * (time.thread_time() - cpu_s)
     if name == "genetic-full-speed":
         model = model.at_full_speed()
-    run = _Run(problem, started + budget_s, seed)
+    run = _Run(problem, started + max(budget_s - finishing_s, 0), seed)
     if placement is not None:
         nodes = read_placement(problem, model, placement)
         if reason := obstacle(problem, model, nodes):
@@ -90,7 +94,7 @@ class _Run:
             fastest, least_s = self._fastest(models)
             proved = bound_j == math.inf or least_s > model.limit_s
             if fastest is not None and not proved:
-                best.offer(fastest[None])
+                best.try_anyway(fastest[None])
             if best.placement is None:
                 return self._infeasible(model, fastest, proved)
         plan = describe(self._problem, best.model, best.placement, best.slowdown)
@@ -119,14 +123,19 @@ class _Run:
 
     def _fastest(self, models: list[Model]) -> tuple[Array | None, float]:
         """The fastest placement found, and a time that none beats."""
-        if len(models) == 1 and (found := fastest_by_elimination(models[0])):
+        if len(models) == 1 and (found := fastest_by_elimination(models[0], self._stop + GRACE_S)):
             return found
         best, least_s = self._best_of([model.for_time_alone() for model in models])
         return best.placement, least_s
 
     def _best_of(self, models: list[Model], exhaustive: bool = False) -> tuple[Incumbent, float]:
-        results = [self._search(model, exhaustive) for model in models]
-        return min((best for best, _ in results), key=lambda best: best.energy_j), min(b for _, b in results)
+        best, bound_j = self._search(models[0], exhaustive)
+        for model in models[1:]:
+            if time.perf_counter() > self._stop + GRACE_S:
+                return best, 0.0
+            other, other_j = self._search(model, exhaustive)
+            best, bound_j = other if other.energy_j < best.energy_j else best, min(bound_j, other_j)
+        return best, bound_j
 
     def _search(self, model: Model, exhaustive: bool) -> tuple[Incumbent, float]:
         best = Incumbent(model, self._stop)
@@ -134,7 +143,7 @@ class _Run:
             return best, best.bound_j(search_exhaustive(best))
         bound_j = search_exact(best, self._seed)
         if bound_j < best.cutoff_j:
-            best.offer(uniform_placements(model))  # out of time, but never worse than a baseline
+            best.try_anyway(uniform_placements(model))  # out of time, but never worse than a baseline
         return best, bound_j
 
     def _infeasible(self, model: Model, fastest: Array | None, proved: bool) -> Plan:

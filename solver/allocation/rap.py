@@ -10,12 +10,13 @@ from ecomobifog.solver.allocation.curves import Curves, Relaxation, steps_around
 from ecomobifog.solver.allocation.rap_coupled import relax_coupled, slowest_in_time
 from ecomobifog.solver.allocation.rap_summed import relax_summed
 from ecomobifog.solver.allocation.step_tables import Tabled
+from ecomobifog.solver.budget import GRACE_S
 from ecomobifog.solver.model.arrays import Array
 from ecomobifog.solver.model.loads import Loads, Rows
 
 TOLERANCE = 4e-6  # a search drops whatever cannot beat its best plan by this fraction
 _MAX_MATRIX = 2_000_000  # numbers in the convex program's matrices
-_GRACE_S = 0.03  # the first relaxation may overrun by this much, since without it there is no plan
+_LANE_S = 1e-9  # about what that program takes, for each lane cubed
 _TIME_GRID = np.linspace(0, 1, 9)[:, None]
 
 
@@ -64,7 +65,7 @@ def _allocate(loads: Loads, stop: float, cutoff_j: float | None) -> Allocations:
     high = np.where(loads.used[owner], model.slowest[loads.resources], 1.0)
     boxes: list[tuple[Array, ...]] = [(owner, np.ones_like(high), high, np.zeros(len(owner)))]
     most = max(shape[0], 200_000 // loads.rows.scalable_s[0].size)
-    until = max(stop, time.perf_counter() + _GRACE_S)
+    until = stop + GRACE_S
     while boxes:
         owner, low, high, bound_j = boxes.pop()
         part = loads.take(owner)
@@ -158,7 +159,8 @@ def _relax_curves(loads: Loads, low: Array, high: Array, slope_j: Array, stop: f
     # A mean frame that may outlast its period has a price of its own, which one root search cannot find.
     if stop is None or (model.summed and not (model.mean and 0 < model.period_s < model.deadline_s)):
         return relax_summed(loads, low, high, slope_j)
-    if loads.lanes and loads.lanes.fixed_s.size * loads.lanes.fixed_s.shape[1] > _MAX_MATRIX * len(low):
+    lanes = loads.lanes.fixed_s.shape[1] if loads.lanes else 0
+    if lanes**2 > _MAX_MATRIX or len(low) * lanes**3 * _LANE_S > max(stop - time.perf_counter(), GRACE_S):
         # Too many lanes to solve exactly: go as far toward the relaxed answer as the deadline allows.
         relaxed = relax_summed(_average_lanes(loads, low), low, high, slope_j)
         return relaxed._replace(slowdown=loads.within_deadline(low, relaxed.slowdown))

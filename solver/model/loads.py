@@ -146,10 +146,10 @@ def _load_frame(model: Model, placements: Array, *, mean: bool) -> tuple[Loads, 
     own = node + task * side
     alone_s, fixed_s, cores = frame.task_s.take(own), frame.task_fixed_s.take(own), model.task_cores.take(own)
     edge_s, delay_s = model.s_per_bit.take(link) * bits, model.delay_s.take(link)  # eq. 14 and 15
-    sent = delayed = _sent(model, node, bits if mean else None) if model.send_once else 1.0
+    sent = delayed = carriers(model, node, bits if mean else None) if model.send_once else 1.0
     if mean:
         delay_s = delay_s * model.share
-        delayed = _sent(model, node, model.share) if model.send_once else 1.0
+        delayed = carriers(model, node, model.share) if model.send_once else 1.0
     sent_s, on_node = edge_s * sent, cell[:, :tasks]
     link_s = total(sent_s, cell[:, tasks:])
     if model.shared:
@@ -188,7 +188,7 @@ def _node_cores(model: Model) -> Array:
     return np.array([*(node.cores for node in model.nodes), 1.0])
 
 
-def _sent(model: Model, node: Array, sizes: Array | None) -> Array:
+def carriers(model: Model, node: Array, sizes: Array | None) -> Array:
     """Which edges carry a message: of those from one task to one node, the largest.
 
     With no `sizes`, that is the first in the model's order.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecomobifog.solver.budget import in_time
 from ecomobifog.solver.model.arrays import Array
 from ecomobifog.solver.placement.elimination import Bucket, Elimination
 
@@ -42,16 +43,16 @@ class Beam:
     def wide(self, width: int, cutoff: float, twins: bool, expired: Callable[[], bool]) -> Answers:
         """The same, with more work at each step to spend the width well.
 
-        The last case is a fingerprint and no bound. With `twins`, partial answers that share it, and agree
+        With `twins`, the last case is a fingerprint and no bound. Partial answers that share it, and agree
         on every variable that still matters, are one answer. Equal tasks would otherwise flood the beam.
         """
-        levels = self._elimination.levels
+        levels, priced = self._elimination.levels, slice(-1 if twins else None)
         last_use = np.full(self._values.shape[1], len(levels))
-        for level, (_, buckets) in reversed(list(enumerate(levels))):
+        for level, (_, buckets) in in_time(reversed(list(enumerate(levels))), self._elimination.halt):
             last_use[[variable for bucket in buckets for variable in bucket.rest]] = level
         for level, (variable, buckets) in reversed(list(enumerate(levels))):
             grown = self._grow(variable, buckets)
-            bounds = np.maximum.reduce(grown[..., :-1], axis=2).reshape(-1, self._count)
+            bounds = np.maximum.reduce(grown[..., priced], axis=2).reshape(-1, self._count)
             if twins and len(bounds) > 30:
                 live = (last_use < level).nonzero()[0]
                 marks = grown[..., -1] + (self._values[:, live] * noise(len(last_use))[live]).sum(1)
@@ -60,12 +61,12 @@ class Beam:
                 bounds.ravel()[twin] = grown.reshape(-1, self._cases)[twin, 0] = np.inf
             hopeful = int((bounds < cutoff).sum(0).max())
             self._keep(variable, grown, bounds, 1 if expired() else max(1, min(width, hopeful)))
-        return self._answers(self._sums[:, :-1].max(1))
+        return self._answers(self._sums[:, priced].max(1))
 
     def _grow(self, variable: int, buckets: list[Bucket]) -> Array:
         """The sums of each partial answer with each value of one more variable."""
         sizes, grown = self._elimination.sizes, self._sums
-        for bucket in reversed(buckets):
+        for bucket in in_time(reversed(buckets), self._elimination.halt):
             strides = [1, self._all_groups]
             for other in bucket.rest[:0:-1]:
                 strides.append(strides[-1] * sizes[other])

@@ -12,12 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ecomobifog.solver.budget import in_time
 from ecomobifog.solver.model.arrays import Array
 
 Scope = tuple[int, ...]
 _Term = tuple[int, int, Scope]  # its number of variables, which table, the variables
 
 _MAX_FILL = 14  # a variable with more neighbours is never eliminated exactly
+_HUGE = 1e150  # a cost that rules a value out, and would swamp any other in a difference
 _WHOLE = slice(None)
 
 
@@ -29,10 +31,13 @@ class Bucket(NamedTuple):
 
 
 class Elimination:
-    def __init__(self, sizes: Sequence[int], scopes: Sequence[Scope], max_entries: int) -> None:
-        """Plan for terms over `scopes`, with about `max_entries` numbers for each case in all tables."""
-        self.sizes = sizes
-        self._order = _least_degree_order(len(sizes), scopes)
+    def __init__(self, sizes: Sequence[int], scopes: Sequence[Scope], max_entries: int, halt: float) -> None:
+        """Plan for terms over `scopes`, with about `max_entries` numbers for each case in all tables.
+
+        Planning, and any later use, raises `OutOfTimeError` after `halt`.
+        """
+        self.sizes, self.halt = sizes, halt
+        self._order = _least_degree_order(len(sizes), scopes, halt)
         largest = max_entries // 4
         while not self._plan(scopes, largest, max_entries if largest > 1 else math.inf):
             largest //= 3
@@ -43,13 +48,13 @@ class Elimination:
         # few sums are taken at full size.
         waiting: list[list[_Term]] = [[] for _ in self.sizes]
         constants = []
-        for term, scope in enumerate(scopes):
+        for term, scope in enumerate(in_time(scopes, self.halt)):
             if scope:
                 waiting[min(scope, key=rank) if scope[1:] else scope[0]].append((len(scope), term, scope))
             else:
                 constants.append(term)
         levels, entries, term = [], 0, len(scopes)
-        for variable in self._order:
+        for variable in in_time(self._order, self.halt):
             buckets = []
             for variables, size, terms in self._group(sorted(waiting[variable]), largest):
                 whole = tuple(sorted(variables, key=rank))
@@ -76,7 +81,7 @@ class Elimination:
         if (size := self._entries(together)) <= largest:
             return [(together, size, terms)]
         groups: list[tuple[set[int], list[_Term]]] = []
-        for term in reversed(terms):
+        for term in in_time(reversed(terms), self.halt):
             for variables, members in groups[-20:]:
                 if variables.issuperset(term[2]) or self._entries(variables.union(term[2])) <= largest:
                     variables.update(term[2])
@@ -88,16 +93,20 @@ class Elimination:
 
     def eliminate(self, terms: list[Array]) -> tuple[Array, list[Array]]:
         """Each case's least sum, and each bucket's table."""
-        terms, tables = list(terms), []
+        terms = list(terms)
+        tables: list[Array] = []
         for _, buckets in self.levels:
+            first = len(tables)
             for bucket in buckets:
                 table: Array = None
-                for source, turn, axes in bucket.terms:
+                for source, turn, axes in in_time(bucket.terms, self.halt):
                     term = terms[source] if turn is None else terms[source].transpose(turn)
                     term = term if axes is None else term[axes]
                     table = term if table is None else np.add(table, term, order="C")
                 tables.append(table)
-                terms.append(np.minimum.reduce(table))
+            if buckets[1:]:
+                tables[first:] = _matched(tables[first:])
+            terms += map(np.minimum.reduce, tables[first:])
         return sum([terms[source] for source in self._constants]), tables
 
     def best_values(self, tables: list[Array]) -> list[int]:
@@ -107,6 +116,19 @@ class Elimination:
             given: Any = (_WHOLE, *[values[other] for other in bucket.rest], 0)
             values[variable] = int(table[given].argmin())
         return values
+
+
+def _matched(tables: list[Array]) -> list[Array]:
+    """Move cost between one variable's tables until they agree on its values. Their sum stays the same."""
+    least = np.array([table.reshape(len(table), -1, table.shape[-1]).min(1) for table in tables])
+    most = least.max(0)
+    shifts = np.where(most > _HUGE, 0, least.mean(0) - least) + np.where(
+        (most > _HUGE) & (least <= _HUGE), most, 0
+    )
+    return [
+        table + shift.reshape(len(table), *[1] * (table.ndim - 2), -1)
+        for table, shift in zip(tables, shifts, strict=True)
+    ]
 
 
 def _view(scope: Scope, whole: Scope) -> tuple[Scope | None, tuple[Any, ...] | None]:
@@ -120,9 +142,9 @@ def _view(scope: Scope, whole: Scope) -> tuple[Scope | None, tuple[Any, ...] | N
     return (*turn, len(turn)) if turn != sorted(turn) else None, axes
 
 
-def _least_degree_order(count: int, scopes: Sequence[Scope]) -> list[int]:
+def _least_degree_order(count: int, scopes: Sequence[Scope], halt: float) -> list[int]:
     neighbours: list[set[int]] = [set() for _ in range(count)]
-    for scope in scopes:
+    for scope in in_time(scopes, halt):
         if len(scope) > 1:
             for variable in scope:
                 neighbours[variable].update(scope)
@@ -131,7 +153,7 @@ def _least_degree_order(count: int, scopes: Sequence[Scope]) -> list[int]:
     heap = [(len(others), variable) for variable, others in enumerate(neighbours)]
     heapq.heapify(heap)
     order: dict[int, None] = {}
-    while heap:
+    for _ in in_time(iter(heap.__len__, 0), halt):
         degree, variable = heapq.heappop(heap)
         others = neighbours[variable]
         if variable in order or degree != len(others):

@@ -6,38 +6,52 @@ from dataclasses import replace
 
 import numpy as np
 
+from ecomobifog.solver.budget import OutOfTimeError
 from ecomobifog.solver.model.arrays import Array, Model
 from ecomobifog.solver.placement.incumbent import Incumbent
 from ecomobifog.solver.placement.local_search import LocalSearch
+from ecomobifog.solver.placement.pipeline.search import PipelineSearch
 from ecomobifog.solver.placement.region_search import RegionSearch
 from ecomobifog.solver.placement.task_search import TaskSearch
 from ecomobifog.solver.placement.terms import FORBIDDEN, Terms
 
 _FEW_PLACEMENTS = 300  # not worth a local search
 _MOST_PLACEMENTS = 1e25  # beyond a search on the tasks
+_SMALL_PIPELINE = 1e14
 _TURN_S = 0.1
 _FASTEST_ENTRIES = 2_000_000
 
 
 def search_exact(best: Incumbent, seed: int) -> float:
     """Improve `best` until it is proved or time is up. Returns a lower bound on the optimum."""
+    if time.perf_counter() > best.halt:
+        return 0.0
     if best.model.summed and not best.model.shared:
         return _search_separable(best)
     return _search_coupled(best, seed)
 
 
-def fastest_by_elimination(model: Model) -> tuple[Array, float] | None:
+def fastest_by_elimination(model: Model, halt: float) -> tuple[Array, float] | None:
     """The fastest placement and its time, where one elimination settles it, as on a narrow SEQ/STS graph."""
     if model.shared or not model.summed or model.longest_wake_s:
         return None
+    try:
+        return _eliminate_time(model, halt)
+    except OutOfTimeError:
+        return None
+
+
+def _eliminate_time(model: Model, halt: float) -> tuple[Array, float] | None:
     nodes = model.side - 1
-    terms = Terms(replace(model, mean=None, radios=None), nodes, _FASTEST_ENTRIES)
+    terms = Terms(replace(model, mean=None, radios=None), nodes, _FASTEST_ENTRIES, halt)
     if not (terms.complete and terms.elimination.exact):
         return None
     task_s = np.where(model.allowed, (model.task_s + model.task_fixed_s)[:, :nodes], FORBIDDEN)
     link_s = np.array([model.s_per_bit, np.where(model.exists, model.delay_s, FORBIDDEN)])
     bit_s, message_s = link_s.reshape(2, model.side, model.side, 1)[:, :nodes, :nodes]
-    least_s, tables = terms.elimination.eliminate(terms.tables(task_s[..., None], bit_s, message_s))
+    least_s, tables = terms.elimination.eliminate(
+        terms.tables(task_s[..., None], terms.edge_costs(bit_s, message_s))
+    )
     if least_s[0] >= FORBIDDEN:
         return None
     placement = np.zeros(len(task_s), dtype=np.int8)
@@ -68,11 +82,16 @@ def _search_coupled(best: Incumbent, seed: int) -> float:
     model, now = best.model, time.perf_counter()
     if not _more_placements_than(model, _FEW_PLACEMENTS):
         return best.bound_j(TaskSearch(best).run(math.inf))
+    if model.pipeline:
+        return _search_pipeline(best, seed)
     budget_s = best.stop - now
     relaxed = Incumbent(_relaxed(model), now + min(0.1 * budget_s, 2.0))
+    relaxed.halt = max(relaxed.halt, now + 0.5 * budget_s)
     floor_j = _search_separable(relaxed)
     if floor_j == math.inf:
         return math.inf
+    if time.perf_counter() > best.halt:
+        return floor_j
     local = LocalSearch(best, seed, relaxed.placement)
     local.run(now + 0.7 * budget_s)
     tasks, open_j = None, 0.0
@@ -83,6 +102,22 @@ def _search_coupled(best: Incumbent, seed: int) -> float:
         if open_j < math.inf and not best.expired():
             local.run(time.perf_counter() + _TURN_S)
     return max(floor_j, best.bound_j(open_j))
+
+
+def _search_pipeline(best: Incumbent, seed: int) -> float:
+    """The search on regions takes turns with a local search, and on a small graph with one on the tasks."""
+    regions, local = PipelineSearch(best, seed), LocalSearch(best, seed, None)
+    tasks = None if _more_placements_than(best.model, _SMALL_PIPELINE) else TaskSearch(best)
+    open_j = proved_j = 0.0
+    turn_s = min(_TURN_S, (best.stop - time.perf_counter()) / 5)
+    while open_j < math.inf and not best.expired():
+        local.run(time.perf_counter() + turn_s / 3, regions.leads)
+        open_j = max(open_j, regions.run(time.perf_counter() + turn_s))
+        if tasks and open_j < math.inf and not best.expired():
+            open_j = max(open_j, tasks.run(time.perf_counter() + turn_s / 2))
+        # A later turn that is cut short may leave a placement with a weaker bound than is known by now.
+        proved_j = max(proved_j, best.bound_j(open_j))
+    return proved_j
 
 
 def _relaxed(model: Model) -> Model:

@@ -16,28 +16,26 @@ class Frontier:
 
     def __init__(self) -> None:
         self._heaps: dict[int, list[tuple[float, int, Region]]] = defaultdict(list)
-        self._stack: list[tuple[int, Region]] = []
+        self._stack: list[tuple[int, Region, float]] = []  # with the least bound from there down
         self._serial = itertools.count()
 
     def push(self, nodes: int, region: Region) -> None:
         if len(self._heaps[nodes]) * len(self._heaps) < _MAX_OPEN:
             heapq.heappush(self._heaps[nodes], (region.bound_j, next(self._serial), region))
         else:
-            self._stack.append((nodes, region))
+            below_j = self._stack[-1][2] if self._stack else math.inf
+            self._stack.append((nodes, region, min(region.bound_j, below_j)))
 
     def least_j(self) -> float:
         tops = [heap[0][0] for heap in self._heaps.values() if heap]
-        return min([*tops, *[region.bound_j for _, region in self._stack]], default=math.inf)
+        return min([*tops, *[least_j for _, _, least_j in self._stack[-1:]]], default=math.inf)
 
     def pop(self, cutoff_j: float, fits: Callable[[int, int, int], bool]) -> tuple[int, list[Region]]:
         """The most promising regions of one size, while `fits(nodes, count, width)`."""
         if self._stack:
-            nodes, region = self._stack.pop()
+            nodes, region, _ = self._stack.pop()
             return nodes, [region]
-        tops = [(heap[0][0], nodes) for nodes, heap in self._heaps.items() if heap and heap[0][0] < cutoff_j]
-        if not tops:
-            return 0, []
-        nodes = min(tops)[1]
+        nodes = min([(heap[0][0], nodes) for nodes, heap in self._heaps.items() if heap])[1]
         heap = self._heaps[nodes]
         batch = [heapq.heappop(heap)[2]]
         width = batch[0].width

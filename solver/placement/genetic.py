@@ -81,14 +81,17 @@ def _rank(best: Incumbent, placements: Array) -> Array:
 
 def search_exhaustive(best: Incumbent) -> float:
     """Solve every placement's RAP. Returns the least bound of what is still open."""
-    options = {task: best.model.allowed[task].nonzero()[0] for task in best.model.leads.nonzero()[0]}
+    allowed = best.model.allowed
+    movable = ((allowed.sum(1) > 1) & best.model.leads).nonzero()[0]
+    # No budget reaches a placement that moves a later task.
+    options = {task: allowed[task].nonzero()[0] for task in movable[:64]}
     total = math.prod(map(len, options.values()))
     size = batch_size(best.model, 100_000 if best.model.summed else 25_000)
     for start in range(0, total, size):
         if start and best.expired():
             return 0.0
         number = np.arange(start, min(start + size, total))
-        placements = np.empty((len(number), len(best.model.leader)), dtype=np.int8)
+        placements = np.tile(allowed.argmax(1).astype(np.int8), (len(number), 1))
         for task, nodes in options.items():
             number, digit = np.divmod(number, len(nodes))
             placements[:, task] = nodes[digit]

@@ -6,6 +6,7 @@ import time
 import numpy as np
 
 from ecomobifog.solver.allocation.rap import TOLERANCE, Allocations, allocate
+from ecomobifog.solver.budget import GRACE_S
 from ecomobifog.solver.model.arrays import Array, Model
 from ecomobifog.solver.model.loads import batch_size, load
 
@@ -14,7 +15,7 @@ _MAX_REMEMBERED_BYTES = 20_000_000
 
 class Incumbent:
     def __init__(self, model: Model, stop: float) -> None:
-        self.model, self.stop = model, stop
+        self.model, self.stop, self.halt = model, stop, stop + GRACE_S
         self.energy_j = math.inf
         self.placement: Array | None = None
         self.slowdown = np.ones(model.side**2)
@@ -57,11 +58,18 @@ class Incumbent:
         start, most = 0, batch_size(self.model, 100_000 if self.model.summed else 25_000)
         size = min(first, most)
         while start < (end := min(start + size, int(bounds_j.searchsorted(self.cutoff_j)))):
-            if start and self.expired():
+            if (start or self.placement is not None) and self.expired():
                 self.tried_bound_j = min(self.tried_bound_j, float(bounds_j[start]))
                 return
             self._solve(placements[start:end])
             start, size = end, min(4 * size, most)
+
+    def try_anyway(self, placements: Array) -> None:
+        """Solve the RAPs of a few placements, although time may be up."""
+        size = batch_size(self.model)
+        for start in range(0, len(placements), size):
+            if not (start and time.perf_counter() > self.halt):
+                self._solve(placements[start : start + size].astype(np.int8))
 
     def _solve(self, placements: Array) -> None:
         tasks = placements.shape[1]

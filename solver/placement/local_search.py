@@ -1,6 +1,7 @@
 """Find a good placement under any discipline, by moving tasks between nodes."""
 
 import time
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -32,13 +33,16 @@ class LocalSearch:
         self._pool, self._scores = placements[:0], np.zeros(0)
         self._round = self._improved = 0
         for first in range(0, len(placements), self._count):
-            self._admit(placements[first : first + self._count])
+            if not (first and self._best.expired()):
+                self._admit(placements[first : first + self._count])
 
-    def run(self, until: float) -> None:
-        """Search until a stall or `until`, and offer what was found."""
+    def run(self, until: float, leads: Sequence[Array] = ()) -> None:
+        """Search until a stall or `until`, and offer what was found. `leads` join the pool first."""
         best, model = self._best, self._best.model
         if self._stalled():
             self._start(self._shaken(self._pool[0] if best.placement is None else best.placement))
+        if leads:
+            self._admit(np.vstack(leads)[-self._count :])
         while not (self._stalled() or best.expired() or time.perf_counter() > until):
             self._admit(_neighbours(model, self._pool, self._count, self._rng))
         best.offer(self._pool, self._scores, first=8)

@@ -31,7 +31,8 @@ def bound_radios(model: Model, switches: Switches, regions: Sequence[Region]) ->
     most_j *= least < radios.awake_share
     fixed_j, wake_s = np.minimum(least * radios.use_j, most_j), on * radios.wake_s * ~unsure
     # The cost is concave in the time on the air, so it is above its chord from none to the whole deadline.
-    air_w = np.minimum(radios.air_w, (most_j - fixed_j) / model.limit_s)
+    # In a pipeline, each direction may take that long.
+    air_w = np.minimum(radios.air_w, (most_j - fixed_j) / (model.limit_s * (2 if model.pipeline else 1)))
     return RadioBounds(on * fixed_j, wake_s, wake_s * least * radios.wakes, air_w, most)
 
 

@@ -11,6 +11,7 @@ import time
 import numpy as np
 
 from ecomobifog.solver.allocation.rap import allocate
+from ecomobifog.solver.budget import OutOfTimeError
 from ecomobifog.solver.model.arrays import Array
 from ecomobifog.solver.model.loads import load
 from ecomobifog.solver.placement.beam import Beam
@@ -38,12 +39,18 @@ class RegionSearch:
         self._push(self._switches.roots())
 
     def run(self, until: float) -> float:
-        """Improve the best plan for a while. Returns the least bound of what is still open."""
+        """Improve the best plan for a while. Returns the least bound of what is still open.
+
+        It may not be run again once the best plan's time is up.
+        """
         while True:
-            nodes, regions = self._open.pop(self._best.cutoff_j, self._fits)
-            if not regions:
+            least_j = self._open.least_j()
+            if least_j >= self._best.cutoff_j:
                 return math.inf
-            self._explore(nodes, regions)
+            try:
+                self._explore(*self._open.pop(self._best.cutoff_j, self._fits))
+            except OutOfTimeError:
+                return least_j
             if self._best.expired() or time.perf_counter() > until:
                 least_j = self._open.least_j()
                 return least_j if least_j < self._best.cutoff_j else math.inf
@@ -56,7 +63,7 @@ class RegionSearch:
 
     def _terms_for(self, nodes: int) -> Terms:
         if nodes not in self._terms:
-            self._terms[nodes] = Terms(self._model, nodes, _REGION_ENTRIES)
+            self._terms[nodes] = Terms(self._model, nodes, _REGION_ENTRIES, self._best.halt)
         return self._terms[nodes]
 
     def _fits(self, nodes: int, count: int, width: int) -> bool:
@@ -67,7 +74,8 @@ class RegionSearch:
         pricing = Pricing(self._model, self._switches, regions, nodes, terms.edge_count)
         width = max(_FIRST_WIDTH, *[region.width for region in regions])
         wide = width > 6 * _FIRST_WIDTH
-        least_j, tables = terms.elimination.eliminate(terms.tables(*pricing.costs(fingerprint=wide)))
+        task_j, *link_j = pricing.costs(fingerprint=wide and terms.complete)
+        least_j, tables = terms.elimination.eliminate(terms.tables(task_j, terms.edge_costs(*link_j)))
         sums = least_j.reshape(len(regions), -1)
         priced_j = sums[:, :PRICES]
         priced_j += pricing.offset_j + pricing.radios_j

@@ -46,6 +46,7 @@ class Switches:
         for switch, (a, b) in enumerate(self.ends):
             index[a][b] = index[b][a] = switch
         self.index = np.array(index)
+        self._radios = [(switch, b) for switch, (a, b) in enumerate(self.ends) if a == 0 < b]
 
     def unpack(self, masks: Sequence[int]) -> Array:
         size = len(self.ends) // 8 + 1
@@ -65,17 +66,33 @@ class Switches:
     def turn_off(self, region: Region, switch: int) -> Region:
         return Region(region.bound_j, region.on, region.off | 1 << switch, *region[3:])
 
+    def whole(self) -> Region:
+        useless = sum(1 << n for n in np.flatnonzero(~self._model.allowed.any(0)).tolist())
+        return Region(0.0, 1, useless, self.idle_w[0])
+
+    def reachable(self, region: Region) -> bool:
+        """A server in use needs some radio, since every task descends from one on the mobile."""
+        off = region.off
+        return region.on == 1 or any(not (off >> switch | off >> b) & 1 for switch, b in self._radios)
+
+    def dearest_open(self, region: Region) -> int | None:
+        """The dearest node that is neither on nor off, or else the dearest such radio."""
+        decided = region.on | region.off
+        radios = [s for s, b in self._radios if region.on >> b & 1 and (self.idle_w[s] or self.sleeps[s])]
+        switches = [n for n in range(self.nodes) if not decided >> n & 1]
+        switches = switches or [switch for switch in radios if not decided >> switch & 1]
+        return max(switches, key=self.idle_w.__getitem__, default=None)
+
     def roots(self) -> list[Region]:
         """Regions that cover every plan. On a small platform: each choice of servers and radios."""
-        useless = sum(1 << n for n in np.flatnonzero(~self._model.allowed.any(0)).tolist())
-        regions = [Region(0.0, 1, useless, self.idle_w[0])]
+        regions = [self.whole()]
         if self.nodes > 4:
             # One server alone is often best. These overlap the whole, and give it a plan to beat.
             servers = (1 << self.nodes) - 2
             alone = [
                 self.turn_on(regions[0], switch)._replace(off=servers & ~(1 << b))
-                for switch, (a, b) in enumerate(self.ends)
-                if a == 0 < b and not useless >> b & 1
+                for switch, b in self._radios
+                if not regions[0].off >> b & 1
             ]
             return [regions[0]._replace(off=servers), *alone, *regions]
         for switch, (a, b) in enumerate(self.ends):
@@ -89,9 +106,7 @@ class Switches:
                         else [self.turn_off(region, switch), self.turn_on(region, switch)]
                     )
                 ]
-        radios = [(switch, b) for switch, (a, b) in enumerate(self.ends) if a == 0 < b]
-        # A server in use needs some radio, since every task descends from one on the mobile.
-        return [r for r in regions if r.on == 1 or any(not (r.off >> s | r.off >> b) & 1 for s, b in radios)]
+        return list(filter(self.reachable, regions))
 
     def server_sets(self, region: Region, most_w: float) -> list[Region] | None:
         """Decide every node, in each way that idles below `most_w`. None if that would not be quicker."""

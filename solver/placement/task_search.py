@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -16,7 +17,9 @@ _MAX_OPEN_BYTES = 50_000_000
 class TaskSearch:
     def __init__(self, best: Incumbent) -> None:
         self._best, model = best, best.model
-        self._order = _task_order(model)
+        self._order: list[int] = []
+        self._next_task = _task_order(model)
+        self._depths = int(((model.allowed.sum(1) > 1) & model.leads).sum())
         most = min(batch_size(model, 150_000), _MAX_OPEN_BYTES // len(model.allowed) ** 2)
         self._size = max(1, most // (model.side - 1))
         root = np.where(model.allowed.sum(1) > 1, model.side - 1, model.allowed.argmax(1)).astype(np.int8)
@@ -28,7 +31,7 @@ class TaskSearch:
         best = self._best
         while self._stack:
             depth, partial, bounds_j = self._stack.pop()
-            if depth == len(self._order):
+            if depth == self._depths:
                 best.offer(partial, bounds_j, first=16)
             elif hopeful := int(bounds_j.searchsorted(best.cutoff_j)):
                 self._grow(depth, partial[:hopeful], bounds_j[:hopeful])
@@ -38,6 +41,8 @@ class TaskSearch:
         return least_j if least_j < best.cutoff_j else math.inf
 
     def _grow(self, depth: int, partial: Array, bounds_j: Array) -> None:
+        if depth == len(self._order):
+            self._order.append(next(self._next_task))
         model, task = self._best.model, self._order[depth]
         nodes = model.allowed[task].nonzero()[0]
         grown = np.repeat(partial, len(nodes), axis=0)
@@ -51,18 +56,17 @@ class TaskSearch:
             self._stack.append((depth + 1, grown[picks], grown_j[picks]))
 
 
-def _task_order(model: Model) -> list[int]:
+def _task_order(model: Model) -> Iterator[int]:
     """Heavy tasks first, and those with heavy edges to placed ones, since they raise the bound soonest."""
     waiting = model.allowed.sum(1) > 1
     weight_s = model.task_s.max(1)
     edge_s = model.bits * model.s_per_bit.max()
-    order: list[int] = []
     placed = ~waiting
     while waiting.any():
         for near, far in ((model.source, model.target), (model.target, model.source)):
             touching = placed[near]
             np.add.at(weight_s, far[touching], edge_s[touching])
-        order.append(int(model.leader[np.where(waiting, weight_s, -1).argmax()]))
-        placed = model.leader == order[-1]
+        task = int(model.leader[np.where(waiting, weight_s, -1).argmax()])
+        yield task
+        placed = model.leader == task
         waiting[placed] = False
-    return order

@@ -1,0 +1,21 @@
+"""The budget of time. A search stops between its steps, and a step that runs on too long is abandoned."""
+
+import time
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
+GRACE_S = 0.005  # for the step in hand when the budget ends, since on a small problem it may be the only one
+
+_Item = TypeVar("_Item")
+
+
+class OutOfTimeError(Exception):
+    """Never leaves the solver."""
+
+
+def in_time(items: Iterable[_Item], halt: float) -> Iterator[_Item]:
+    """The items, for as long as `time.perf_counter()` is before `halt`."""
+    for item in items:
+        if time.perf_counter() > halt:
+            raise OutOfTimeError
+        yield item
