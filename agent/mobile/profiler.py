@@ -97,6 +97,9 @@ class Profiler:
             kind.parent = None if kind.plain else kind.parent
         counted_as = kind.parent if kind.parent and (kind.refuted or not kind.plain) else kind
         if outcome.hedged:
+            for lost in outcome.lost:
+                if self._plan and lost.plan.number == self._plan.number:
+                    profile.upsets.note(self._plan.nodes, certain=True)
             self._last_hedged = {outcome.frame: kind}
         outcome.kind = counted_as.number
         if len(self.kinds_met) < MOST_KINDS:

@@ -1,7 +1,7 @@
 """What the mobile knows now, as the questions that its state machines ask."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from ecomobifog.agent.execution.steps import allows
 from ecomobifog.agent.mobile.membership import Membership
@@ -35,6 +35,11 @@ class View:
         """Whether the radio to this server goes to sleep when we leave it alone."""
         member = self.membership.get(server)
         return bool(member and member.quiet and self.setup.radio_power(server, member.tier).tail_s)
+
+    def unsteady(self, nodes: Iterable[str]) -> set[str]:
+        """Of these, the servers whose frames may well have to be hedged."""
+        unsteady = self.profile.upsets.unsteady if self.options.hedges else ()
+        return {node for node in nodes if node in unsteady and node != self.mobile} if unsteady else set()
 
     def cap_bps(self, hop: Hop) -> float | None:
         link = self.setup.testbed.link(*hop)

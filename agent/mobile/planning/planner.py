@@ -62,6 +62,7 @@ class Planner:
         self._planned_resends = 0.0
         self._disturbed: set[str] = set()
         self._planned_kinds: set[int] = set()
+        self._planned_unsteady: set[str] = set()
         self._extrapolated: set[Hop] = set()
 
     def handlers(self) -> Handlers:
@@ -146,6 +147,9 @@ class Planner:
             yield from self._review(review)
         if self.adaptation.mix_changed(lambda: profile.predict_mean_s(plan) / (heavy_s or 1)):
             yield from self._review(Review("the share of heavy frames has changed", search=True))
+        if (unsteady := self._view.unsteady(plan.nodes)) != self._planned_unsteady & plan.nodes:
+            news = "has become unsteady" if unsteady else "is steady again"
+            yield from self._review(Review(f"the route {news}", search=True))
         resends = max(profile.resend_rates.values(), default=0)
         if abs(resends - self._planned_resends) > RESENDS_THAT_MATTER:
             self._planned_resends = resends
@@ -178,6 +182,7 @@ class Planner:
         if self._started and self._wanted and not self._solving:
             review, self._wanted = self._wanted, None
             self._planned_kinds = {kind.number for kind in self._view.profile.kinds.planned()}
+            self._planned_unsteady = self._view.unsteady(self._view.offers())
             current = self.plan.choice.placement if self.plan else None
             self._solving = _Solving(review, self.chooser.choose(review, self.adaptation.margin, current))
             yield from self._go_on_solving(None)

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from functools import partial
 
 from ecomobifog.agent.execution.steps import cut_into_steps
@@ -19,6 +20,7 @@ from ecomobifog.testbed.power import RadioPower
 
 # Heartbeats and plans share a shaped link with the frames.
 SLOWEST_BPS = 100e3
+HURRIED_SHARE = 0.2  # of the deadline
 KEEP_UP_MARGIN = 1.2
 DELAY_THAT_MATTERS = 0.03
 # The first release's solver refuses these.
@@ -43,11 +45,21 @@ def usable_offers(view: View, urgent: bool = False) -> dict[str, Offer]:
     """The nodes that are open and profiled, with the links to them, and the CPU that they have left."""
     mobile, profile = view.mobile, view.profile
     return {
-        node: within(offer, view.rooms.get(node), urgent)
+        node: hurried(view, node, within(offer, view.rooms.get(node), urgent))
         for node, offer in view.offers().items()
         if node in profile.nodes
         and (node == mobile or {(mobile, node), (node, mobile)} <= profile.links.keys())
     }
+
+
+def hurried(view: View, node: str, offer: Offer) -> Offer:
+    """On an unsteady route, the time that a slow CPU would take is better kept for a hedge."""
+    if not view.unsteady([node]):
+        return offer
+    work, longest_s = view.profile.work, HURRIED_SHARE * view.options.stream.deadline_s
+    cycles = sum(work.heavy_cost(node, task, work.kinds.planned()).cycles for task in work.nodes[node].tasks)
+    quick_hz = tuple(hz for hz in offer.steps_hz if cycles / offer.power.effective_hz(hz) <= longest_s)
+    return replace(offer, steps_hz=quick_hz or offer.steps_hz[-1:])
 
 
 def states_in_place(

@@ -11,6 +11,7 @@ from ecomobifog.agent.mobile.profiling.head_start import head_start_s, without_h
 from ecomobifog.agent.mobile.profiling.kinds import Kind, Sample
 from ecomobifog.agent.mobile.profiling.learning import Jump, Learner, sizes_in
 from ecomobifog.agent.mobile.profiling.swings import Swings
+from ecomobifog.agent.mobile.profiling.upsets import Upsets
 from ecomobifog.agent.mobile.profiling.workloads import Workloads
 from ecomobifog.common.units import format_quantity
 from ecomobifog.results.schema.plans import LinkRecord
@@ -52,6 +53,7 @@ class Profile:
         # What got slower. If the plan then leaves it, only a new measurement can show that it recovered.
         self.suspects: set[str | Hop] = set()
         self.slowdowns: dict[str, float] = {}  # how many times slower a node is than it has been
+        self.upsets = Upsets()
         self._pipelined, self._source = pipelined, source
 
     @property
@@ -120,6 +122,7 @@ class Profile:
             runs, size_bits, self._s_per_bit(plan), matters_s, sample
         )
         self.kinds.count(kind)
+        self.upsets.count_frame()
         expected_s = self.predict_s(plan, kind if kind.planned_for else kind.parent)
         if expected_s and self.kinds.vary:
             expected_s *= max(kind.peak, 1)
@@ -214,6 +217,8 @@ class Profile:
             jump = link.observe(
                 bits, len(sent), measured_s, _shaped_bps(plan.rates[hop]), matters_s, sent[-1].received_s
             )
+            if jump:
+                self.upsets.note(hop)
             if swung or link.swings:  # Its jumps are no news, unless they move the rate that plans count on.
                 jump = before_bps / link.dependable_bps
                 if 1 / SURPRISE < jump < SURPRISE:

@@ -159,8 +159,8 @@ class Frames:
         )
         outcome.runs, outcome.transfers = on_our_clock(self._view, won.plan, finished.runs, finished.arrivals)
         self._strikes.clear()
-        if outcome.tries == 1 and not won.on_backup:
-            self._hedging.note_time(now_s - won.start_s, outcome.hedged)
+        if not (outcome.lost or won.on_backup):
+            self._hedging.note_time(now_s - won.start_s)
         yield from self._move_on(now_s)
 
     def _note_beaten(self, beaten: _Try, now_s: float) -> Outputs:
@@ -289,7 +289,7 @@ class Frames:
                     yield e.PlanWanted()
                 route, last = self._hedging.route(plan, now_s), plan or self._planner.plan
                 if last and (route or not carried.hedge_s):
-                    carried.hedge_s = now_s + self._hedging.hedge_s(last, self._window(), now_s)
+                    carried.hedge_s = now_s + self._hedging.hedge_s(last, self._window())
                 if route is None:
                     break
                 carried.become("running")

@@ -15,13 +15,13 @@ OVERDUE_FACTOR, OVERDUE_S = 1.5, 0.05
 # Waiting costs nothing while the backup could still meet the deadline, but a stream must not stand still.
 LONGEST_WAIT_S = 0.5
 BACKUP_FACTOR, BACKUP_S = 1.15, 0.01
-# On a route that has lately been beaten, a frame is overdue sooner.
-SHAKY_FACTOR, SHAKY_S = 1.15, 60.0
+# On an unsteady route, a frame is hedged in time to save it, unless that would hedge most frames.
+UNSTEADY_FACTOR = 1.15
 # By then a server that is silent has been given up.
 STRAGGLER_S = (LOST_BEATS + 2) * BEAT_S
 RECENT_WEIGHT = 0.2
 # Hedges are extra load, which can make the next frames overdue. So they are earned, by frames that need none.
-MOST_HEDGES, EARNED_PER_FRAME = 8.0, 0.2
+MOST_HEDGES, EARNED_PER_FRAME = 16.0, 0.25
 
 
 class Hedging:
@@ -30,13 +30,11 @@ class Hedging:
         self._view, self._backup = view, backup
         self._recent_s, self._allowance = 0.0, MOST_HEDGES
         self.stragglers: dict[int, tuple[frozenset[str], float]] = {}  # by try: its servers, and since when
-        self._beaten_s: dict[str, float] = {}
 
-    def note_time(self, time_s: float, hedged: bool) -> None:
-        """Of a frame that the plan finished at its first try."""
+    def note_time(self, time_s: float) -> None:
+        """Of a frame that needed no second try."""
         self._recent_s += (RECENT_WEIGHT if self._recent_s else 1) * (time_s - self._recent_s)
-        if not hedged:
-            self._allowance = min(self._allowance + EARNED_PER_FRAME, MOST_HEDGES)
+        self._allowance = min(self._allowance + EARNED_PER_FRAME, MOST_HEDGES)
 
     def allow(self) -> bool:
         """Whether one more frame may be hedged."""
@@ -49,7 +47,7 @@ class Hedging:
         planned_s = plan.predicted_s or (0 if self._recent_s else self._view.options.stream.deadline_s)
         return OVERDUE_FACTOR * max(planned_s, self._recent_s) + OVERDUE_S
 
-    def hedge_s(self, plan: AppliedPlan, window: int, now_s: float) -> float:
+    def hedge_s(self, plan: AppliedPlan, window: int) -> float:
         """How long after its start a frame is started on the backup too, with `window` frames in flight."""
         view, backup = self._view, self._backup.plan
         if not (view.options.hedges and plan.predicted_s and len(plan.nodes) > 1):
@@ -63,14 +61,12 @@ class Hedging:
         )
         if backup_s > deadline_s:  # It saves no frame, and holds up its nodes when it loses.
             return max(soonest_s, min(backup_s / 2, LONGEST_WAIT_S))
-        if self._is_shaky(plan, now_s):
-            soonest_s = min(soonest_s, SHAKY_FACTOR * self._recent_s)
+        if view.unsteady(plan.nodes):
+            soonest_s = min(soonest_s, UNSTEADY_FACTOR * self._recent_s)
         return max(soonest_s, min(deadline_s - backup_s, LONGEST_WAIT_S))
 
     def note_beaten(self, number: int, plan: AppliedPlan, now_s: float) -> None:
-        servers = plan.nodes - {self._view.mobile}
-        self.stragglers[number] = (servers, now_s)
-        self._beaten_s |= dict.fromkeys(servers, now_s)
+        self.stragglers[number] = (plan.nodes - {self._view.mobile}, now_s)
 
     def note_over(self, number: int) -> None:
         self.stragglers.pop(number, None)
@@ -90,6 +86,3 @@ class Hedging:
             stuck = self.awaited(now_s) if self.stragglers else ()
             self.on_detour = bool(stuck) and not (plan and plan.nodes.isdisjoint(stuck))
         return (self._backup.plan or plan) if self.on_detour else plan
-
-    def _is_shaky(self, plan: AppliedPlan, now_s: float) -> bool:
-        return any(now_s < self._beaten_s.get(node, -math.inf) + SHAKY_S for node in plan.nodes)
