@@ -54,7 +54,7 @@ class Profiler:
             e.Stopped: self._on_stopped,
             e.Tick: self._go_round,
             e.ServerJoined: self._go_round,
-            e.ServerLost: lambda event, now_s: self._forget_links(event.server),
+            e.ServerLost: self._on_server_lost,
             e.BackhaulLost: lambda event, now_s: self._forget_links(*event.hop),
             e.NodeBroken: self._on_broken,
             e.NodeProfiled: self._on_profiled,
@@ -99,7 +99,7 @@ class Profiler:
         if outcome.hedged:
             for lost in outcome.lost:
                 if self._plan and lost.plan.number == self._plan.number:
-                    profile.upsets.note(self._plan.nodes, certain=True)
+                    profile.upsets.note(self._plan.nodes)
             self._last_hedged = {outcome.frame: kind}
         outcome.kind = counted_as.number
         if len(self.kinds_met) < MOST_KINDS:
@@ -115,6 +115,10 @@ class Profiler:
             known = kind if kind and kind in self._profile.kinds and beaten.runs else None
             if changes := self._profile.observe_beaten(beaten.plan, known, beaten.runs, beaten.transfers):
                 yield e.ReviewWanted("; ".join(changes))
+
+    def _on_server_lost(self, lost: e.ServerLost, now_s: float) -> None:
+        self._profile.upsets.note([lost.server])
+        self._forget_links(lost.server)
 
     def _on_broken(self, broken: e.NodeBroken, now_s: float) -> None:
         self._profile.work.forget_node(broken.node)

@@ -1,4 +1,7 @@
-"""Which servers have an unsteady route: one whose rate has lately jumped twice, or that has lost a race."""
+"""Which nodes are on an unsteady route: one that has lately been upset twice.
+
+An upset is a jump in a link's rate, a frame that the backup finished first, or the loss of the server.
+"""
 
 from collections import defaultdict, deque
 from collections.abc import Iterable
@@ -12,10 +15,10 @@ class Upsets:
         self._frames = 0
         self._at_frame: dict[str, deque[int]] = defaultdict(lambda: deque(maxlen=2))
 
-    def note(self, nodes: Iterable[str], certain: bool = False) -> None:
-        """One jump may be a step to a new, steady rate."""
+    def note(self, nodes: Iterable[str]) -> None:
+        """One upset alone may be a stall, or a step to a new and steady rate."""
         for node in nodes:
-            self._at_frame[node].extend([self._frames] * (1 + certain))
+            self._at_frame[node].append(self._frames)
         self._update()
 
     def count_frame(self) -> None:

@@ -119,15 +119,15 @@ def test_a_gap_between_two_servers_spares_a_frame_that_uses_one_alone():
     assert all(outcome.tries == 1 for outcome in world.run())
 
 
-def test_a_route_that_has_been_beaten_keeps_time_for_the_next_hedge_and_relaxes_later():
+def test_a_route_that_has_been_beaten_twice_keeps_time_for_the_next_hedge_and_relaxes_later():
     world = streaming(frames=260)
-    for after_s in (0, 10):
+    for after_s in (0, 5, 10):
         world.clock.after(
             after_s, setattr, world.wires["mobile", "fog"], "stalled_until_s", world.clock.now_s + after_s + 1
         )
     outcomes = world.run()
-    first, second = (outcome for outcome in outcomes if outcome.hedged)
-    assert (first.late, second.late) == (True, False)
+    first, _, third = (outcome for outcome in outcomes if outcome.hedged)
+    assert (first.late, third.late) == (True, False)
     before_hz, during_hz, after_hz = (outcomes[n].plan.speeds["fog"].applied for n in (5, 100, -1))
     assert max(before_hz, after_hz) < during_hz
 
