@@ -14,17 +14,20 @@ from ecomobifog.agent.mobile.planning.planner import Planner
 from ecomobifog.agent.mobile.profiling.estimates import SURPRISE, LinkEstimate
 from ecomobifog.agent.mobile.profiling.history import resume
 from ecomobifog.agent.mobile.profiling.kinds import Kind, Sample
-from ecomobifog.agent.mobile.profiling.profile import PART_THAT_MATTERS
+from ecomobifog.agent.mobile.profiling.profile import LEAST_THAT_MATTERS_S, PART_THAT_MATTERS
 from ecomobifog.agent.mobile.profiling.replays import Replay, Replays
 from ecomobifog.agent.mobile.view import View
 from ecomobifog.agent.protocol.requests import Probed
 from ecomobifog.common.units import format_quantity
+from ecomobifog.results.outcome import Outcome
 from ecomobifog.results.tally import MOST_KINDS
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.offer import Offer
 
 # A probe can cost megabytes, so a link that stays as it was is probed ever more rarely.
 SOON_S, RARELY_S, RAREST_S = 5.0, 120.0, 3600.0
+# Learning from a frame takes a good part of a very short frame's time, so those are sampled this far apart.
+ROUTINE_S = 0.05
 
 
 class Profiler:
@@ -33,6 +36,7 @@ class Profiler:
     def __init__(self, view: View, planner: Planner) -> None:
         self._view, self._profile, self._planner = view, view.profile, planner
         self._frames = 0
+        self._routine_until_s = 0.0
         self._measured_at_frame: dict[str | Hop, int] = {}
         self._appraising: str | Hop = ""
         self._samples: Sequence[Sample] = ()
@@ -83,6 +87,10 @@ class Profiler:
     def _on_frame(self, done: e.FrameDone, now_s: float) -> Outputs:
         outcome, profile = done.outcome, self._profile
         self._frames += 1
+        if self._is_routine(outcome, now_s) and (last := profile.kinds.last):
+            profile.kinds.count(last)
+            outcome.kind = last.number
+            return
         profile.note_resends(done.resends)
         # A state that had seen the frame gave its answer with no work, so the times mislead. But a frame
         # that was taken to hang must be learned, or every frame like it would be.
@@ -108,6 +116,15 @@ class Profiler:
             yield from self._go_round(done, now_s)
         if current:
             yield e.FrameLearned(done, lesson)
+
+    def _is_routine(self, outcome: Outcome, now_s: float) -> bool:
+        """Whether it is as slight as the frame that was just learned, so that it could teach nothing new."""
+        slight = (outcome.time_s or 0) < LEAST_THAT_MATTERS_S and not (outcome.lost or outcome.late)
+        kind = self._profile.kinds.last if slight and now_s < self._routine_until_s else None
+        if kind and kind.confirmed and {run.task for run in outcome.runs} == kind.tasks:
+            return True
+        self._routine_until_s = now_s + ROUTINE_S if slight else 0.0
+        return False
 
     def _on_beaten(self, beaten: e.BeatenTryTraced, now_s: float) -> Outputs:
         if self._plan and beaten.plan.number == self._plan.number:

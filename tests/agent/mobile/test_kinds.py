@@ -156,3 +156,11 @@ def test_a_state_is_not_moved_to_save_energy_but_a_last_result_is():
         return outcomes[-1].plan.choice.placement["b"]
 
     assert (run("@tracker"), run("b")) == ("mobile", "fog")
+
+
+def test_among_frames_too_short_to_learn_from_each_is_counted_and_a_heavy_one_is_noticed():
+    app = ModelApp({"a": ["frame"]}, lambda task, n: 0.02 if n == 150 else 1e-4)
+    world = World(app, frames=200, strategy="mobile-only")
+    kinds = [outcome.kind for outcome in world.run()]
+    assert set(kinds[:150] + kinds[151:]) == {kinds[0]} != {kinds[150]}
+    assert sum(kind.frames for kind in world.shell.core.view.profile.kinds) == 200
