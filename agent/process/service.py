@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from ecomobifog.agent.process.child import die_with_parent
+from ecomobifog.agent.process.memory import release_unused
 from ecomobifog.common.spawn import PARENT_VARIABLE
 
 # Each broker that does not answer holds a thread while it is dialled.
@@ -41,6 +42,7 @@ def run_until_signalled(work: Coroutine[Any, Any, None]) -> int | None:
             await task
 
     with asyncio.Runner(loop_factory=_loop_factory()) as runner:
+        release_unused()  # what the imports left
         runner.run(main())
     return received[0] if received else None
 

@@ -1,8 +1,6 @@
 """A worker process: the paper's container. It runs an app's tasks, and can be throttled or crash alone."""
 
 import contextlib
-import ctypes
-import gc
 import os
 import sys
 import time
@@ -28,6 +26,7 @@ from ecomobifog.agent.process.arena import SMALLEST_SHARED_BYTES, ArenaAccess, P
 from ecomobifog.agent.process.child import serve
 from ecomobifog.agent.process.family import ChildrenClock, other_groups
 from ecomobifog.agent.process.framing import decode, encode, expect
+from ecomobifog.agent.process.memory import release_unused
 from ecomobifog.agent.protocol.wire import Blob, Message
 from ecomobifog.tasks.errors import AppError, describe
 from ecomobifog.tasks.loader import load_app
@@ -87,9 +86,7 @@ class Worker:
 
     def _unload_except(self, tasks: Sequence[str]) -> ResourcesChanged:
         self.runner.unload_except(tasks)
-        gc.collect()
-        with contextlib.suppress(OSError, AttributeError):  # glibc would keep the freed pages.
-            ctypes.CDLL(None).malloc_trim(0)
+        release_unused()
         return ResourcesChanged(other_groups())
 
     def _run(self, asked: RunTasks, blobs: Sequence[Blob]) -> Message:
