@@ -3,7 +3,7 @@
 A live source sends 60 kB frames to the fog over 20 Mbit/s, with pauses in which TCP's window shrinks.
 The cases mostly wait, so each starts as soon as the one before it streams. Every frame counts.
 
-python benchmarks/real_links.py [--frames 120] [--only cubic]
+python benchmarks/real_links.py [--frames 100] [--only cubic]
 """
 
 import argparse
@@ -20,7 +20,8 @@ from rig import APPS, Run, lab_of, print_table, write_testbed
 
 from ecomobifog.lab import Lab
 
-FRAME_BYTES = 60_000
+# About 3 ms of work, so that the error is the link's. benchmarks/accuracy.py judges the CPU's.
+APP_SETTINGS = {"CHECKED_FRAME_BYTES": "60000", "CHECKED_ROUNDS": "3000"}
 SHORTEST_PERIOD_S = 0.8
 MOST_ERROR = 0.1
 TCP = Path("/proc/sys/net/ipv4")
@@ -67,7 +68,7 @@ def start(stack: contextlib.ExitStack, case: Case, frames: int) -> Run:
     testbed = write_testbed(folder, APPS / "checked.py", ["fog"], links=[link])
     fps = 1 / max(case.deadline_s, SHORTEST_PERIOD_S)
     flags = (f"--frames={frames}", f"--deadline={case.deadline_s}", "--placement=fog")
-    with mock.patch.dict(os.environ, CHECKED_FRAME_BYTES=str(FRAME_BYTES), CHECKED_FPS=str(fps)):
+    with mock.patch.dict(os.environ, APP_SETTINGS, CHECKED_FPS=str(fps)):
         lab = stack.enter_context(lab_of(testbed, netns=True))
         use_control(lab, case.control)
         run = Run(lab, folder / "out", *flags)
@@ -94,7 +95,7 @@ def judge(case: Case, run: Run) -> tuple[list[str], bool]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--frames", type=int, default=120)
+    parser.add_argument("--frames", type=int, default=100)
     parser.add_argument("--only", default="", help="the cases whose name holds this text")
     args = parser.parse_args()
     controls = (TCP / "tcp_available_congestion_control").read_text().split()

@@ -1,5 +1,6 @@
 import pytest
-from rig import Run, lab_of, write_testbed
+from real_links import use_control
+from rig import APPS, Run, lab_of, write_testbed
 
 pytestmark = pytest.mark.slow
 
@@ -42,3 +43,20 @@ def test_a_scripted_backhaul_slows_goes_dark_and_returns_while_the_mobile_s_link
     assert min(slowed_s[2:]) > 0.15 > 2 * min(backhaul_s()[-3:])
     assert [event["state"] for event in run.events("backhaul-condition")] == ["on", "off", "on"]
     assert run.events("server-lost", "condition") == []
+
+
+@pytest.mark.root
+@pytest.mark.wirefilter
+def test_on_a_long_link_the_first_plan_allows_for_the_slow_start_that_frames_then_meet(tmp_path, monkeypatch):
+    monkeypatch.setenv("CHECKED_FRAME_BYTES", "60000")
+    monkeypatch.setenv("CHECKED_FPS", "0.7")
+    links = [{"between": ["mobile", "fog"], "max_rate": "20 Mbit/s", "delay": "50 ms"}]
+    with lab_of(write_testbed(tmp_path, APPS / "checked.py", ["fog"], links=links), netns=True) as lab:
+        use_control(lab, "reno")
+        run = Run(lab, tmp_path / "out", "--placement=fog", "--deadline=0.2", "--frames=8")
+        run.result()
+    # Without the stalls, the upload would take 74 ms and the whole frame about 150.
+    assert run.events("plan")[0]["predicted_time_s"] > 0.25
+    uploads_s = [float(row["duration_s"]) for row in run.table("transfers") if row["sender"] == "mobile"]
+    assert min(uploads_s[-3:]) > 0.15
+    assert all(probe["rtt_s"] > 0.099 for probe in run.events("link-probed"))
