@@ -204,8 +204,13 @@ class Controller:
         return [member for member in self._core.membership if member not in self._for_meters]
 
     async def _wait_for_servers(self, longest_s: float) -> None:
+        def is_slow(member: Member) -> bool:
+            """Its broker says that it is there, or the placement names it and nothing says that it is not."""
+            named = member.name in (self._options.placement or {}).values() and not member.connection_problem
+            return member.state == "away" and (named or member.name in self._dispatcher.present)
+
         await _until(
-            lambda: all(member.settled for member in self._servers()) or self._interrupted, longest_s
+            lambda: all(m.settled and not is_slow(m) for m in self._servers()) or self._interrupted, longest_s
         )
 
     def _on_delivered(self, outcome: Outcome) -> None:

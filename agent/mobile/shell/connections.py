@@ -58,6 +58,7 @@ class Connections(Listener):
         )
         self._remarks = Remarks(setup.graph, log)
         self._servers: list[str] = []
+        self.present: set[str] = set()  # the servers whose own brokers say that their agents are running
         self._pings = Background()
         self.beaten: deque[int] = deque(maxlen=MAX_TRIES)  # the tries whose messages are no longer needed
         self.network = Network(setup.testbed, setup.node, setup.node.name, self)
@@ -148,6 +149,8 @@ class Connections(Listener):
         self._tell(e.MessageLost(peer))
 
     def on_presence(self, via: str, server: str, presence: Presence | None) -> None:
+        if via == server:
+            (self.present.add if presence else self.present.discard)(server)
         if presence:
             self._tell(
                 e.ServerAnnounced(server, presence.tier, ", ".join([presence.broker, *presence.others]))

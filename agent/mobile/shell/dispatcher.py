@@ -40,6 +40,7 @@ class Dispatcher:
         self._core, self._feed, self._delivery, self._log = core, feed, delivery, log
         self._connections = Connections(core.view.setup, host, self.tell, log, delivery.accountant.traffic)
         self.nodes = Nodes(host, self._connections.network, self._connections.clone, self._note_profiling)
+        self.present = self._connections.present
         self.applier = Applier(self.nodes, core.membership, log)
         self.source_started = asyncio.Event()
         # Set when the last frame is handed on. A fault of ours ends up here, so that no run waits for ever.
