@@ -12,7 +12,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from ecomobifog.agent.protocol.topics import Topics
 from ecomobifog.agent.protocol.wire import ACCESS_CHECK
 from ecomobifog.agent.transport.client import Client, SubscriptionRefused
-from ecomobifog.agent.transport.cluster.routes import MESSAGE, ROUTE, lane_filters, with_kind
+from ecomobifog.agent.transport.cluster.routes import MESSAGE, lane_filters, run_kinds, with_kind
 from ecomobifog.agent.transport.connection import KEEPALIVE_S
 from ecomobifog.agent.transport.size_limit import SIZES_BYTES, SizeLimit
 from ecomobifog.testbed.model import Node, Testbed
@@ -85,9 +85,7 @@ class Needs:
         topics, name = self._topics, self._node.name
         presence = [] if self._is_mobile else [topics.notice("presence", name)]
         wanted = [topics.message(mobile, peer, name) for mobile, peer in self._peers()]
-        if members := self._members():
-            kinds = [ROUTE, *(f"{MESSAGE}{number}" for number in members)]
-            wanted += [with_kind(topic, kind) for topic in wanted for kind in kinds]
+        wanted = [with_kind(topic, kind) for topic in wanted for kind in run_kinds(len(self._members()))]
         wanted.append(self._greeting())
         try:
             async with self._dial(protocol=aiomqtt.ProtocolVersion.V5) as client:

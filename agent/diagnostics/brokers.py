@@ -6,6 +6,7 @@ import os
 import statistics
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 import aiomqtt
 
 from ecomobifog.agent.diagnostics.broker_cluster import Crossing
+from ecomobifog.agent.diagnostics.broker_delivery import DeliveryCheck
 from ecomobifog.agent.diagnostics.broker_needs import Needs
 from ecomobifog.agent.hardware.actuators.shaper import Flow
 from ecomobifog.agent.protocol.topics import Topics
@@ -42,6 +44,7 @@ class BrokerCheck:
     carries_bytes: int | None = None  # the largest message that was tried and came back
     refuses_bytes: int | None = None
     in_cluster: bool | None = None  # whether it passes on what another listed member is given
+    delivers: bool | None = None  # between this node and the server's agent, if that is there to ask
 
 
 async def check_brokers(testbed: Testbed, node: Node) -> list[BrokerCheck]:
@@ -98,6 +101,8 @@ async def check_broker(
         check.carries_bytes = needs.size_limit.passed_bytes or None
         check.refuses_bytes = needs.size_limit.refused_bytes
         check.echoes = True
+        if name != server.name and not check.missing:
+            await _check_delivery(check, testbed, node, server, dial)
     except InputError as error:
         check.problem = str(error)
     except TimeoutError:
@@ -119,6 +124,20 @@ async def check_broker(
             "put `set_tcp_nodelay true` in its mosquitto.conf, and restart it"
         )
     return check
+
+
+async def _check_delivery(
+    check: BrokerCheck, testbed: Testbed, node: Node, server: Node, dial: Callable[[], Client]
+) -> None:
+    """A list may treat each mobile's topics differently."""
+    round_trip_s = check.round_trip_s or 0
+    for mobile in [node] if node.tier == "mobile" else testbed.mobiles:
+        trial = DeliveryCheck(testbed, node, server, mobile)
+        check.delivers, problem = await trial.run(dial(), round_trip_s, TIMEOUT_S + 8 * round_trip_s)
+        if problem:
+            check.missing.append(f"{check.broker}: {problem}")
+        if not check.delivers:
+            return
 
 
 async def _time_echoes(client: Client, topic: str) -> tuple[float, bool]:

@@ -55,6 +55,13 @@ async def examine(
             problems.add(check.problem, blocks=check.server not in in_reach)
         for missing in check.missing:
             problems.add(missing, blocks=True)
+    for server in testbed.dialled_by(node) if testbed else ():
+        own = [check for check in checks if check.server == server.name and check.echoes]
+        if own and not server.start_broker and all(c.delivers is None and not c.missing for c in own):
+            problems.add(
+                f"what {server.broker} delivers between {node.name} and {server.name} was not checked: "
+                f"{server.name}'s agent is not running, is of an earlier release, or is hidden by the access list"
+            )
     link = await asyncio.to_thread(_check_link, problems, node, checks)
     return Report(node.name, cpu, link, meters, power, checks, problems.texts, not problems.blocking)
 

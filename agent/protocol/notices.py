@@ -22,6 +22,7 @@ class Presence(Notice):
     tier: str
     broker: str
     others: list[str] = field(default_factory=list)  # the other members, if that broker is a cluster
+    answers_doctor: bool = False
 
 
 @dataclass(kw_only=True)

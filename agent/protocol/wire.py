@@ -19,6 +19,8 @@ MAX_MESSAGE_BYTES = 128 * 2**20
 MAX_CHUNK_BYTES = 2**20
 # `doctor` writes this to a run's topics, to see whether it may. Agents ignore it.
 ACCESS_CHECK = b"doctor"
+# And this to a `hello` topic, with its number of members in one more byte, for the agent's help.
+ACCESS_QUESTION = b"doctor?"
 
 Blob = bytes | bytearray | memoryview
 Fields = dict[str, Any]

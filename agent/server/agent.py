@@ -14,7 +14,7 @@ from ecomobifog.agent.process import service
 from ecomobifog.agent.protocol import messages
 from ecomobifog.agent.protocol.notices import Hello, Presence
 from ecomobifog.agent.protocol.topics import Topics
-from ecomobifog.agent.protocol.wire import Malformed
+from ecomobifog.agent.protocol.wire import ACCESS_QUESTION, Malformed
 from ecomobifog.agent.server.shares import OBSERVE_S, CpuShares
 from ecomobifog.agent.server.turns import ProfilingTurns
 from ecomobifog.agent.solving.client import SolverClient
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 # Sessions beyond max_clones, for mobiles that wait for a clone or only read the meter.
 SPARE_SESSIONS = 120
+MAX_ANSWERS = 32  # at once, to `doctor`
 STATUS_S = 2.0
 
 log = logging.getLogger(__name__)
@@ -59,7 +60,7 @@ class _Server:
         self._arriving: dict[str, str] = {}
         self._dropped: Counter[str] = Counter()
         self._problems: dict[Broker, str | None] = {}
-        self._background = Background()
+        self._background, self._answers = Background(), Background()
         self._connections: list[AnyConnection] = []
 
     async def run(self) -> None:
@@ -81,6 +82,7 @@ class _Server:
     async def close(self) -> None:
         self._arriving.clear()
         await asyncio.gather(*(connection.close() for connection in self._connections))
+        await self._answers.close()
         await self._background.close()
         await self._solver.close()
 
@@ -88,7 +90,9 @@ class _Server:
         node, testbed = self._node, self._host.testbed
         assert node.broker
         first, *others = map(str, node.broker.members)
-        presence = messages.to_payload(Presence.kind, Presence(tier=node.tier, broker=first, others=others))
+        presence = messages.to_payload(
+            Presence.kind, Presence(tier=node.tier, broker=first, others=others, answers_doctor=True)
+        )
         return connect(
             testbed,
             node,
@@ -100,6 +104,9 @@ class _Server:
         )
 
     def _on_hello(self, topic: str, payload: bytes) -> None:
+        if payload[:-1] == ACCESS_QUESTION:
+            self._answer_doctor(topic, members=payload[-1])
+            return
         mobile, sender, _ = self._topics.parse(topic)
         try:
             hello = messages.from_payload(payload, Hello)
@@ -119,6 +126,14 @@ class _Server:
                 self._arriving[sender] = hello.run
         elif hello and len(self._sessions) < self._node.max_clones + SPARE_SESSIONS:
             self._admit(sender, hello.run)
+
+    def _answer_doctor(self, topic: str, members: int) -> None:
+        from ecomobifog.agent.transport.access_check import answer
+
+        if len(self._answers) < MAX_ANSWERS:
+            self._answers.start(
+                answer(self._host.testbed, self._node, self._connections[0].member, topic, members)
+            )
 
     def _admit(self, mobile: str, run: str) -> None:
         # Imported now, so that an agent with no mobile does not carry what runs an app.

@@ -86,6 +86,11 @@ class Connection:
         # Made here, so that a missing credential stops the agent at its start.
         self._task = loop.create_task(self._keep_up(self._make_client()))
 
+    @property
+    def member(self) -> Broker:
+        """The address in use."""
+        return self.broker
+
     def addresses(self) -> tuple[str, int, str, int] | None:
         return self._client.addresses() if self._client else None
 

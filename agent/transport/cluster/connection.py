@@ -100,6 +100,10 @@ class ClusterConnection:
         problems = (connection.problem for connection in self._connections())
         return ". ".join(dict.fromkeys(filter(None, problems))) or None
 
+    @property
+    def member(self) -> Broker:
+        return self._lanes[self._in_use or 0].broker
+
     def addresses(self) -> tuple[str, int, str, int] | None:
         carrier = self._carrier(self._routes.any_known)
         return carrier.addresses() if carrier else None

@@ -37,6 +37,13 @@ def way_back(topic: str) -> str:
     return f"{root}/{sender}/{receiver}/{MESSAGE}"
 
 
+def run_kinds(members: int) -> list[str]:
+    """The last levels of the topics between two nodes, on a broker with this many listed members."""
+    return (
+        [MESSAGE, ROUTE, *(f"{MESSAGE}{number}" for number in range(members))] if members > 1 else [MESSAGE]
+    )
+
+
 def lane_filters(filters: Sequence[str], number: int, greeting_topic: str | None) -> list[str]:
     """What the lane to this member subscribes to. It hears our own greeting, to contradict a late will."""
     inboxes = [topic for topic in filters if kind_of(topic) == MESSAGE]

@@ -9,6 +9,7 @@ from secured import client_of, heard_before
 from ecomobifog.agent.broker.supervisor import running_broker
 from ecomobifog.agent.diagnostics import brokers
 from ecomobifog.agent.protocol.topics import Topics
+from ecomobifog.agent.protocol.wire import ACCESS_QUESTION
 from ecomobifog.agent.transport.connection import Connection
 from ecomobifog.cli import main
 from ecomobifog.testbed.file import load_testbed
@@ -100,7 +101,7 @@ def test_what_a_stricter_broker_refuses_is_named(tmp_path, change, words):
     assert words in problem
 
 
-def test_the_check_reaches_no_agent_and_leaves_nothing_retained(tmp_path):
+def test_an_agent_hears_only_the_question_and_the_check_leaves_nothing_retained(tmp_path):
     async def scenario(port):
         testbed, heard = load_testbed(write_testbed(tmp_path, port)), asyncio.Queue()
         fog, filters = testbed.node("fog"), [f"{ROOT}/pi/fog/#"]
@@ -118,7 +119,7 @@ def test_the_check_reaches_no_agent_and_leaves_nothing_retained(tmp_path):
             await client.subscribe("#")
             await client.publish(f"{ROOT}/pi/fog/pi/msg", b"last")
             assert await heard_before(client, b"last") == []
-        assert await heard.get() == b"last"
+        assert [await heard.get(), await heard.get()] == [ACCESS_QUESTION + b"\x01", b"last"]
         await agent.close()
 
     with mosquitto(tmp_path, *OPEN) as port:

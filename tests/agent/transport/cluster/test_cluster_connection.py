@@ -151,8 +151,9 @@ def test_it_is_down_only_without_any_member_and_comes_back_with_one(play):
     play(scenario)
 
 
-@pytest.mark.parametrize("pi_order", [(0, 1, 2), (0,)])
-@pytest.mark.parametrize("fog_order", [(1, 2, 0), (1,)])
+@pytest.mark.parametrize(
+    ("pi_order", "fog_order"), [((0, 1, 2), (1, 2, 0)), ((0, 1, 2), (1,)), ((0,), (1, 2, 0))]
+)
 def test_a_message_crosses_the_receivers_link_once_whoever_knows_of_the_cluster(play, pi_order, fog_order):
     async def scenario(stage):
         pi, fog = await stage.pair(pi_order, fog_order)
