@@ -60,7 +60,8 @@ async def examine(
         if own and not server.start_broker and all(c.delivers is None and not c.missing for c in own):
             problems.add(
                 f"what {server.broker} delivers between {node.name} and {server.name} was not checked: "
-                f"{server.name}'s agent is not running, is of an earlier release, or is hidden by the access list"
+                f"{server.name}'s agent is not running, is of an earlier release, "
+                "or is hidden by the access list"
             )
     link = await asyncio.to_thread(_check_link, problems, node, checks)
     return Report(node.name, cpu, link, meters, power, checks, problems.texts, not problems.blocking)
