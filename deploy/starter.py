@@ -1,5 +1,6 @@
 """The first files of a new testbed."""
 
+import ipaddress
 import json
 import re
 from collections.abc import Mapping, Sequence
@@ -13,6 +14,7 @@ EXAMPLES = EDGE_CONFIG / "testbeds"
 ROLES = ("mobile", "phone", "fog", "cloud")
 PLACEHOLDERS = {"mobile": ["me@pi.example"], "fog": ["me@fog.example"], "cloud": ["me@cloud.example"]}
 FIRST_PORT = 8883
+TERMUX_PORT = 8022
 
 _STARTER = EDGE_CONFIG / "starter"
 _DESTINATION = re.compile(r"(?P<url>ssh://)?(?:[^\s/]+@)?(?P<host>\[[^]]+\]|[^\s@:/]+)(?(url)(?::\d+)?)")
@@ -30,7 +32,7 @@ def starter_testbed(name: str, hosts: Mapping[str, Sequence[str]]) -> str:
             host = _host(role, destination)
             keys = {"tier": "mobile" if role == "phone" else role, "ssh": destination}
             if role == "phone":
-                keys["platform"] = "termux"
+                keys |= {"ssh": _with_termux_port(destination, host), "platform": "termux"}
             elif role != "mobile":
                 keys["broker"] = f"mqtts://{host}:{FIRST_PORT + brokers.count(host)}"
                 brokers.append(host)
@@ -59,6 +61,19 @@ def _host(role: str, destination: str) -> str:
             f"--{role} {destination!r}: write it like user@host or ssh://user@host:8022"
         ) from None
     return found["host"]
+
+
+def _with_termux_port(destination: str, host: str) -> str:
+    """Termux cannot listen on port 22. A name is left alone, since ~/.ssh/config may give its port."""
+    try:
+        ipaddress.ip_address(host.strip("[]"))
+    except ValueError:
+        return destination
+    return (
+        f"ssh://{destination.removeprefix('ssh://')}:{TERMUX_PORT}"
+        if destination.endswith(host)
+        else destination
+    )
 
 
 def _toml(value: object) -> str:

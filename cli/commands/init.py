@@ -10,7 +10,12 @@ from ecomobifog.common.errors import MAX_NAME_LENGTH, InputError
 from ecomobifog.common.paths import write_whole
 from ecomobifog.deploy.starter import EXAMPLES, PLACEHOLDERS, ROLES, starter_app, starter_testbed
 
-HOSTS = ("a Pi or other Linux device", "an Android phone with Termux", "a server nearby", "a server far away")
+HOSTS = (
+    "a Pi or other Linux device",
+    "an Android phone with Termux, like 192.168.1.23 or ssh://phone.lan:8022",
+    "a server nearby",
+    "a server far away",
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -72,3 +72,17 @@ def test_each_worked_example_makes_bundles(tmp_path, example):
             (testbed.security.credentials / f"{node.name}.password").write_text("secret")
     assert main(["deploy", str(testbed.path)]) == 0
     assert {path.parent.name for path in tmp_path.glob("bundles/*/install.sh")} == set(testbed.nodes)
+
+
+@pytest.mark.parametrize(
+    ("given", "written"),
+    [
+        ("192.0.2.7", "ssh://192.0.2.7:8022"),
+        ("me@[2001:db8::7]", "ssh://me@[2001:db8::7]:8022"),
+        ("ssh://192.0.2.7:2222", "ssh://192.0.2.7:2222"),
+        ("my-alias", "my-alias"),
+    ],
+)
+def test_a_phones_address_gets_the_port_on_which_termux_listens(tmp_path, given, written):
+    assert main(["init", str(tmp_path), f"--phone={given}", "--fog=me@fog.example"]) == 0
+    assert load_testbed(tmp_path / "testbed.toml").node("phone").ssh == written
