@@ -137,14 +137,17 @@ def test_no_command_imports_the_server_and_no_idle_agent_its_news():
     assert subprocess.check_output([sys.executable, "-P", "-c", code], text=True).split() == []
 
 
-def test_a_mobiles_host_is_known_by_its_lock_or_by_holding_only_its_key(tmp_path):
-    """The file is only read, so nothing dials its broker."""
+def test_a_mobiles_host_is_known_by_its_lock_or_by_holding_only_its_key(tmp_path, capsys, monkeypatch):
+    """Nothing dials the file's broker."""
     nodes = {"fog": {"broker": "mqtts://fog.example"}}
     testbed = load_testbed(write_testbed(tmp_path, "sound", ["fog"], nodes=nodes))
     assert woken_mobile(testbed) is None
     (keys := testbed.security.credentials).mkdir()
     (keys / "mobile.key").touch()
     assert woken_mobile(testbed) == "mobile"
+    monkeypatch.setattr("ecomobifog.cli.commands.watch.Watcher", None)  # even if the guard were broken
+    assert main(["watch", str(testbed.path), "--web=0"]) == 2
+    assert "would keep awake; run it on another host" in capsys.readouterr().err
     (keys / "fog.key").touch()
     assert woken_mobile(testbed) is None
     lock_path(testbed.name, "mobile").parent.mkdir()

@@ -46,6 +46,14 @@ def test_power_is_not_guessed_across_a_stall():
     assert energies([Reading(2)] * 4, [0, 1, 60, 61]) == [2, None, 2]
 
 
+def test_the_running_total_covers_no_gap_and_nothing_before_the_first_reading():
+    readings = [Reading(joules=50), Reading(joules=4), OSError(), Reading(joules=9), Reading(joules=6)]
+    sampler = Sampler(Scripted(readings), iter([0, 2, 3, 4, 7]).__next__)
+    for _ in readings:
+        sampler.poll()
+    assert sampler.total == (10, 5)
+
+
 def test_the_buffer_is_bounded_and_read_in_pages():
     now_s = 0
     sampler = Sampler(Scripted(itertools.repeat(Reading(2, flags="a"))), lambda: now_s, capacity=1000)
