@@ -1,8 +1,10 @@
+import contextlib
 import subprocess
 import tomllib
 
 import pytest
 import tomli_w
+from broker_cluster import name_brokers
 from rig import APPS, Run, lab_of, write_testbed
 from waiting import wait_for
 
@@ -79,3 +81,40 @@ def test_a_link_tied_to_an_interface_uses_no_other(tmp_path):
         wait_for(lambda: "over interface wlan9" in run.log, "the missing interface to be named")
         run.wait_frames()
     assert [event["node"] for event in run.events("server-open")] == ["fog"]
+
+
+@pytest.mark.slow
+@pytest.mark.mosquitto
+def test_shaping_follows_the_stream_from_a_member_that_drops_off_the_network(tmp_path):
+    def in_place(node, *words):
+        return subprocess.check_output([*lab.namespaces.enter(node), *words], text=True)
+
+    def shaped_ports():
+        """A filter's last word ends with the far port."""
+        filters = in_place("mobile", "tc", "filter", "show", "dev", "eth0")
+        return {port for port in ports if f"{port:04x}00/ffffff00 at 21" in filters}
+
+    (tmp_path / "app.py").write_text(ECHO_APP)
+    ports, config = (1883, 1884), tmp_path / "mosquitto.conf"
+    config.write_text(
+        "user root\nallow_anonymous true\nset_tcp_nodelay true\nlog_dest none\n"
+        + "".join(f"listener {port}\n" for port in ports)
+    )
+    links = [{"between": ["mobile", "fog"], "radio": "paper", "tx_power": 1, "at_rate": "5 Mbit/s"}]
+    with (
+        lab_of(write_testbed(tmp_path, "app.py", ["fog"], links=links), netns=True, later=["fog"]) as lab,
+        subprocess.Popen([*lab.namespaces.enter("fog"), "mosquitto", "-c", config]) as broker,
+        contextlib.ExitStack() as stack,
+    ):
+        stack.callback(broker.kill)
+        name_brokers(lab, fog=[f"mqtt://{lab.namespaces.address('fog')}:{port}" for port in ports])
+        lab.start_agents("fog")
+        run = Run(lab, tmp_path / "out", "--deadline=1")
+        run.wait_frames(1)
+        (first,) = shaped_ports()
+        chain = f"type filter hook input priority 0; tcp dport {first} drop;"
+        in_place("fog", "nft", f"table ip fault {{ chain in {{ {chain} }}; }}")
+        run.wait(lambda: shaped_ports() == set(ports) - {first}, "the shaping to move")
+        run.wait_frames(2)
+        assert {row["status"] for row in run.table("frames")} == {"done"}
+        assert len(run.events("member-changed")) == 1
