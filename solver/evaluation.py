@@ -28,16 +28,16 @@ def evaluate(
     nodes = read_placement(problem, model, placement)
     if reason := obstacle(problem, model, nodes):
         return Plan(feasible=False, proved_infeasible=True, limit=reason)
-    slowdown, used = np.ones(model.side**2), load(model, nodes[None]).resources
+    slowdown, loads = np.ones(model.side**2), load(model, nodes[None])
     given = {(name, name): speed for name, speed in (speeds or {}).items()} | dict(rates or {})
     for (a, b), speed in given.items():
         where = "speeds" if a == b else "rates"
         resource = _node(model, a, where) * model.side + _node(model, b, where)
-        if resource in used:
+        if resource in loads.resources:
             label = a if a == b else f"{a} -> {b}"
             value = bounded(Table({label: speed}, where), label, "number", positive=True)
             slowdown[resource] = model.max_speed[resource] / value
-    return describe(problem, model, nodes, slowdown)
+    return describe(problem, loads, nodes, slowdown)
 
 
 def read_placement(problem: Problem, model: Model, placement: Mapping[str, str]) -> Array:
@@ -81,9 +81,8 @@ def obstacle(problem: Problem, model: Model, nodes: Array) -> str | None:
     return None
 
 
-def describe(problem: Problem, model: Model, nodes: Array, slowdown: Array) -> Plan:
-    loads = load(model, nodes[None])
-    slowdown = slowdown[None, loads.resources]
+def describe(problem: Problem, loads: Loads, nodes: Array, slowdown: Array) -> Plan:
+    model, slowdown = loads.model, slowdown[None, loads.resources]
     time_s = float(loads.time_s(slowdown)[0])
     mean_time_s = float(loads.mean_time_s(slowdown)[0]) if model.mean else time_s
     idle_j = model.idle_w[loads.resources] * max(mean_time_s, model.period_s)
@@ -91,6 +90,7 @@ def describe(problem: Problem, model: Model, nodes: Array, slowdown: Array) -> P
     if wakes := loads.wakes:
         states_j = wakes.energy_j(slowdown)[0] + wakes.awake_w[0] * max(mean_time_s, model.period_s)
     columns = (
+        loads.used[0],
         loads.resources,
         model.max_speed[loads.resources] / slowdown[0],
         idle_j,
@@ -100,7 +100,9 @@ def describe(problem: Problem, model: Model, nodes: Array, slowdown: Array) -> P
     least_bps = {(link.source, link.target): link.min_bps for link in problem.links}
     speeds, rates, by_node = {}, {}, {}
     by_link: dict[tuple[str, str], Energy] = {}
-    for resource, speed, idle, dynamic in zip(*[column.tolist() for column in columns], strict=True):
+    for used, resource, speed, idle, dynamic in zip(*[column.tolist() for column in columns], strict=True):
+        if not used:
+            continue
         a, b = divmod(resource, model.side)
         if a == b:
             speeds[names[a]] = _snap(speed, *model.nodes[a].steps, model.nodes[a].min_speed)

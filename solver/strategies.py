@@ -11,6 +11,7 @@ from ecomobifog.common.errors import InputError, nearest
 from ecomobifog.solver.budget import GRACE_S
 from ecomobifog.solver.evaluation import describe, obstacle, read_placement
 from ecomobifog.solver.model.arrays import Array, Model, build_model
+from ecomobifog.solver.model.loads import load
 from ecomobifog.solver.model.plan import Plan
 from ecomobifog.solver.model.problem import Problem, Task
 from ecomobifog.solver.names import STRATEGIES
@@ -97,7 +98,7 @@ class _Run:
                 best.try_anyway(fastest[None])
             if best.placement is None:
                 return self._infeasible(model, fastest, proved)
-        plan = describe(self._problem, best.model, best.placement, best.slowdown)
+        plan = describe(self._problem, best.loads(), best.placement, best.slowdown)
         assert plan.energy_j is not None
         bound_j = min(bound_j, plan.energy_j)
         return replace(plan, lower_bound_j=bound_j, optimal=bound_j >= plan.energy_j * (1 - PROVED_GAP))
@@ -117,7 +118,7 @@ class _Run:
         best = Incumbent(model, self._stop)
         search_genetic(best, np.random.default_rng(self._seed), settings)
         if best.placement is not None:
-            return describe(self._problem, model, best.placement, best.slowdown)
+            return describe(self._problem, best.loads(), best.placement, best.slowdown)
         fastest, least_s = self._fastest([model])
         return self._infeasible(model, fastest, least_s > model.limit_s)
 
@@ -153,7 +154,7 @@ class _Run:
             found = "exists" if proved else "was found in time"
             limit = reason or f"No placement {found} that has a link for every edge between two nodes."
             return Plan(feasible=False, proved_infeasible=proved, limit=limit)
-        plan = describe(self._problem, model, fastest, np.ones(model.side**2))
+        plan = describe(self._problem, load(model, fastest[None]), fastest, np.ones(model.side**2))
         assert plan.time_s is not None
         return Plan(
             feasible=False,

@@ -1,6 +1,6 @@
 """The time and energy model: what each of a batch of placements asks of each resource."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -41,11 +41,13 @@ class Loads:
 
     @property
     def exponents(self) -> Array:
-        return self.model.exponents[:, None, self.resources]
+        return self.model.exponents.take(self.resources, axis=1)[:, None]
 
     def take(self, picks: Array) -> Self:
-        return replace(
-            self,
+        return type(self)(
+            model=self.model,
+            resources=self.resources,
+            lane_task=self.lane_task,
             used=self.used[picks],
             possible=self.possible[picks],
             idle_w=self.idle_w[picks],
@@ -137,7 +139,7 @@ def _load_frame(model: Model, placements: Array, *, mean: bool) -> tuple[Loads, 
     used.ravel()[cell] = True
     powered = (used | used.transpose(0, 2, 1)).reshape(count, -1)
     used = used.reshape(count, -1)
-    resources = np.flatnonzero(used.any(0))
+    resources = np.logical_or.reduce(used).nonzero()[0]
 
     def total(values: Array, jobs: Array = cell) -> Array:
         sums = np.bincount(jobs.ravel(), values.ravel(), count * side**2)
@@ -150,8 +152,8 @@ def _load_frame(model: Model, placements: Array, *, mean: bool) -> tuple[Loads, 
     if mean:
         delay_s = delay_s * model.share
         delayed = carriers(model, node, model.share) if model.send_once else 1.0
-    sent_s, on_node = edge_s * sent, cell[:, :tasks]
-    link_s = total(sent_s, cell[:, tasks:])
+    on_node = cell[:, :tasks].ravel()
+    link_s = total(edge_s * sent if model.send_once else edge_s, cell[:, tasks:])
     if model.shared:
         task_s, core_s = _share(model, node, alone_s, cores)
         core_s = core_s.take(resources // side, axis=1) * (resources % (side + 1) == 0)
@@ -163,8 +165,8 @@ def _load_frame(model: Model, placements: Array, *, mean: bool) -> tuple[Loads, 
         resources=resources,
         used=used.take(resources, axis=1),
         possible=model.exists.take(resource).all(1),
-        idle_w=(powered * model.idle_w).sum(1),  # eq. 21 and 24, a pair once (Appendix F)
-        joules=busy_s * model.watts[:, None, resources],  # eq. 21 and 26
+        idle_w=powered.dot(model.idle_w),  # eq. 21 and 24, a pair once (Appendix F)
+        joules=busy_s * model.watts.take(resources, axis=1)[:, None],  # eq. 21 and 26
         rows=Rows(  # eq. 18
             scalable_s=(total(task_s, on_node) + link_s)[:, None],
             fixed_s=(fixed_s.sum(1) + (delay_s * delayed).sum(1))[:, None],

@@ -74,7 +74,7 @@ def _rank(best: Incumbent, placements: Array) -> Array:
         part = slice(start, start + size)
         loads = load(best.model, placements[part])
         found = allocate(loads, best.stop)
-        best.keep(placements[part], loads.resources, found)
+        best.keep(placements[part], loads, found)
         ranks[part] = np.column_stack([loads.least_time_s(), found.energy_j])
     return ranks
 

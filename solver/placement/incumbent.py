@@ -8,7 +8,7 @@ import numpy as np
 from ecomobifog.solver.allocation.rap import TOLERANCE, Allocations, allocate
 from ecomobifog.solver.budget import GRACE_S
 from ecomobifog.solver.model.arrays import Array, Model
-from ecomobifog.solver.model.loads import batch_size, load
+from ecomobifog.solver.model.loads import Loads, batch_size, load
 
 _MAX_REMEMBERED_BYTES = 20_000_000
 
@@ -19,6 +19,7 @@ class Incumbent:
         self.energy_j = math.inf
         self.placement: Array | None = None
         self.slowdown = np.ones(model.side**2)
+        self._loaded: tuple[Loads, int] | None = None
         self.tried_bound_j = math.inf  # no placement that was offered takes less
         self._seen: set[bytes] = set()
         now = time.perf_counter()
@@ -81,12 +82,19 @@ class Incumbent:
         if not fresh:
             return
         self._seen.update(keys)
-        loads = load(self.model, placements[fresh])
-        self.keep(placements[fresh], loads.resources, allocate(loads, self.stop, self.energy_j))
+        placements = placements if len(fresh) == len(placements) else placements[fresh]
+        loads = load(self.model, placements)
+        self.keep(placements, loads, allocate(loads, self.stop, self.energy_j))
 
-    def keep(self, placements: Array, resources: Array, found: Allocations) -> None:
+    def keep(self, placements: Array, loads: Loads, found: Allocations) -> None:
         self.tried_bound_j = min(self.tried_bound_j, float(found.bound_j.min()))
-        best = found.energy_j.argmin()
+        best = int(found.energy_j.argmin())
         if found.energy_j[best] < self.energy_j:
             self.energy_j, self.placement = float(found.energy_j[best]), placements[best]
-            self.slowdown[resources] = found.slowdown[best]
+            self.slowdown[loads.resources], self._loaded = found.slowdown[best], (loads, best)
+
+    def loads(self) -> Loads:
+        """The best plan's, among the resources of all that were tried with it."""
+        assert self._loaded
+        loads, row = self._loaded
+        return loads.take(slice(row, row + 1))
