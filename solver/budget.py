@@ -1,16 +1,27 @@
 """The budget of time. A search stops between its steps, and a step that runs on too long is abandoned."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import TypeVar
 
 GRACE_S = 0.005  # for the step in hand when the budget ends, since on a small problem it may be the only one
+_FEW = 200
 
 _Item = TypeVar("_Item")
 
 
 class OutOfTimeError(Exception):
     """Never leaves the solver."""
+
+
+def check_time(halt: float) -> None:
+    if time.perf_counter() > halt:
+        raise OutOfTimeError
+
+
+def quick_steps(items: Collection[_Item], halt: float) -> Iterable[_Item]:
+    """As `in_time`, for steps so quick that a few are not worth a look at the clock."""
+    return in_time(items, halt) if len(items) > _FEW else items
 
 
 def in_time(items: Iterable[_Item], halt: float) -> Iterator[_Item]:

@@ -87,8 +87,8 @@ class _Run:
     def exact(self, models: list[Model], exhaustive: bool = False) -> Plan:
         """The best plan in any of the models, which differ only in where tasks may run."""
         model = models[0]
-        task_s = model.task_fixed_s[:, -1]  # each task's least time on any node
-        if (task_s.max() if model.parallel else task_s.sum()) > model.limit_s:
+        task_s = model.task_fixed_s[:, -1].tolist()  # each task's least time on any node
+        if (max(task_s) if model.parallel else sum(task_s)) > model.limit_s:
             return self._infeasible(model, self._fastest(models)[0], proved=True)
         best, bound_j = self._best_of(models, exhaustive)
         if best.placement is None:
@@ -140,7 +140,7 @@ class _Run:
 
     def _search(self, model: Model, exhaustive: bool) -> tuple[Incumbent, float]:
         best = Incumbent(model, self._stop)
-        if exhaustive or model.allowed.sum() == len(model.allowed):
+        if exhaustive or np.count_nonzero(model.allowed) == len(model.allowed):
             return best, best.bound_j(search_exhaustive(best))
         bound_j = search_exact(best, self._seed)
         if bound_j < best.cutoff_j:
@@ -149,7 +149,7 @@ class _Run:
 
     def _infeasible(self, model: Model, fastest: Array | None, proved: bool) -> Plan:
         if fastest is None:
-            only_one = model.allowed.sum() == len(model.allowed)
+            only_one = np.count_nonzero(model.allowed) == len(model.allowed)
             reason = obstacle(self._problem, model, model.allowed.argmax(1)) if only_one else None
             found = "exists" if proved else "was found in time"
             limit = reason or f"No placement {found} that has a link for every edge between two nodes."

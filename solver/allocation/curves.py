@@ -7,6 +7,7 @@ import numpy as np
 from ecomobifog.solver.model.arrays import Array, Model
 
 _NO_SAVING, _NO_PRICE = 1e-250, 1e-150  # stand for 0 in logarithms; with neither, full speed wins
+_TINY = -40.0  # a logarithm below which a term is lost in its sum; lower ones are slow to raise
 _STEP_SPACING = 128.0  # above the logarithm of any slowdown
 
 
@@ -33,7 +34,7 @@ class Curves:
         self._saving = joules * (exponents - 1)
         self._log_saving = np.log(np.maximum(self._saving, _NO_SAVING))
         self._slopes = np.maximum(exponents, 1)
-        self._has_rising_term = bool(((self._saving < 0) & (high > low)).any())
+        self._has_rising_term = bool(np.count_nonzero((self._saving < 0) & (high > low)))
 
     def energy_j(self, slowdown: Array) -> Array:
         terms: Array = self.joules * slowdown ** (1 - self.exponents)
@@ -56,10 +57,11 @@ class Curves:
         # In logarithms the sum is convex and nearly straight, so Newton's steps rise to the root at once.
         x = np.maximum(first / g, second / h)
         while True:
-            term = first - g * x
-            excess = np.logaddexp(term, second - h * x)
-            x += excess / (h + (g - h) * np.exp(term - excess))
-            if not excess.max(initial=0) > 1e-4:
+            part = np.exp(np.maximum(first - g * x, _TINY))
+            whole = part + np.exp(np.maximum(second - h * x, _TINY))
+            excess = np.log(whole)
+            x += excess / (h + (g - h) * part / whole)
+            if not np.count_nonzero(excess > 1e-4):
                 return np.minimum(np.maximum(np.exp(x), self.low), self.high)
 
     def _bisect(self, price: Array) -> Array:
@@ -94,5 +96,7 @@ def mean_price_w(model: Model, idle_w: Array) -> Array:
 def idle_less_price_j(model: Model, idle_w: Array, price_w: Array) -> Array:
     """The least of idle energy − price·T over all times T that meet the deadline: the dual's last term."""
     deadline, period = model.deadline_s, model.period_s
+    if not period:
+        return np.minimum((idle_w - price_w) * deadline, 0)
     at_period = idle_w * period - price_w * min(period, deadline)
     return np.minimum(at_period, idle_w * max(period, deadline) - price_w * deadline)

@@ -81,6 +81,7 @@ class Model:
     task_fixed_s: Array
     task_cores: Array
     priority: Array
+    tasks_alike: bool  # whether none has fixed time, and all use the same cores
     leader: Array  # the first of the tasks that must share this one's node
     # By edge, largest first.
     source: Array
@@ -106,6 +107,11 @@ class Model:
     def leads(self) -> Array:
         """Which tasks a search places. The rest follow their leaders."""
         return self.leader == np.arange(len(self.leader))
+
+    @property
+    def peak_w(self) -> float:
+        """A scale for prices of time."""
+        return float(max(self.watts.ravel().tolist()) + max(self.idle_w.tolist())) or 1.0
 
     @property
     def summed(self) -> bool:
@@ -151,15 +157,18 @@ def build_model(problem: Problem) -> Model:
     nodes = tuple(sorted(problem.nodes, key=lambda node: node.tier != "mobile"))
     tasks, side = problem.tasks, len(nodes) + 1
     index = {task.name: i for i, task in enumerate(tasks)}
+    names = [node.name if node.max_speed else None for node in nodes]
+    pins = {pin: problem.pinned_nodes(pin) for pin in {task.pin for task in tasks} if pin}
     allowed = np.array(
-        [[node.name in task.work and node.max_speed > 0 for task in tasks] for node in nodes]
-    ).T
+        [
+            name in task.work and (not task.pin or name in pins[task.pin])
+            for task in tasks
+            for name in names
+        ]
+    ).reshape(len(tasks), -1)
     cores, leader = np.zeros((len(tasks), side)), np.arange(len(tasks))
     cores[:, :-1] = [node.cores for node in nodes]
     for i, task in enumerate(tasks):
-        if task.pin:
-            pinned = problem.pinned_nodes(task.pin)
-            allowed[i] &= [node.name in pinned for node in nodes]
         if task.threads:
             np.minimum(cores[i], float(task.threads), out=cores[i])
     for group in problem.together:
@@ -170,11 +179,12 @@ def build_model(problem: Problem) -> Model:
     weight = {node.name: problem.weights[node.tier] for node in nodes}
     place = {node.name: n for n, node in enumerate(nodes)}
     # Nothing is known about a link to nowhere, so it exists and is free.
-    rows = [[float(side - 1 in divmod(r, side)), 1, 1, 0, 0, 0, 0, 0, 1, 1] for r in range(side * side)]
+    exists = ([0.0] * (side - 1) + [1.0]) * (side - 1) + [1.0] * side
+    rows = [[flag, 1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0, 1.0] for flag in exists]
     steps = {}
-    has_fixed_time: Array = fixed_s.any(0)
+    has_fixed_time = np.logical_or.reduce(fixed_s[:, :-1]).tolist()
     for n, node in enumerate(nodes):
-        rows[n * (side + 1)] = row = _node_row(node, weight[node.name], bool(has_fixed_time[n]))
+        rows[n * (side + 1)] = row = _node_row(node, weight[node.name], has_fixed_time[n])
         if node.steps and row[2] > 1:
             steps[n] = node.max_speed / np.array(node.steps)
             row[2] = steps[n][-1]
@@ -189,7 +199,7 @@ def build_model(problem: Problem) -> Model:
         rows[a * side + b][5] = (sender + receiver) * link.idle_w / 2  # eq. 25
         if link.states and not (radios and radios.can_sleep[a + b]):
             rows[a * side + b][5] += problem.weights["mobile"] * link.states.base_w / 2
-    columns = np.array(rows).T.copy()
+    columns = np.array(rows, dtype=float).T.copy()
 
     edges = sorted(problem.edges, key=lambda edge: (-edge.bits, -edge.mean_fraction, -edge.share))
     mean = None
@@ -214,6 +224,7 @@ def build_model(problem: Problem) -> Model:
         task_fixed_s=fixed_s,
         task_cores=cores,
         priority=np.array([task.priority for task in tasks]),
+        tasks_alike=not any(has_fixed_time) and len({task.threads for task in tasks}) == 1,
         leader=leader,
         source=np.array([index[edge.source] for edge in edges], dtype=np.intp),
         target=np.array(targets, dtype=np.intp),
@@ -290,13 +301,14 @@ def _task_times(
     costs: Sequence[tuple[Mapping[str, float], Mapping[str, float]]],
 ) -> tuple[Array, Array]:
     """Scalable and fixed time by task and node, from each task's work and fixed time."""
-    task_s, fixed_s = np.zeros((2, *cores.shape))
-    work = np.array([[each.get(node.name, 0.0) for each, _ in costs] for node in nodes]).T
+    task_s, fixed_s = np.zeros(cores.shape), np.zeros(cores.shape)
+    names = [node.name for node in nodes]
+    work = np.array([each.get(name, 0.0) for each, _ in costs for name in names]).reshape(allowed.shape)
     for i, (_, each_s) in enumerate(costs):
         if each_s:
             fixed_s[i, :-1] = [each_s.get(node.name, 0) for node in nodes]
     task_s[:, :-1] = work * allowed / (cores[:, :-1] * [node.max_speed or 1 for node in nodes])  # eq. 9
-    fixed_s[:, -1] = (task_s + fixed_s)[:, :-1].min(1, where=allowed, initial=1e100)
+    fixed_s[:, -1] = np.minimum.reduce(np.where(allowed, (task_s + fixed_s)[:, :-1], 1e100), axis=1)
     return task_s, fixed_s
 
 

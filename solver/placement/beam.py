@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecomobifog.solver.budget import in_time
+from ecomobifog.solver.budget import check_time, quick_steps
 from ecomobifog.solver.model.arrays import Array
 from ecomobifog.solver.placement.elimination import Bucket, Elimination
 
@@ -48,7 +48,7 @@ class Beam:
         """
         levels, priced = self._elimination.levels, slice(-1 if twins else None)
         last_use = np.full(self._values.shape[1], len(levels))
-        for level, (_, buckets) in in_time(reversed(list(enumerate(levels))), self._elimination.halt):
+        for level, (_, buckets) in quick_steps(list(enumerate(levels))[::-1], self._elimination.halt):
             last_use[[variable for bucket in buckets for variable in bucket.rest]] = level
         for level, (variable, buckets) in reversed(list(enumerate(levels))):
             grown = self._grow(variable, buckets)
@@ -66,7 +66,8 @@ class Beam:
     def _grow(self, variable: int, buckets: list[Bucket]) -> Array:
         """The sums of each partial answer with each value of one more variable."""
         sizes, grown = self._elimination.sizes, self._sums
-        for bucket in in_time(reversed(buckets), self._elimination.halt):
+        check_time(self._elimination.halt)
+        for bucket in reversed(buckets):
             strides = [1, self._all_groups]
             for other in bucket.rest[:0:-1]:
                 strides.append(strides[-1] * sizes[other])
@@ -100,7 +101,7 @@ class Beam:
 
     def _answers(self, bounds: Array) -> Answers:
         values = self._values.reshape(-1, self._count, self._values.shape[1])
-        return Answers(values, bounds.reshape(-1, self._count), np.min(self._dropped, axis=0))
+        return Answers(values, bounds.reshape(-1, self._count), np.minimum.reduce(np.array(self._dropped)))
 
 
 @functools.lru_cache(maxsize=8)

@@ -12,14 +12,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecomobifog.solver.budget import in_time
+from ecomobifog.solver.budget import check_time, in_time, quick_steps
 from ecomobifog.solver.model.arrays import Array
 
 Scope = tuple[int, ...]
-_Term = tuple[int, int, Scope]  # its number of variables, which table, the variables
+_Term = tuple[int, int, Scope, Scope | None]  # how many variables, which table, the variables, its transposition
 
 _MAX_FILL = 14  # a variable with more neighbours is never eliminated exactly
 _HUGE = 1e150  # a cost that rules a value out, and would swamp any other in a difference
+_LARGE = 5_000  # numbers in a table whose sums are worth a look at the clock
 _WHOLE = slice(None)
 
 
@@ -43,26 +44,41 @@ class Elimination:
             largest //= 3
 
     def _plan(self, scopes: Sequence[Scope], largest: int, max_entries: float) -> bool:
-        rank = {variable: place for place, variable in enumerate(self._order)}.__getitem__
+        ranks = [0] * len(self.sizes)
+        for place, variable in enumerate(self._order):
+            ranks[variable] = place
+        rank = ranks.__getitem__
         # Each term waits for the first of its variables to be eliminated. Small terms come first, so that
         # few sums are taken at full size.
         waiting: list[list[_Term]] = [[] for _ in self.sizes]
         constants = []
-        for term, scope in enumerate(in_time(scopes, self.halt)):
-            if scope:
-                waiting[min(scope, key=rank) if scope[1:] else scope[0]].append((len(scope), term, scope))
-            else:
+        for term, scope in enumerate(quick_steps(scopes, self.halt)):
+            if (count := len(scope)) == 0:
                 constants.append(term)
+            elif count == 1 or (count == 2 and ranks[scope[0]] < ranks[scope[1]]):
+                waiting[scope[0]].append((count, term, scope, None))
+            elif count == 2:
+                waiting[scope[1]].append((count, term, scope[::-1], (1, 0, 2)))
+            else:
+                ranked = tuple(sorted(scope, key=rank))
+                waiting[ranked[0]].append((count, term, ranked, (*map(scope.index, ranked), count)))
         levels, entries, term = [], 0, len(scopes)
-        for variable in in_time(self._order, self.halt):
+        for variable in quick_steps(self._order, self.halt):
             buckets = []
-            for variables, size, terms in self._group(sorted(waiting[variable]), largest):
+            for variables, size, terms in self._group(waiting[variable], largest):
                 whole = tuple(sorted(variables, key=rank))
-                buckets.append(
-                    Bucket([(source, *_view(scope, whole)) for _, source, scope in terms], whole[1:])
-                )
-                if whole[1:]:
-                    waiting[whole[1]].append((len(whole) - 1, term, whole[1:]))
+                rest, views = whole[1:], []
+                for count, source, scope, turn in terms:
+                    if count == len(whole):
+                        axes = None
+                    elif count == 1:
+                        axes = (_WHOLE, *[None] * len(rest))
+                    else:
+                        axes = tuple([_WHOLE if other in scope else None for other in whole])
+                    views.append((source, turn, axes))
+                buckets.append(Bucket(views, rest))
+                if rest:
+                    waiting[rest[0]].append((len(rest), term, rest, None))
                 else:
                     constants.append(term)
                 term, entries = term + 1, entries + size
@@ -77,7 +93,10 @@ class Elimination:
         return math.prod(map(self.sizes.__getitem__, variables))
 
     def _group(self, terms: list[_Term], largest: int) -> list[tuple[set[int], int, list[_Term]]]:
-        together = {variable for _, _, scope in terms for variable in scope}
+        terms.sort()
+        together: set[int] = set()
+        for term in terms:
+            together.update(term[2])
         if (size := self._entries(together)) <= largest:
             return [(together, size, terms)]
         groups: list[tuple[set[int], list[_Term]]] = []
@@ -95,18 +114,22 @@ class Elimination:
         """Each case's least sum, and each bucket's table."""
         terms = list(terms)
         tables: list[Array] = []
-        for _, buckets in self.levels:
+        for _, buckets in quick_steps(self.levels, self.halt):
             first = len(tables)
             for bucket in buckets:
                 table: Array = None
-                for source, turn, axes in in_time(bucket.terms, self.halt):
+                for source, turn, axes in bucket.terms:
+                    if table is not None and table.size > _LARGE:
+                        check_time(self.halt)
                     term = terms[source] if turn is None else terms[source].transpose(turn)
                     term = term if axes is None else term[axes]
                     table = term if table is None else np.add(table, term, order="C")
                 tables.append(table)
-            if buckets[1:]:
+            if len(buckets) == 1:
+                terms.append(np.minimum.reduce(table))
+            else:
                 tables[first:] = _matched(tables[first:])
-            terms += map(np.minimum.reduce, tables[first:])
+                terms += map(np.minimum.reduce, tables[first:])
         return sum([terms[source] for source in self._constants]), tables
 
     def best_values(self, tables: list[Array]) -> list[int]:
@@ -131,20 +154,9 @@ def _matched(tables: list[Array]) -> list[Array]:
     ]
 
 
-def _view(scope: Scope, whole: Scope) -> tuple[Scope | None, tuple[Any, ...] | None]:
-    """The transposition and the new axes that line a table over `scope` up with one over `whole`."""
-    if scope == whole:
-        return None, None
-    if len(scope) == 1:
-        return None, (_WHOLE, *[None] * (len(whole) - 1))
-    turn = [scope.index(variable) for variable in whole if variable in scope]
-    axes = tuple([_WHOLE if variable in scope else None for variable in whole])
-    return (*turn, len(turn)) if turn != sorted(turn) else None, axes
-
-
 def _least_degree_order(count: int, scopes: Sequence[Scope], halt: float) -> list[int]:
     neighbours: list[set[int]] = [set() for _ in range(count)]
-    for scope in in_time(scopes, halt):
+    for scope in quick_steps(scopes, halt):
         if len(scope) > 1:
             for variable in scope:
                 neighbours[variable].update(scope)
@@ -153,17 +165,20 @@ def _least_degree_order(count: int, scopes: Sequence[Scope], halt: float) -> lis
     heap = [(len(others), variable) for variable, others in enumerate(neighbours)]
     heapq.heapify(heap)
     order: dict[int, None] = {}
-    for _ in in_time(iter(heap.__len__, 0), halt):
+    while len(order) < count:
         degree, variable = heapq.heappop(heap)
         others = neighbours[variable]
         if variable in order or degree != len(others):
             continue
         order[variable] = None
+        check_time(halt)
         for other in others:
             theirs = neighbours[other]
+            before = len(theirs)
             if degree <= _MAX_FILL:
                 theirs |= others
                 theirs.discard(other)
             theirs.discard(variable)
-            heapq.heappush(heap, (len(theirs), other))
+            if len(theirs) != before:
+                heapq.heappush(heap, (len(theirs), other))
     return list(order)

@@ -28,10 +28,10 @@ class Incumbent:
         # No plan within the deadline takes more than every resource at full power throughout.
         cores = max(node.cores for node in model.nodes)
         dynamic_w = (
-            float(model.watts.sum()) * cores * (1 if model.summed else len(model.allowed) + len(model.bits))
+            sum(model.watts.ravel().tolist()) * cores * (1 if model.summed else len(model.allowed) + len(model.bits))
         )
         self._ceiling_j = (
-            2 * (float(model.idle_w.sum()) + dynamic_w) * max(model.deadline_s, model.period_s) + 1e-30
+            2 * (sum(model.idle_w.tolist()) + dynamic_w) * max(model.deadline_s, model.period_s) + 1e-30
         )
         if radios := model.radios:
             self._ceiling_j += 2 * float(
@@ -87,7 +87,7 @@ class Incumbent:
         self.keep(placements, loads, allocate(loads, self.stop, self.energy_j))
 
     def keep(self, placements: Array, loads: Loads, found: Allocations) -> None:
-        self.tried_bound_j = min(self.tried_bound_j, float(found.bound_j.min()))
+        self.tried_bound_j = min(self.tried_bound_j, *found.bound_j.tolist())
         best = int(found.energy_j.argmin())
         if found.energy_j[best] < self.energy_j:
             self.energy_j, self.placement = float(found.energy_j[best]), placements[best]

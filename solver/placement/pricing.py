@@ -53,9 +53,9 @@ class Pricing:
         each = np.arange(len(regions))
         self.nodes = node = off[:, : switches.nodes].argsort(axis=1, kind="stable")[:, :nodes].T
         resource = (node[:, None] * model.side + node)[..., None]
-        blocked = off[each, switches.index[node[:, None], node]][..., None] | ~model.exists[resource]
-        low, high = np.ones(resource.shape), model.slowest[resource]
-        allowed, own = model.allowed[:, node], np.arange(nodes)
+        blocked = off[each, switches.index[node[:, None], node]][..., None] | ~model.exists.take(resource)
+        low, high = np.ones(resource.shape), model.slowest.take(resource)
+        allowed, own = model.allowed.take(node, axis=1), np.arange(nodes)
         for i, region in enumerate(regions):
             if region.speeds:
                 low[:, :, i], high[:, :, i] = speed_ranges(model, region)[:, resource[:, :, i]]
@@ -72,37 +72,42 @@ class Pricing:
             air_w = radios.air_w[each[:, None], server]
             barred = blocked | (share > radios.most_share[each[:, None], server])
 
-        task_s, fixed_s = model.task_s[:, node, None], model.task_fixed_s[:, node, None]
-        cores = model.task_cores[:, node, None]
-        watts, exponents = model.watts[:, resource], model.exponents[:, resource]
-        # A node's second term is for fixed time, which is priced below, task by task.
-        link_watts = watts.copy()
-        link_watts[:, own, own] *= np.array([cores[0], 0 * cores[0]])
-        busy_s, delay_w = np.array([task_s, fixed_s]), price_w
-        time_j = price_w * busy_s
-        if mean := model.mean:
-            busy_s = np.array([mean.task_s, mean.task_fixed_s])[:, :, node, None]
-            time_j += mean_w * busy_s
+        # A node's second term is for fixed time, which is priced task by task.
+        link_watts, delay_w = model.watts.copy(), price_w
+        link_watts[0, :: model.side + 1] *= model.task_cores[0]
+        link_watts[1, :: model.side + 1] = 0
+        link_watts, exponents = link_watts.take(resource, axis=1), model.exponents.take(resource, axis=1)
+        task_s = model.task_s.take(node, axis=1)[..., None]
+        if model.mean:
             delay_w = price_w + mean_w * share
             part = _mean_fraction(model, edges)
             curves = Curves(link_watts[:, None] * part, exponents[:, None], low, high)
             second_j = self._cheapest(curves, resource, price_w + (mean_w + air_w) * part)
         else:
             second_j = self._cheapest(Curves(link_watts, exponents, low, high), resource, price_w + air_w)
-        if mean or fixed_s.any() or (cores != cores[0]).any():
-            # Each task takes the speed that suits it best, which can only cost less than one for all.
-            joules = watts[:, None, own, own] * cores * busy_s
-            curves = Curves(joules, exponents[:, None, own, own], low[own, own], high[own, own])
-            task_j = self._cheapest_on_nodes(curves, time_j[0]) + time_j[1]
+        if model.mean or not model.tasks_alike:
+            task_j = self._task_by_task(low[own, own], high[own, own], mean_w)
         elif model.tables:
             curves = Curves(link_watts[:, own, own], exponents[:, own, own], low[own, own], high[own, own])
             task_j = task_s * self._cheapest_on_nodes(curves, price_w)
         else:
-            task_j = task_s * second_j[own, own]
-        task_j += FORBIDDEN * (~allowed[..., None] | blocked[own, own])
-        bit_j = second_j * model.s_per_bit[resource]
-        message_j = delay_w * model.delay_s[resource] + FORBIDDEN * barred
+            task_j = task_s * second_j.reshape(nodes**2, len(regions), -1)[:: nodes + 1]
+        task_j[~allowed | off[each, node]] = FORBIDDEN
+        bit_j = second_j * model.s_per_bit.take(resource)
+        message_j = delay_w * model.delay_s.take(resource) + np.where(barred, FORBIDDEN, 0.0)
         self._costs, self._resource = [task_j, bit_j, message_j], resource
+
+    def _task_by_task(self, low: Array, high: Array, mean_w: Array) -> Array:
+        """Each task takes the speed that suits it best, which can only cost less than one for all."""
+        model, node = self._model, self.nodes[..., None]
+        busy_s, own = np.array([model.task_s, model.task_fixed_s])[:, :, node], node * (model.side + 1)
+        time_j = self.price_w * busy_s
+        if mean := model.mean:
+            busy_s = np.array([mean.task_s, mean.task_fixed_s])[:, :, node]
+            time_j += mean_w * busy_s
+        joules = model.watts[:, None, own] * model.task_cores[:, node] * busy_s
+        curves = Curves(joules, model.exponents[:, None, own], low, high)
+        return self._cheapest_on_nodes(curves, time_j[0]) + time_j[1]
 
     def costs(self, fingerprint: bool) -> list[Array]:
         """Of a task on a node, and of a bit and a message on a link. Region and price share the last axis."""
@@ -135,7 +140,6 @@ class Pricing:
         return task[:, self.nodes, None], bit * apart / (model.bits.max(initial=0) or 1), message * apart
 
     def _cheapest(self, curves: Curves, resource: Array, price_w: Array) -> Array:
-        price_w = price_w + np.zeros(resource.shape)
         faster, slower = steps_around(self._model, resource, curves.best(price_w))
         cost_j: Array = curves.energy_j(faster) + price_w * faster
         if self._model.steps:
@@ -157,7 +161,7 @@ class Pricing:
 
     def _grid(self, regions: Sequence[Region]) -> Array:
         model = self._model
-        full_w = float(model.watts.max() + model.idle_w.max()) or 1.0
+        full_w = model.peak_w
         guesses = [
             (region.price_w, region.spread)
             if region.price_w

@@ -79,13 +79,15 @@ class RegionSearch:
         sums = least_j.reshape(len(regions), -1)
         priced_j = sums[:, :PRICES]
         priced_j += pricing.offset_j + pricing.radios_j
-        bounds_j = priced_j.max(1)
+        bounds_j = np.maximum.reduce(priced_j, axis=1).tolist()
         # The plans of the few best regions usually close all the others.
-        leading = bounds_j <= bounds_j.min() * _NEAR
-        for turn in (leading, ~leading):
-            alive = (turn & (bounds_j < best.cutoff_j)).nonzero()[0]
-            if not len(alive):
+        near_j = min(bounds_j) * _NEAR
+        for leading in (True, False):
+            cutoff_j = best.cutoff_j
+            turn = [i for i, each_j in enumerate(bounds_j) if each_j < cutoff_j and (each_j <= near_j) == leading]
+            if not turn:
                 continue
+            alive = np.array(turn)
             beam = Beam(terms.elimination, list(tables), sums, alive)
             values, leaf_j, dropped_j = (
                 beam.wide(width, best.cutoff_j, terms.complete, best.expired) if wide else beam.narrow(width)

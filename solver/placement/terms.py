@@ -4,13 +4,14 @@ from collections import defaultdict
 
 import numpy as np
 
-from ecomobifog.solver.budget import in_time
+from ecomobifog.solver.budget import in_time, quick_steps
 from ecomobifog.solver.model.arrays import Array, Model
 from ecomobifog.solver.placement.elimination import Elimination, Scope
 
 FORBIDDEN = 1e200  # finite, so that differences of costs are never NaN
 _MAX_OUTPUT_ENTRIES = 750  # in one table over a task and all its consumers
 _MAX_SIZES = 8
+_EACH = slice(None)
 _SIZE_STEP = 0.15  # as a logarithm; further from the largest edge, the steps double
 
 
@@ -64,7 +65,7 @@ class Terms:
         self._copy_scopes: list[Scope] = []
         self._need_scopes: list[Scope] = []
         outputs = defaultdict(list)
-        for edge, (source, _) in enumerate(in_time(self._ends, halt)):
+        for edge, (source, _) in enumerate(quick_steps(self._ends, halt)):
             if model.send_once:
                 outputs[source].append(edge)
             else:
@@ -75,8 +76,8 @@ class Terms:
                 self.complete &= bool(
                     (np.diff([self._edge_sizes[edge] for edge in edges], axis=0) <= 0).all()
                 )
-        followers = (movable & ~model.leads).nonzero()[0].tolist()
-        self._ties = [self._scope(int(model.leader[task]), task) for task in followers]
+        leader = model.leader.tolist()
+        self._ties = [self._scope(leader[task], task) for task in self._variable if leader[task] != task]
         scopes = [(), *[(variable,) for variable in range(len(self.free))], *self._edge_scopes]
         scopes += self._output_scopes + self._copy_scopes + self._wait_scopes
         scopes += self._need_scopes + self._ties
@@ -87,16 +88,20 @@ class Terms:
         return tuple([self._variable[task] for task in tasks if task in self._variable])
 
     def _axis(self, task: int) -> int | slice:
-        return slice(None) if task in self._variable else 0
+        return _EACH if task in self._variable else 0
 
     def _add_edge(self, edge: int) -> None:
-        source, target = map(self._variable.get, self._ends[edge])
+        ends = self._ends[edge]
+        source, target = self._variable.get(ends[0]), self._variable.get(ends[1])
         if source is not None and target is not None:
             self._edges.append((edge,))
             self._edge_scopes.append((source, target))
-        elif scope := self._scope(*self._ends[edge]):
-            self._edges.append((edge, *map(self._axis, self._ends[edge])))
-            self._edge_scopes.append(scope)
+        elif source is not None:
+            self._edges.append((edge, _EACH, 0))
+            self._edge_scopes.append((source,))
+        elif target is not None:
+            self._edges.append((edge, 0))
+            self._edge_scopes.append((target,))
 
     def _add_output(self, edges: list[int]) -> None:
         scope = self._scope(self._ends[edges[0]][0], *[self._ends[edge][1] for edge in edges])
@@ -147,9 +152,9 @@ class Terms:
         """From the costs of each task on each node, and of each edge on each link. Cases come last."""
         cases, whole_j = task_j.shape[-1], edge_j + wait_j if self._waits else edge_j
         tables = [
-            task_j[self._home, 0].sum(0),
-            *task_j[self.free],
-            *[whole_j[index] for index in self._edges],
+            np.add.reduce(task_j[:, 0].take(self._home, axis=0)),
+            *map(task_j.__getitem__, self._variable),
+            *map(whole_j.__getitem__, self._edges),
         ]
         for edges in in_time(self._outputs, self._halt):
             tables.append(
@@ -162,7 +167,7 @@ class Terms:
         tables += [wait_j[index] for index in self._lone_waits]
         rules = self._needs + [FORBIDDEN * (1 - np.eye(self._nodes))[..., None] for _ in self._ties]
         return tables + [
-            np.broadcast_to(rule, (*rule.shape[:-1], cases)) for rule in in_time(rules, self._halt)
+            np.broadcast_to(rule, (*rule.shape[:-1], cases)) for rule in quick_steps(rules, self._halt)
         ]
 
     def _grid(self, edges: list[int]) -> list[Array]:

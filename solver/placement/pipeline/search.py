@@ -38,7 +38,7 @@ class PipelineSearch:
         self._best, self._model = best, best.model
         model, self._rng = best.model, np.random.default_rng(seed)
         self._switches, self._joins = Switches(model), slowest_joins(model)
-        self._scale_w = float(model.watts.max() + model.idle_w.max()) or 1.0
+        self._scale_w = model.peak_w
         self._terms: dict[int, Terms] = {}
         self._open: list[tuple[float, int, Region, Array]] = []
         self._serial = itertools.count()
