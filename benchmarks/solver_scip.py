@@ -1,19 +1,25 @@
 """The exact solver compared with SCIP in one run, on generated SEQ/STS problems.
 
-    python benchmarks/solver_scip.py [--only WORD] [--fresh N]
+    python benchmarks/solver_scip.py [--only WORD] [--fresh N | --searches FILE]
 
-Needs the `bench` extra, and takes a few minutes. SCIP's time is its solve alone; ours includes building the
-model. Exits with 1 if an answer differs, if the solver is not ten times faster overall, or if it is slower on
-any problem.
+Needs the `bench` extra, and takes about 90 seconds. SCIP's time is its solve alone; ours includes building
+the model. Exits with 1 if an answer differs, if the solver is not 60 times faster overall, or if it is slower
+on any problem.
+
+FILE is a JSON list of searches, such as {"file": "a.toml", "flags": ["--deadline", "0.2"]}, with the problem
+files beside it. One marked "proven": false is left out, as having no known answer.
 """
 
 import argparse
+import json
 import math
 import random
 import statistics
 import sys
+import tomllib
 from collections import defaultdict
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from scip_model import Answer, solve_with_scip
@@ -22,6 +28,7 @@ from solver_problems import generate
 from ecomobifog.solver import Plan, Problem, problem_from_dict, solve
 
 SCIP_LIMIT_S = 40
+TARGET = 60
 # The sizes of the graphs that come with VirtFogSim, the paper's simulator. They have one fog.
 ONE_FOG_TASKS = (5, 9, 9, 9, 11, 12, 13, 14, 15, 18, 25, 31, 41, 45)
 LARGER = ((15, 2), (15, 4), (30, 3), (45, 2), (45, 4), (100, 1), (100, 3), (200, 2), (30, 8))
@@ -55,6 +62,16 @@ def fresh_cases(count: int) -> Cases:
         )
 
 
+def listed_cases(path: Path) -> Cases:
+    for search in json.loads(path.read_text(encoding="utf-8")):
+        if search.get("proven", True):
+            spec = tomllib.loads((path.parent / search["file"]).read_text(encoding="utf-8"))
+            for flag, value in zip(search["flags"][::2], search["flags"][1::2], strict=True):
+                spec[flag.removeprefix("--")] = float(value) if flag == "--deadline" else value
+            tasks, fogs = len(spec["tasks"]), len(spec["nodes"]) - 2
+            yield "up to 45 tasks, 1 fog" if tasks <= 45 and fogs == 1 else f"{tasks} tasks, {fogs} fog", spec
+
+
 def energy_j(plan: Plan) -> float:
     return math.inf if plan.energy_j is None else plan.energy_j
 
@@ -74,9 +91,11 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", metavar="WORD", help='groups with this in their name: "1 fog"')
     parser.add_argument("--fresh", type=int, metavar="N", help="N problems of random sizes instead")
+    parser.add_argument("--searches", type=Path, metavar="FILE", help="the searches in this list instead")
     args = parser.parse_args()
+    generated = fresh_cases(args.fresh) if args.fresh else standard_cases()
     cases = [
-        case for case in (fresh_cases(args.fresh) if args.fresh else standard_cases()) if args.only in case[0]
+        case for case in (listed_cases(args.searches) if args.searches else generated) if args.only in case[0]
     ]
     if not cases:
         parser.error(f"no group of problems has {args.only!r} in its name")
@@ -99,7 +118,7 @@ def main() -> int:
         cells = f"{scip_s * 1e3:.0f} | {exact_s * 1e3:.1f} | {scip_s / exact_s:.0f} | {least:.1f}"
         print(f"| {group} | {len(pairs)} | {cells} |")
     print(f"\nGeometric means. Answers that differ: {wrong}. SCIP stopped at {SCIP_LIMIT_S} s: {unproved}.")
-    return int(wrong > 0 or scip_s / exact_s < 10 or least < 1)
+    return int(wrong > 0 or scip_s / exact_s < TARGET or least < 1)
 
 
 if __name__ == "__main__":

@@ -29,8 +29,16 @@ def solve_few(loads: Loads, cutoff_j: float) -> list[Solved] | None:
     model, resources = loads.model, loads.resources
     if len(loads.used) > _MAX_PLACEMENTS or not model.summed or model.steps or model.mean or model.radios:
         return None
-    curves = list(zip(*model.exponents[:, resources].tolist(), model.slowest[resources].tolist(), strict=True))
-    columns = (loads.possible, loads.idle_w, loads.rows.fixed_s[:, 0], loads.rows.scalable_s[:, 0], *loads.joules)
+    curves = list(
+        zip(*model.exponents[:, resources].tolist(), model.slowest[resources].tolist(), strict=True)
+    )
+    columns = (
+        loads.possible,
+        loads.idle_w,
+        loads.rows.fixed_s[:, 0],
+        loads.rows.scalable_s[:, 0],
+        *loads.joules,
+    )
     solved, price_w = [], 0.0
     try:
         for possible, idle_w, fixed_s, *row in zip(*[column.tolist() for column in columns], strict=True):
@@ -51,11 +59,17 @@ def solve_few(loads: Loads, cutoff_j: float) -> list[Solved] | None:
 
 class _Placement:
     def __init__(
-        self, model: Model, idle_w: float, fixed_s: float, row: list[list[float]], curves: list[tuple[float, ...]]
+        self,
+        model: Model,
+        idle_w: float,
+        fixed_s: float,
+        row: list[list[float]],
+        curves: list[tuple[float, ...]],
     ) -> None:
         self._model, self._idle_w = model, idle_w
         self.least_s, self.slowdown = fixed_s + sum(row[0]), [1.0] * len(curves)
-        self._fixed_s, self._fixed_j, self._free = fixed_s, 0.0, []
+        self._fixed_s, self._fixed_j = fixed_s, 0.0
+        self._free: list[tuple[int, float, float, float, float, float, float, float, float]] = []
         for at, (seconds, first_j, second_j, (g, h, high)) in enumerate(zip(*row, curves, strict=True)):
             if high == 1 or not (first_j or second_j):
                 self._fixed_s += seconds
@@ -64,7 +78,9 @@ class _Placement:
             first_w, second_w = first_j * (g - 1), second_j * (h - 1)
             if not seconds or first_w < 0 or second_w < 0 or not (first_w or second_w):
                 raise _NoAnswerError
-            self._free.append((at, seconds, first_j, second_j, first_w / seconds, second_w / seconds, g, h, high))
+            self._free.append(
+                (at, seconds, first_j, second_j, first_w / seconds, second_w / seconds, g, h, high)
+            )
         self._price_w = self._time_s = self._dynamic_j = self._give_s = math.nan
 
     def _settle(self, price_w: float) -> None:
@@ -92,7 +108,7 @@ class _Placement:
         self._price_w, self._time_s, self._dynamic_j, self._give_s = price_w, time_s, dynamic_j, give_s
 
     def best_price_w(self, guess_w: float) -> float:
-        """At μ = P_on the deadline is slack. Past the deadline μ must rise; short of the period it may fall."""
+        """At μ = P_on the deadline is slack. Past the deadline μ rises; short of the period it falls."""
         model = self._model
         self._settle(self._idle_w)
         wanted_s = min(max(self._time_s, model.period_s), model.aim_s * (1 - 1e-9))

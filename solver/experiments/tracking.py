@@ -54,7 +54,7 @@ def track(
         iterates = _iterate(loads, slowdown[None, loads.resources], multiplier_j)
         for _ in range(iterations):
             slowdown[loads.resources], multiplier_j = next(iterates)
-            plan = describe(problem, model, nodes, slowdown)
+            plan = describe(problem, loads, nodes, slowdown)
             rows.append(
                 {
                     "iteration": len(rows) + 1,

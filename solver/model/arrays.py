@@ -160,11 +160,7 @@ def build_model(problem: Problem) -> Model:
     names = [node.name if node.max_speed else None for node in nodes]
     pins = {pin: problem.pinned_nodes(pin) for pin in {task.pin for task in tasks} if pin}
     allowed = np.array(
-        [
-            name in task.work and (not task.pin or name in pins[task.pin])
-            for task in tasks
-            for name in names
-        ]
+        [name in task.work and (not task.pin or name in pins[task.pin]) for task in tasks for name in names]
     ).reshape(len(tasks), -1)
     cores, leader = np.zeros((len(tasks), side)), np.arange(len(tasks))
     cores[:, :-1] = [node.cores for node in nodes]

@@ -16,7 +16,9 @@ from ecomobifog.solver.budget import check_time, in_time, quick_steps
 from ecomobifog.solver.model.arrays import Array
 
 Scope = tuple[int, ...]
-_Term = tuple[int, int, Scope, Scope | None]  # how many variables, which table, the variables, its transposition
+_Term = tuple[
+    int, int, Scope, Scope | None
+]  # how many variables, which table, the variables, its transposition
 
 _MAX_FILL = 14  # a variable with more neighbours is never eliminated exactly
 _HUGE = 1e150  # a cost that rules a value out, and would swamp any other in a difference

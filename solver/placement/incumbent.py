@@ -28,7 +28,9 @@ class Incumbent:
         # No plan within the deadline takes more than every resource at full power throughout.
         cores = max(node.cores for node in model.nodes)
         dynamic_w = (
-            sum(model.watts.ravel().tolist()) * cores * (1 if model.summed else len(model.allowed) + len(model.bits))
+            sum(model.watts.ravel().tolist())
+            * cores
+            * (1 if model.summed else len(model.allowed) + len(model.bits))
         )
         self._ceiling_j = (
             2 * (sum(model.idle_w.tolist()) + dynamic_w) * max(model.deadline_s, model.period_s) + 1e-30

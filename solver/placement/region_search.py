@@ -84,7 +84,9 @@ class RegionSearch:
         near_j = min(bounds_j) * _NEAR
         for leading in (True, False):
             cutoff_j = best.cutoff_j
-            turn = [i for i, each_j in enumerate(bounds_j) if each_j < cutoff_j and (each_j <= near_j) == leading]
+            turn = [
+                i for i, each_j in enumerate(bounds_j) if each_j < cutoff_j and (each_j <= near_j) == leading
+            ]
             if not turn:
                 continue
             alive = np.array(turn)

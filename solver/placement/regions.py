@@ -67,7 +67,8 @@ class Switches:
         return Region(region.bound_j, region.on, region.off | 1 << switch, *region[3:])
 
     def whole(self) -> Region:
-        useless = sum(1 << n for n, used in enumerate(self._model.allowed.any(0).tolist()) if not used)
+        useful: Array = self._model.allowed.any(0)
+        useless = sum(1 << n for n, used in enumerate(useful.tolist()) if not used)
         return Region(0.0, 1, useless, self.idle_w[0])
 
     def reachable(self, region: Region) -> bool:
