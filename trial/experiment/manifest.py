@@ -152,6 +152,11 @@ def save_manifest(folder: Folder, manifest: Manifest) -> None:
     )
 
 
+def _without_later_defaults(fields: list[tuple[str, object]]) -> dict[str, object]:
+    """A scenario that the first release could run keeps its digest, so that its trial can resume."""
+    return {name: value for name, value in fields if (name, value) != ("peer", None)}
+
+
 def _design(trial: Trial) -> Design:
     testbed = dict(read_toml(trial.testbed.path).values)
     testbed.pop("security", None)
@@ -160,7 +165,10 @@ def _design(trial: Trial) -> Design:
     for node in testbed["nodes"].values():
         for key in _ADDRESS_KEYS:
             node.pop(key, None)
-    scripts = {name: json.dumps(asdict(scenario)).encode() for name, scenario in trial.scenarios.items()}
+    scripts = {
+        name: json.dumps(asdict(scenario, dict_factory=_without_later_defaults)).encode()
+        for name, scenario in trial.scenarios.items()
+    }
     return Design(
         name=trial.name,
         lab_use="namespaces" if trial.netns else "loopback" if trial.lab else None,
