@@ -13,7 +13,7 @@ from ecomobifog.cli.display.output import print_json, show
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.units import parse_quantity
 from ecomobifog.results.reader import Recorded, naming_damage
-from ecomobifog.trial.experiment.folder import Folder, holds_trial
+from ecomobifog.trial.experiment.folder import Folder, NoRunYet, holds_trial
 from ecomobifog.trial.experiment.manifest import read_manifest
 from ecomobifog.trial.explain.rivals import Budget
 from ecomobifog.trial.explain.stored import explain_run
@@ -75,7 +75,7 @@ def _trial(folder: Folder, args: argparse.Namespace, budget_s: float) -> int:
         raise InputError("--plan: each run of a trial numbers its own plans; add --run N")
     design = read_manifest(folder).design
     if not (runs := folder.finished(design.schedule)):
-        raise InputError(f"{folder.path}: the trial has finished no run yet; let it run on first")
+        raise NoRunYet(folder.path)
     budget = Budget(budget_s, len(runs))
     explained = {
         slot: explain_run(run, None, budget.next_s(), with_ranges=False) for slot, run in runs.items()

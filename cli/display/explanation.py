@@ -23,6 +23,7 @@ _ORIGINS: dict[Origin, str] = {
     "baseline": "The {} baseline fixes the placement.",
     "unplanned": "The {} baseline fixes the placement, and sets no speed or rate.",
     "fallback": "As a fallback, in place of what was asked of the {} strategy.",
+    "backup": "As a backup route for overdue frames, which avoids the servers of the plan in force.",
 }
 _CLAIMS: dict[Claim, str] = {
     "best": "This placement stays the best between these values, each moved alone:",
@@ -39,13 +40,18 @@ def of_run(explanation: Explanation) -> list[Block]:
     chosen, analysis = explanation.chosen, explanation.analysis
     total = sum(plan.frames for plan in explanation.plans)
     when = f"from {_seconds(chosen.time_s)} ({chosen.cause}); it finished {chosen.frames} of {total} frames."
-    lines = [("Plan", f"{chosen.plan} of {len(explanation.plans)}, {when}")]
+    lines = [("Plan", f"{chosen.plan}, {when}")]
     lines += [("", f"{node}: {', '.join(tasks)}") for node, tasks in _by_node(chosen.placement).items()]
     origin = _ORIGINS[explanation.origin].format(explanation.strategy)
     lines.append(("Chosen", f"{origin} {_standing(analysis)}" if analysis else origin))
     notes = [f"The run noted: {explanation.note}."] * bool(explanation.note) + explanation.caveats
     table: list[Block] = []
     if analysis:
+        if pinned := _by_node({t: node for t, node in analysis.pinned.items() if t in chosen.placement}):
+            where = "; ".join(f"{', '.join(tasks)} on {node}" for node, tasks in pinned.items())
+            lines.append(
+                ("Held", f"{where}: by a pin, by a state that lives there, or for want of another node.")
+            )
         lines += _findings(analysis)
         table = ["", _CLAIMS[analysis.claim], _ranges(analysis), ""]
         notes += _caveats(analysis)
@@ -61,7 +67,7 @@ def of_trial(runs: Mapping[Slot, Explanation | None], cases: Sequence[Case]) -> 
     blocks: list[Block] = []
     for case in cases:
         own = sorted((slot for slot in runs if slot.case == case), key=lambda slot: slot.strategy)
-        header = ("run", "strategy", "plan", "tasks", "energy", "limited by", "best other placement")
+        header = ("run", "strategy", "plan", "tasks", "planned energy", "limited by", "best other placement")
         rows = [[slot.run, slot.strategy, *_trial_cells(runs[slot])] for slot in own]
         blocks += [case.describe(cases), TextTable(header, rows), ""] * bool(rows)
     return [
@@ -75,7 +81,7 @@ def _trial_cells(explanation: Explanation | None) -> list[str]:
     if explanation is None:
         return ["none"]
     chosen, analysis = explanation.chosen, explanation.analysis
-    plan = f"{chosen.plan} of {len(explanation.plans)}" + ", a fallback" * (explanation.origin == "fallback")
+    plan = str(chosen.plan) + ", a fallback" * (explanation.origin == "fallback")
     if analysis is None:
         return [plan, _counts(chosen.placement), "not solved"]
     own, other = analysis.own, analysis.next_best
@@ -96,7 +102,9 @@ def _standing(analysis: Analysis) -> str:
     costs = f"It uses {_joules(own)}"
     least_j = min(rival.energy_modelled_j or 0 for rival in (own, best, analysis.next_best) if rival.feasible)
     if least_j < (own.energy_modelled_j or 0) * (1 - TIE):
-        why = f", but a running stream moves only to save {_MOVE}" * (analysis.claim == "kept")
+        why = f". A run's search is brief, and a running stream moves only to save {_MOVE}" * (
+            analysis.claim == "kept"
+        )
         return (
             f"{costs}. The best plan{' found' * (not best.proved)} uses {format_quantity(least_j, 'J')}{why}."
         )
@@ -127,7 +135,8 @@ def _findings(analysis: Analysis) -> Iterator[tuple[str, str]]:
         _rival(analysis.next_best, own, "No other placement can run"),
     )
     for node, rival in analysis.without.items():
-        yield "Without", f"{node}: {_rival(rival, own, 'No placement can run')}"
+        if node not in analysis.pinned.values():
+            yield "Without", f"{node}: {_rival(rival, own, 'No placement can run')}"
 
 
 def _limit(analysis: Analysis) -> str:
@@ -187,12 +196,16 @@ def _ranges(analysis: Analysis) -> TextTable:
 def _threshold(span: Range, end: Threshold, analysis: Analysis) -> str:
     remark = " (out of time)" if end.out_of_time else _unproved(end.proved)
     if end.changes_at is None:
-        return f"{_values(span, end.holds_to)} or beyond{remark}" if end.out_of_time else f"any{remark}"
-    then = ""
-    if end.then:
-        moves = end.then.feasible and _moves(analysis.own.placement or {}, end.then.placement or {})
-        then = f"; then {moves or 'none is in time' + _unproved(end.then.proved)}"
+        return f"{_values(span, end.holds_to)}{remark}" if end.out_of_time else f"any{remark}"
+    then = f"; then {_successor(analysis.own.placement or {}, end.then)}" if end.then else ""
     return f"{_values(span, end.holds_to)}{remark}{then}"
+
+
+def _successor(placement: Placement, rival: Rival) -> str:
+    if not (rival.feasible and rival.placement):
+        return f"none is in time{_unproved(rival.proved)}"
+    moved = [task for task, node in rival.placement.items() if placement.get(task) != node]
+    return _moves(placement, rival.placement) if len(moved) < _MOST_NAMES else f"{len(moved)} tasks moved"
 
 
 def _values(span: Range, factor: float) -> str:
@@ -214,13 +227,14 @@ def _others(explanation: Explanation) -> Iterator[tuple[str, str]]:
     if not explanation.plans[1:]:
         return
     stretches = [
-        list(own) for _, own in itertools.groupby(explanation.plans, key=lambda plan: plan.placement)
+        list(own)
+        for _, own in itertools.groupby(explanation.plans, key=lambda plan: (plan.placement, plan.backup))
     ]
     for label, own in zip(
         itertools.chain(["Plans"], itertools.repeat("")), stretches[:_MOST_PLANS], strict=False
     ):
         yield label, _stretch(own)
-    more = f"And {len(stretches) - _MOST_PLANS} more placements. " if stretches[_MOST_PLANS:] else ""
+    more = f"And later ones, up to {explanation.plans[-1].plan}. " if stretches[_MOST_PLANS:] else ""
     yield "", f"{more}--plan N explains another."
 
 
@@ -228,7 +242,7 @@ def _stretch(plans: Sequence[PlanOutline]) -> str:
     first, frames = plans[0], sum(plan.frames for plan in plans)
     numbers = f"{first.plan} to {plans[-1].plan}" if plans[1:] else str(first.plan)
     when = f"{frames} frames from {_seconds(first.time_s)}"
-    return f"{numbers}: {_counts(first.placement)}, for {when} ({first.cause})"
+    return f"{numbers}{', a backup' * first.backup}: {_counts(first.placement)}, for {when} ({first.cause})"
 
 
 def _moves(before: Placement, after: Placement) -> str:

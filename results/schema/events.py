@@ -17,6 +17,11 @@ class EventRecord:
 class PlanEvent(PlanRecord, EventRecord):
     links: list[LinkRecord]
 
+    @property
+    def is_backup(self) -> bool:
+        """A second route for overdue frames. The plan before it stays in force."""
+        return self.kind == "backup"
+
 
 @dataclass(frozen=True, kw_only=True)
 class NodeEvent(EventRecord):

@@ -69,6 +69,13 @@ def test_it_gives_the_figures_that_can_be_worked_out_on_paper(stored, explain):
     assert "own figures" not in text
 
 
+def test_a_task_that_can_run_on_one_node_only_is_named(stored, explain):
+    del (spec := problem())["tasks"][1]["cycles"]["pi"]
+    text = explain(stored(spec), "--budget=0")
+    assert f"Held work on {FOG}: by a pin" in text
+    assert "Next best No other placement can run." in text
+
+
 def test_each_plan_is_explained_from_its_own_problem(stored, explain):
     folder = stored(problem(), problem(rate_bps=4e6))
     busiest, second = explain(folder, "--json", "--budget=0"), explain(folder, "--plan=2", "--json")
@@ -79,6 +86,17 @@ def test_each_plan_is_explained_from_its_own_problem(stored, explain):
     assert analysis["ranges"][0]["upper"]["changes_at"] == pytest.approx(2.1 / 2, rel=2e-4)
     assert "With no limit, the energy would be 16% less" in explain(folder, "--plan=2", "--budget=0")
     assert "has no plan 3" in explain(folder, "--plan=3", status=2)
+
+
+def test_a_backup_route_is_listed_but_not_taken_for_the_plan(stored, explain):
+    folder = stored(problem(), problem())
+    first, second = map(json.loads, (folder / "events.jsonl").read_text().splitlines())
+    events = [first | {"event": "backup", "feasible": None}, second]
+    (folder / "events.jsonl").write_text("".join(json.dumps(event) + "\n" for event in events))
+    text = explain(folder, "--budget=0")
+    assert text.startswith("Plan 2, ")
+    assert f"1, a backup: 1 on {FOG}, for 4 frames" in text
+    assert "As a backup route" in explain(folder, "--plan=1")
 
 
 def test_a_live_sources_period_is_told_from_the_deadline(stored, explain):
@@ -97,7 +115,7 @@ def test_a_live_sources_period_is_told_from_the_deadline(stored, explain):
             "fixed with --placement. It uses 10 J. The best plan uses 4.4",
         ),
         (problem(), {"on": "pi", "strategy": "mobile-only"}, "This placement meets the deadline between"),
-        (problem(9, 3.5e6), {"on": "pi"}, "uses 9.54 J, but a running stream moves only to save 10%"),
+        (problem(9, 3.5e6), {"on": "pi"}, "uses 9.54 J. A run's search is brief"),
         (
             problem(),
             {"plan": {"fallback": True, "note": "no cloud"}, "strategy": "cloud-only"},

@@ -21,6 +21,11 @@ MANIFEST = "manifest.json"
 LEAST_FREE_BYTES = 4 * 2**20
 
 
+class NoRunYet(InputError):
+    def __init__(self, path: Path) -> None:
+        super().__init__(f"{path}: the trial has finished no run yet; let it run on first")
+
+
 def holds_trial(path: Path) -> bool:
     """False if it holds one finished run. Raises InputError if it holds neither."""
     if (path / MANIFEST).exists() or (path / "run.json").exists():

@@ -17,6 +17,7 @@ from ecomobifog.trial.explain.rivals import (
     Rival,
     best_of,
     cost_j,
+    hosts,
     is_proved,
     next_best,
     without,
@@ -40,7 +41,7 @@ Claim = Literal["best", "kept", "feasible", "infeasible", "none-feasible"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Question:
+class Inquiry:
     problem: Problem
     placement: Placement  # of every task of the problem
     fixed: bool = False  # by the user or by the strategy, so that nothing would move it
@@ -75,38 +76,40 @@ class Analysis:
     without: dict[str, Rival]  # for each server in use
     claim: Claim
     ranges: list[Range]
+    pinned: dict[str, str]  # the tasks that the problem allows on one node only
 
 
-def analyse(question: Question, budget_s: float, with_ranges: bool = True) -> Analysis:
-    problem, placement = question.problem, question.placement
+def analyse(inquiry: Inquiry, budget_s: float, with_ranges: bool = True) -> Analysis:
+    problem, placement = inquiry.problem, inquiry.placement
     servers = [node for node in dict.fromkeys(placement.values()) if node != problem.mobile.name]
-    axes = list(_axes(question)) if with_ranges else []
+    axes = list(_axes(inquiry)) if with_ranges else []
     budget = Budget(budget_s, 4 + len(servers) + 2 * len(axes))
-    own, best = _own(question, problem, budget.next_s()), solver.solve(problem, budget_s=budget.next_s())
+    own, best = _own(inquiry, problem, budget.next_s()), solver.solve(problem, budget_s=budget.next_s())
     other = next_best(problem, placement, budget.next_s())
-    claim = _claim(question, cost_j(own), min(cost_j(best), other.energy_modelled_j or math.inf))
+    claim = _claim(inquiry, cost_j(own), min(cost_j(best), other.energy_modelled_j or math.inf))
     allowed_s = problem.deadline_s / problem.margin
     leisurely, free = allowing(problem, allowed_s * REACH), claim in ("best", "kept", "none-feasible")
     unhurried_s = budget.next_s()
     unhurried = (
-        solver.solve(leisurely, budget_s=unhurried_s) if free else _own(question, leisurely, unhurried_s)
+        solver.solve(leisurely, budget_s=unhurried_s) if free else _own(inquiry, leisurely, unhurried_s)
     )
     spared = {node: without(problem, node, budget.next_s()) for node in servers}
-    probe, shown = partial(_probe, question, claim), own.fastest or own
+    probe, shown = partial(_probe, inquiry, claim), own.fastest or own
     return Analysis(
         own=best_of([own]),
         best=best_of([best]),
         lower_bound_modelled_j=best.lower_bound_j,
         obstacle=own.limit,
-        deadline_s=question.deadline_s,
-        margin=question.margin,
+        deadline_s=inquiry.deadline_s,
+        margin=inquiry.margin,
         allowed_s=allowed_s,
-        set_by="source" if question.keep_up_s < question.deadline_s / question.margin else "deadline",
+        set_by="source" if inquiry.keep_up_s < inquiry.deadline_s / inquiry.margin else "deadline",
         unhurried=best_of([unhurried]),
         resources=resources(problem, shown) if shown.placement else [],
         next_best=other,
         without=spared,
         claim=claim,
+        pinned={task.name: placement[task.name] for task in problem.tasks if len(hosts(problem, task)) == 1},
         ranges=[
             Range(
                 between=between,
@@ -120,41 +123,41 @@ def analyse(question: Question, budget_s: float, with_ranges: bool = True) -> An
 
 
 def _axes(
-    question: Question,
+    inquiry: Inquiry,
 ) -> Iterator[tuple[tuple[str, str] | None, tuple[float, ...], Callable[[float], Problem]]]:
-    yield None, (question.deadline_s,), partial(_with_deadline, question)
-    for between, rates_bps in link_rates(question.problem).items():
-        yield between, rates_bps, partial(with_link, question.problem, between)
+    yield None, (inquiry.deadline_s,), partial(_with_deadline, inquiry)
+    for between, rates_bps in link_rates(inquiry.problem).items():
+        yield between, rates_bps, partial(with_link, inquiry.problem, between)
 
 
-def _with_deadline(question: Question, factor: float) -> Problem:
-    allowed_s = min(question.deadline_s * factor / question.margin, question.keep_up_s)
-    return allowing(question.problem, allowed_s)
+def _with_deadline(inquiry: Inquiry, factor: float) -> Problem:
+    allowed_s = min(inquiry.deadline_s * factor / inquiry.margin, inquiry.keep_up_s)
+    return allowing(inquiry.problem, allowed_s)
 
 
-def _own(question: Question, problem: Problem, budget_s: float) -> Plan:
-    strategy = "genetic-full-speed" if question.full_speed else "exact"
-    plan = solver.solve(problem, strategy, question.placement, budget_s)
+def _own(inquiry: Inquiry, problem: Problem, budget_s: float) -> Plan:
+    strategy = "genetic-full-speed" if inquiry.full_speed else "exact"
+    plan = solver.solve(problem, strategy, inquiry.placement, budget_s)
     # The baseline claims no proof, but with the placement and every speed given there is nothing to search.
-    return replace(plan, optimal=plan.feasible) if question.full_speed else plan
+    return replace(plan, optimal=plan.feasible) if inquiry.full_speed else plan
 
 
-def _claim(question: Question, own_j: float, best_j: float) -> Claim:
+def _claim(inquiry: Inquiry, own_j: float, best_j: float) -> Claim:
     if own_j == math.inf:
-        return "none-feasible" if best_j == math.inf and not question.fixed else "infeasible"
-    if question.fixed or question.full_speed or best_j < WORTH_MOVING * own_j:
+        return "none-feasible" if best_j == math.inf and not inquiry.fixed else "infeasible"
+    if inquiry.fixed or inquiry.full_speed or best_j < WORTH_MOVING * own_j:
         return "feasible"
     return "kept" if best_j < (1 - TIE) * own_j else "best"
 
 
-def _probe(question: Question, claim: Claim, problem: Problem, budget_s: float) -> Finding:
+def _probe(inquiry: Inquiry, claim: Claim, problem: Problem, budget_s: float) -> Finding:
     if claim in ("feasible", "infeasible"):
-        plan = solver.solve(problem, "genetic-full-speed", question.placement, budget_s)
+        plan = solver.solve(problem, "genetic-full-speed", inquiry.placement, budget_s)
         return Finding(plan.feasible != (claim == "feasible"), True, None)
     best = solver.solve(problem, budget_s=budget_s)
     if claim == "none-feasible":
         return Finding(best.feasible, best.feasible or best.proved_infeasible, best_of([best]))
-    own = best if best.placement == question.placement else _own(question, problem, budget_s)
+    own = best if best.placement == inquiry.placement else _own(inquiry, problem, budget_s)
     to_beat_j = cost_j(own) * (WORTH_MOVING if claim == "kept" else 1 - TIE)
     if not own.feasible or cost_j(best) < to_beat_j:
         return Finding(True, is_proved(own), best_of([best]))

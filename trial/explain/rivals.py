@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from ecomobifog import solver
 from ecomobifog.solver import Plan, Problem
+from ecomobifog.solver.model.problem import Task
 
 Placement = Mapping[str, str]
 
@@ -73,11 +74,14 @@ def without(problem: Problem, node: str, budget_s: float) -> Rival:
     return best_of([solver.solve(_barring(problem, barred), budget_s=budget_s)])
 
 
+def hosts(problem: Problem, task: Task) -> set[str]:
+    return set(task.work).intersection(problem.pinned_nodes(task.pin) if task.pin else task.work)
+
+
 def _partition(problem: Problem, placement: Placement) -> Iterator[Problem]:
     barred: dict[str, Collection[str]] = {}
     for task in problem.tasks:
-        others = task.work.keys() - {placement[task.name]}
-        if others.intersection(problem.pinned_nodes(task.pin) if task.pin else others):
+        if others := hosts(problem, task) - {placement[task.name]}:
             yield _barring(problem, barred | {task.name: [placement[task.name]]})
         barred[task.name] = others
 

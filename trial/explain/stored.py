@@ -13,10 +13,10 @@ from ecomobifog.results.reader import Recorded
 from ecomobifog.results.schema.events import PlanEvent
 from ecomobifog.results.writer import PROBLEMS
 from ecomobifog.solver import Problem
-from ecomobifog.trial.explain.analysis import Analysis, Question, analyse
+from ecomobifog.trial.explain.analysis import Analysis, Inquiry, analyse
 from ecomobifog.trial.explain.rivals import Placement
 
-Origin = Literal["search", "fixed", "baseline", "unplanned", "fallback"]
+Origin = Literal["search", "fixed", "baseline", "unplanned", "fallback", "backup"]
 
 _SAME_ENERGY = 0.01
 
@@ -28,6 +28,7 @@ class PlanOutline:
     cause: str
     placement: Placement
     frames: int  # that finished under it
+    backup: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,11 +53,21 @@ def explain_run(
         raise InputError(f"--plan: {run.folder} has no plan {number}; its last is {max(plans)}")
     frames = Counter(int(row["plan"]) for row in run.rows("frames") if row["status"] == "done")
     outlines = {
-        n: PlanOutline(plan=n, time_s=p.time_s, cause=p.cause, placement=p.placement, frames=frames[n])
+        n: PlanOutline(
+            plan=n,
+            time_s=p.time_s,
+            cause=p.cause,
+            placement=p.placement,
+            frames=frames[n],
+            backup=p.is_backup,
+        )
         for n, p in plans.items()
     }
     only_last = not (run.folder / PROBLEMS).exists() and (run.folder / "problem.toml").exists()
-    plan = plans[number or (max(plans) if only_last else max(plans, key=lambda n: (frames[n], n)))]
+    plan = plans[
+        number
+        or (max(plans) if only_last else max(plans, key=lambda n: (not plans[n].is_backup, frames[n], n)))
+    ]
     origin, analysis, caveats = _origin(run, plan), None, []
     if plan.feasible is None:
         caveats.append("The solver had no part in this plan, so there is no problem to explain it from.")
@@ -69,9 +80,9 @@ def explain_run(
         problem = (
             solver.problem_from_dict(stored) if stored else solver.load_problem(run.folder / "problem.toml")
         )
-        question = _question(run, plan, problem, origin)
+        inquiry = _inquiry(run, plan, problem, origin)
         if set(plan.placement.values()) <= {node.name for node in problem.nodes}:
-            analysis = analyse(question, budget_s, with_ranges)
+            analysis = analyse(inquiry, budget_s, with_ranges)
         if only_last and not (analysis and _same_energy(plan, analysis)):
             caveats.append("An earlier release stored only the last problem, which is later than this plan.")
         elif analysis and not _same_energy(plan, analysis):
@@ -94,6 +105,8 @@ def explain_run(
 
 def _origin(run: Recorded, plan: PlanEvent) -> Origin:
     strategy = run.summary.strategy
+    if plan.is_backup:
+        return "backup"
     if plan.fallback:
         return "fallback"
     if run.summary.placement_fixed:
@@ -101,14 +114,14 @@ def _origin(run: Recorded, plan: PlanEvent) -> Origin:
     return "unplanned" if strategy in UNPLANNED else "baseline" if strategy.endswith("-only") else "search"
 
 
-def _question(run: Recorded, plan: PlanEvent, problem: Problem, origin: Origin) -> Question:
+def _inquiry(run: Recorded, plan: PlanEvent, problem: Problem, origin: Origin) -> Inquiry:
     """Undoes `build_problems`, which folds a live source's period into the deadline and the margin."""
     deadline_s, allowed_s = run.summary.deadline_s, problem.deadline_s / problem.margin
     keep_up_s = problem.period_s / KEEP_UP_MARGIN if problem.paced else math.inf
     margin = deadline_s / allowed_s
     if math.isclose(allowed_s, keep_up_s):
         margin = min(margin, run.summary.margin)
-    return Question(
+    return Inquiry(
         problem=problem,
         placement={task.name: plan.placement.get(task.name, run.mobile) for task in problem.tasks},
         fixed=origin in ("fixed", "baseline"),

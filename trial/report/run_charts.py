@@ -178,7 +178,7 @@ def _plot_times(axes: Axes, frames: Sequence[FrameRow], account: Account) -> Non
 
 def _plot_rates(axes: Axes, events: Sequence[EventRecord], run: Recorded) -> None:
     """The rate that each plan set on the mobile's links, and what the script allowed."""
-    plans = list(run.plans().values())
+    plans = [plan for plan in run.plans().values() if not plan.is_backup]
     hops = dict.fromkeys(
         (r.sender, r.receiver) for plan in plans for r in plan.rates if run.mobile in (r.sender, r.receiver)
     )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 
-from ecomobifog.common.errors import InputError
+from ecomobifog.trial.experiment.folder import NoRunYet
 from ecomobifog.trial.experiment.results import Results
 from ecomobifog.trial.experiment.tables import Row, write_named_rows
 from ecomobifog.trial.report.answer import answer, estimate_rows, report_caveats
@@ -27,7 +27,7 @@ def can_draw() -> bool:
 def summarise(results: Results) -> Conclusions:
     """The words and the estimates, which are also written to summary.csv. A phone can do this much."""
     if not results.accounts:
-        raise InputError(f"{results.path}: the trial has finished no run yet; let it run on first")
+        raise NoRunYet(results.path)
     comparisons = compare(results)
     estimates = [row for comparison in comparisons for row in estimate_rows(comparison)]
     if results.manifest:  # A single run's folder is also its app's, which may have a file of this name.

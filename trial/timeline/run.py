@@ -54,7 +54,7 @@ class RunDrawer:
             at_s = self._offset_s + event.time_s
             trace.slice(trace.results(), "events", event.kind, at_s, 0, {"text": event.text})
             self.end_s = max(self.end_s, at_s)
-            if isinstance(event, PlanEvent):
+            if isinstance(event, PlanEvent) and not event.is_backup:
                 if in_force:
                     self._plan(in_force, event.time_s)
                 in_force = event

@@ -11,7 +11,7 @@ from ecomobifog.common.paths import replacing
 from ecomobifog.common.units import format_quantity
 from ecomobifog.results.reader import Recorded, naming_damage
 from ecomobifog.results.samples import Sample
-from ecomobifog.trial.experiment.folder import Folder, holds_trial
+from ecomobifog.trial.experiment.folder import Folder, NoRunYet, holds_trial
 from ecomobifog.trial.experiment.manifest import BenchLogRecord, read_manifest
 from ecomobifog.trial.timeline.events import OPENING, TraceWriter
 from ecomobifog.trial.timeline.power import PowerCounters
@@ -66,7 +66,7 @@ def _of_run(path: Path) -> list[_Entry]:
 def _of_trial(folder: Folder) -> tuple[list[_Entry], dict[str, BenchLogRecord]]:
     manifest = read_manifest(folder)
     if not (runs := folder.finished(manifest.design.schedule)):
-        raise InputError(f"{folder.path}: the trial has finished no run yet; let it run on first")
+        raise NoRunYet(folder.path)
     entries = [_Entry(run, f"run {slot.run}: {slot.strategy}", asdict(slot)) for slot, run in runs.items()]
     entries += [_Entry(Recorded(check), None, {}) for check in folder.checks()]
     return sorted(entries, key=lambda entry: entry.run.started_unix_s), manifest.bench_logs
@@ -84,9 +84,8 @@ def _draw_runs(
     trace: TraceWriter, power: PowerCounters, entries: Sequence[_Entry], origin_unix_s: float
 ) -> tuple[float, int]:
     """Returns when the last run ends, and how many frames never started."""
-    trace.results()  # Perfetto lists the groups in the order of their numbers.
     for node in (node for entry in entries for node in entry.run.nodes):
-        trace.node(node)
+        trace.node(node)  # Also one that ran no task.
     end_s, unstarted = 0.0, 0
     for run, title, facts in entries:
         offset_s = run.started_unix_s - origin_unix_s

@@ -9,7 +9,7 @@ from solver_cases import example, random_problem, with_groups, with_means, with_
 from solver_oracle import Oracle
 
 from ecomobifog.solver import problem_from_dict, solve
-from ecomobifog.trial.explain.analysis import Question, analyse
+from ecomobifog.trial.explain.analysis import Inquiry, analyse
 
 KINDS = [
     lambda spec, seed: spec,
@@ -38,7 +38,7 @@ def ranked(spec):
 def explained(spec, placement, budget_s=600, with_ranges=True, **how):
     problem = problem_from_dict(spec)
     limits = {"deadline_s": problem.deadline_s, "margin": problem.margin}
-    return analyse(Question(problem=problem, placement=placement, **limits, **how), budget_s, with_ranges)
+    return analyse(Inquiry(problem=problem, placement=placement, **limits, **how), budget_s, with_ranges)
 
 
 def moved(spec, between, factor):

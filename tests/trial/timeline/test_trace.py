@@ -99,6 +99,16 @@ def test_power_is_labelled_by_its_source_and_a_gap_is_never_zero(tmp_path):
     assert "No power here was measured" not in trace.notes
 
 
+def test_a_backup_does_not_end_the_plan_in_force(tmp_path):
+    trial = MadeUp(tmp_path)
+    events = trial.run(trial.slots[0]) / "events.jsonl"
+    first = json.loads(events.read_text())
+    later = [{"event": "backup", "plan": 2, "time_s": 7}, {"event": "retune", "plan": 3, "time_s": 9}]
+    events.write_text("".join(json.dumps(first | event) + "\n" for event in [{}, *later]))
+    plans = Trace(events.parent).row("plans")
+    assert [(e["name"], e["ts"], e["dur"]) for e in plans] == [("plan 1", 6e6, 3e6), ("plan 3", 9e6, 1e6)]
+
+
 def test_a_trials_runs_share_one_axis_with_late_samples_and_a_bench_log(tmp_path):
     trial = MadeUp(tmp_path)
     trial.run(trial.slots[0], samples={"fog": steady(8, 0, 5)})
