@@ -43,7 +43,6 @@ class Graph:
     features: tuple[str, ...] = ()  # keys of FEATURES
     modules: dict[str, str] = field(default_factory=dict)  # the app's other files, to hashes of their text
     libraries: dict[str, str] = field(default_factory=dict)  # the distributions it imports, to versions
-    private_source: bool = False
 
     def skipped_with(self, names: Iterable[str]) -> frozenset[str]:
         """These names, and all tasks that are certain to be skipped if they are."""
@@ -145,9 +144,7 @@ def build_graph(
     fingerprint = _SAME_RESULTS.get(fingerprint, fingerprint)
     seen = {*uses, *features}
     used = tuple(feature for feature in FEATURES if feature in seen)
-    return Graph(
-        name, fingerprint, source.name, source.fps, live, tasks, sinks, used, private_source=source.private
-    )
+    return Graph(name, fingerprint, source.name, source.fps, live, tasks, sinks, used)
 
 
 def _check_preview(

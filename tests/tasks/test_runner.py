@@ -128,7 +128,6 @@ def test_a_private_value_keeps_its_producer_and_its_takers_on_the_mobile():
     ).graph()
     assert [task.on for task in graph.tasks.values()] == ["mobile", "mobile", None]
     assert [task.private for task in graph.tasks.values()] == [True, False, False]
-    assert graph.private_source
     assert "private" in graph.features
 
 
