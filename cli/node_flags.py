@@ -10,7 +10,9 @@ from ecomobifog.testbed.file import load_testbed
 from ecomobifog.testbed.model import Node, Testbed
 
 
-def add_node_arguments(parser: argparse.ArgumentParser, sysfs_help: str = "stands for /sys") -> None:
+def add_node_arguments(
+    parser: argparse.ArgumentParser, sysfs_help: str = "read this folder instead of /sys"
+) -> None:
     parser.add_argument("testbed", nargs="?", metavar="TESTBED", help="the testbed file, if there is one yet")
     parser.add_argument("--node", help="the node that this host is (default: the only mobile)")
     parser.add_argument("--sysfs", type=Path, default=SYSFS, metavar="DIR", help=sysfs_help)

@@ -45,7 +45,9 @@ def _seed(text: str) -> int:
 
 
 def add_run_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the stream", "Each overrides [stream] in the testbed file.").add_argument
+    add = parser.add_argument_group(
+        "the stream", "A flag overrides the same key of [stream] in the testbed file."
+    ).add_argument
     add("--app", help="one of the testbed file's apps")
     add("--input", help="for the app's source: a folder, a file, a camera's number or an address")
     add("--frames", type=count, metavar="N", help="stop after this many frames")

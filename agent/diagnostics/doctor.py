@@ -113,7 +113,8 @@ async def _exercise(problems: Problems, processor: Processor) -> CpuExercise | N
         asked = processor.steps_hz[0] / processor.steps_hz[-1]
         problems.add(
             f"CPU: work at the lowest step ran at {measured:.0%} of its top speed, not {asked:.0%}; "
-            'stop other programs and try again, and if this persists, set cpu = "cgroup" or "off"',
+            "stop other programs and try again, and if this persists, set cpu = "
+            + ('"cgroup" or "off"' if processor.actuator == "cpufreq" else '"off"'),
             blocks=True,
         )
     return CpuExercise(speeds_hz, expected, measured)

@@ -32,15 +32,23 @@ from ecomobifog.testbed.power import NodePower
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_node_arguments(parser)
-    parser.add_argument("--only", choices=("cpu", "radios"), help="sweep one, and keep the other's profile")
     parser.add_argument(
-        "--seconds", type=seconds, metavar="S", help="for each point (default: 2, or as the meter needs)"
+        "--only", choices=("cpu", "radios"), help="sweep only this, and keep the rest of the profile"
     )
     parser.add_argument(
-        "--rounds", default="3", metavar="N", help="how often each point is taken (default: 3)"
+        "--seconds",
+        type=seconds,
+        metavar="S",
+        help="how long each point is measured (default: 2, or longer for a slow meter)",
     )
     parser.add_argument(
-        "--max-rate", default="50 Mbit/s", metavar="RATE", help="bounds the data used (default: 50 Mbit/s)"
+        "--rounds", default="3", metavar="N", help="how often each point is measured (default: 3)"
+    )
+    parser.add_argument(
+        "--max-rate",
+        default="50 Mbit/s",
+        metavar="RATE",
+        help="the highest rate to sweep, which limits the data used (default: 50 Mbit/s)",
     )
 
 

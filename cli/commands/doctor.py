@@ -27,7 +27,7 @@ MEANS = {
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_node_arguments(parser, "stands for /sys; or a file from --bundle, to replay that device")
+    add_node_arguments(parser, "read this folder instead of /sys, or replay a file from --bundle")
     parser.add_argument(
         "--exercise",
         action="store_true",

@@ -25,8 +25,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_node_arguments(parser)
     parser.add_argument("--seconds", type=seconds, metavar="S", help="stop after this long (with --json: 2)")
     log = parser.add_argument_group("a bench meter's log")
-    log.add_argument("--log", type=Path, metavar="CSV", help="sum up this file instead")
-    log.add_argument("--volts", type=float, metavar="V", help="the supply, where only current is logged")
+    log.add_argument("--log", type=Path, metavar="CSV", help="summarise this file instead of reading a meter")
+    log.add_argument(
+        "--volts", type=float, metavar="V", help="the supply's voltage, if only current is logged"
+    )
     log.add_argument(
         "--measured",
         action=argparse.BooleanOptionalAction,

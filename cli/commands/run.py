@@ -41,7 +41,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--node", help="the mobile that this host is, if the file has several")
     parser.add_argument("--local", action="store_true", help="run in this one process, with no agents")
     parser.add_argument(
-        "--power-since", type=positive("time"), metavar="UNIX_S", help="also fetch older meter samples"
+        "--power-since",
+        type=positive("time"),
+        metavar="UNIX_S",
+        help="also fetch the servers' meter samples since this Unix time",
     )
     parser.add_argument(
         "--default-radio", choices=[*RADIOS, PAPER], help="the preset for links that name none"

@@ -36,9 +36,8 @@ class Calibration:
 
     async def cpu(self, processor: Processor) -> None:
         seconds = (len(chosen_steps(processor)) + 2) * self.rounds * self.gauge.point_s
-        self.tell(
-            f"Sweeping the CPU by {processor.actuator}, for about {seconds:.0f} s. Leave the device alone."
-        )
+        how = "at its one speed" if processor.actuator == "fixed" else f"with {processor.actuator}"
+        self.tell(f"Sweeping the CPU {how}, for about {seconds:.0f} s. Leave the device alone.")
         try:
             points, warnings = await sweep_cpu(processor, self.gauge, self.rounds, self.tell)
             self.warnings += warnings
