@@ -10,8 +10,7 @@ from ecomobifog.agent.mobile.options import UNPLANNED
 from ecomobifog.results.accounts import EnergyAccount, Flag, account_energy
 from ecomobifog.results.power_log import PowerLog
 from ecomobifog.results.reader import FrameRow, Recorded
-from ecomobifog.results.schema.events import ConditionEvent, NodeEvent
-from ecomobifog.results.schema.plans import PlanRecord
+from ecomobifog.results.schema.events import ConditionEvent, NodeEvent, PlanEvent
 from ecomobifog.trial.experiment.design import STRATEGY_TIERS, Method, Slot
 
 # A silent outage may be noticed only after the script has ended it.
@@ -63,11 +62,11 @@ def _count(frames: Sequence[FrameRow], run: Recorded, strategy: str) -> Counter[
     return counts
 
 
-def _is_fallback(plan: PlanRecord, run: Recorded, strategy: str) -> bool:
+def _is_fallback(plan: PlanEvent, run: Recorded, strategy: str) -> bool:
     """Whether the plan is not the strategy's own. Only the first plan of a fallback says so itself."""
     tiers = {run.nodes[node].tier for node in plan.placement.values()}
     elsewhere = strategy in STRATEGY_TIERS and STRATEGY_TIERS[strategy] not in tiers
-    unsolved = strategy not in UNPLANNED and plan.feasible is None
+    unsolved = strategy not in UNPLANNED and plan.feasible is None and not plan.is_backup
     return elsewhere or unsolved or plan.fallback
 
 

@@ -130,6 +130,7 @@ def test_frames_under_a_fallback_or_an_infeasible_plan_are_counted(
         ({"fallback": True, "note": "in any words"}, 4),
         ({"fallback": False, "note": "a node named 'has no placement' is slow"}, 0),
         ({"note": "genetic has no placement on the nodes in reach"}, 4),  # as the first release wrote it
+        ({"event": "backup", "feasible": None}, 0),
     ],
 )
 def test_a_fallback_is_read_from_the_note_only_where_the_plan_has_no_field_for_it(tmp_path, plan, frames):
