@@ -5,6 +5,7 @@ python benchmarks/faults.py [--times 20] [--only "agent killed"]
 
 import argparse
 import contextlib
+import csv
 import itertools
 import os
 import random
@@ -25,7 +26,7 @@ from rig import APPS, Run, child_of, lab_of, print_table, write_testbed
 from ecomobifog.agent.mobile.shell.feed import WAITING_FRAMES
 from ecomobifog.lab import Lab
 
-CRASH_S, SILENT_S = 2.0, 5.0
+CRASH_S, SILENT_S, LOSSY_S = 2.0, 1.0, 5.0
 READ_AHEAD = WAITING_FRAMES + 1
 
 
@@ -128,7 +129,7 @@ FAULTS = {
     "agent frozen": Fault(agent_frozen, SILENT_S),
     "broker restarts": Fault(broker_killed, CRASH_S),
     "link silently dead": Fault(link_dead, SILENT_S),
-    "link drops 10 % of packets": Fault(link_lossy, SILENT_S),
+    "link drops 10 % of packets": Fault(link_lossy, LOSSY_S),
     "solving server lost": Fault(solver_lost, CRASH_S),
     "every server lost": Fault(lambda run: agents_killed(run, "fog", "cloud"), CRASH_S),
 }
@@ -148,15 +149,23 @@ def stream_on_the_fog(folder: Path, netns: bool, *flags: str) -> Iterator[Run]:
         del os.environ["CHECKED_RAISE_FILE"]
 
 
+def _on_the_fog(run: Run) -> bool:
+    """By the plan, and not on a detour by its backup."""
+    head, last = run.lines("frames.csv")[:1], run.lines("frames.csv")[1:][-1:]
+    return run.uses("fog") and any(
+        row["plan"] == str(run.plan()["plan"]) for row in csv.DictReader(head + last)
+    )
+
+
 def suffer(run: Run, fault: Fault, delay_s: float = 0) -> float:
     """The longest wait for a result, from before the fault until the fog is back in use."""
-    run.wait(lambda: run.uses("fog"), "a plan on the fog", 200)
+    run.wait(lambda: _on_the_fog(run), "frames on the fog", 200)
     run.wait_frames(3)
     time.sleep(delay_s)  # the seeded moment within a frame
     first = len(run.lines("sink.txt")) - 1
     with fault.happen(run):
         run.wait_frames(5)
-    run.wait(lambda: run.uses("fog"), "the fog to be taken back", 200)
+    run.wait(lambda: _on_the_fog(run), "the fog to be taken back", 200)
     run.wait_frames(3)
     times_s = [float(line.split()[2]) for line in run.lines("sink.txt")[first:]]
     return max(after - before for before, after in itertools.pairwise(times_s))
@@ -179,13 +188,13 @@ def audit(run: Run, summary: dict[str, Any]) -> dict[str, int]:
     }
 
 
-def main() -> None:
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--times", type=int, default=20)
     parser.add_argument("--only", choices=FAULTS, action="append")
     parser.add_argument("--scheduling", default="sts")
     args = parser.parse_args()
-    rows = []
+    rows, met = [], True
     for name in args.only or FAULTS:
         fault, moments = FAULTS[name], random.Random(name)
         with (
@@ -198,7 +207,9 @@ def main() -> None:
                 row["status"] != "done" and "stopped" not in row["reason"] for row in run.table("frames")
             )
             timing = (f"{statistics.median(gaps_s):.2f}", f"{max(gaps_s):.2f}", f"{fault.target_s:g}")
-            rows.append((name, summary["frames_in"], failed, *audit(run, summary).values(), *timing))
+            faults = audit(run, summary).values()
+            met &= max(gaps_s) <= fault.target_s and not any(faults)
+            rows.append((name, summary["frames_in"], failed, *faults, *timing))
     header = (
         "fault",
         "frames",
@@ -209,7 +220,8 @@ def main() -> None:
         "wrong",
     )
     print_table((*header, "median pause (s)", "longest pause (s)", "target (s)"), rows)
+    return 0 if met else 1
 
 
 if __name__ == "__main__":
-    main()
+    raise SystemExit(main())

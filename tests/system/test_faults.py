@@ -32,7 +32,8 @@ def test_after_every_crash_the_sink_has_seen_each_frame_once_in_order(tmp_path):
     assert 'raise ValueError("this frame is refused")' in reason
     assert reason.strip() in run.log
     assert "mobile" in {plan["solved_on"] for plan in run.events("replan")}
-    assert summary["frames_retried"] >= 3
+    assert summary["frames_retried"] >= 2
+    assert summary["frames_hedged"] >= 2
     radios = tomllib.loads((run.out / "problem.toml").read_text())["radios"]
     assert 0 < next(radio["failure_rate"] for radio in radios if radio["server"] == "fog") < 0.2
 
