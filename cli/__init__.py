@@ -44,15 +44,25 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
 
 
+def _help_formatter(prog: str) -> argparse.HelpFormatter:
+    """Left to find the width, argparse imports shutil, and with it 0.6 MB that an agent would carry."""
+    try:
+        columns = int(os.environ.get("COLUMNS") or os.get_terminal_size(1).columns)
+    except (ValueError, OSError):
+        columns = 0
+    return argparse.HelpFormatter(prog, width=(columns if columns > 0 else 80) - 2)
+
+
 def _parse(words: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="ecomobifog",
         description="Spread a stream app over mobile, fog and cloud for the least energy within a deadline.",
+        formatter_class=_help_formatter,
     )
     parser.add_argument("--version", action="version", version=f"ecomobifog {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
-        command = commands.add_parser(name, help=summary)
+        command = commands.add_parser(name, help=summary, formatter_class=_help_formatter)
         # Only the chosen command is imported: an agent should not carry the report's libraries.
         if words[:1] == [name]:
             module = importlib.import_module(f"ecomobifog.cli.commands.{name}")

@@ -1,13 +1,13 @@
 """Where a node keeps its files, and how a user-supplied name is escaped for use in them."""
 
 import contextlib
-import hashlib
 import os
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TextIO
 from urllib.parse import quote
+
+from ecomobifog.common.digest import sha256_hex
 
 
 def escape_name(name: str) -> str:
@@ -19,7 +19,7 @@ def escape_name(name: str) -> str:
 def file_name(name: str) -> str:
     """A user-supplied name as part of a file name, which is limited to 255 bytes."""
     spelled = escape_name(name)
-    return spelled if len(spelled) <= 200 else hashlib.sha256(spelled.encode()).hexdigest()
+    return spelled if len(spelled) <= 200 else sha256_hex(spelled.encode())
 
 
 def state_dir() -> Path:
@@ -48,7 +48,8 @@ def write_whole(path: Path, text: str, mode: int = 0o644) -> None:
 def replacing(path: Path, mode: int = 0o644) -> Iterator[TextIO]:
     """Replace a file so that a crash or a full disk leaves the old one or the new one, never half of one."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    descriptor, scratch = tempfile.mkstemp(dir=path.parent, prefix=".partial-")
+    scratch = path.parent / f".partial-{os.urandom(8).hex()}"  # Importing tempfile costs an agent 0.8 MB.
+    descriptor = os.open(scratch, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
     try:
         with os.fdopen(descriptor, "w", encoding="utf-8") as file:
             os.fchmod(descriptor, mode)

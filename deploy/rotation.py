@@ -4,7 +4,6 @@ import contextlib
 import logging
 import os
 import re
-import shutil
 import signal
 import sys
 import threading
@@ -36,6 +35,8 @@ def rotated(parent: Path | None, keep_bytes: float, look_every_s: float = LOOK_E
         room_bytes -= _disk_bytes(path)
         if room_bytes < 0 and age:
             print(f"removing {path}, to keep the results within {keep_bytes / 1e6:.0f} MB", file=sys.stderr)
+            import shutil  # only now, as it loads three compression libraries
+
             shutil.rmtree(path)
     folder = parent / f"{runs[-1][0] + 1 if runs else 1:06}-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}"
     ended = threading.Event()

@@ -3,13 +3,10 @@
 import contextlib
 import csv
 import errno
-import hashlib
 import json
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-
-import tomli_w
 
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.paths import write_whole
@@ -75,6 +72,8 @@ def check_unused(folder: Path) -> None:
 
 def digest(results: SinkInputs, names: Iterable[str]) -> str:
     """Equal digests mean that the sinks got the same bytes."""
+    import hashlib  # only now, to keep a waiting agent small
+
     hashed = hashlib.sha256()
     for name in names:
         hashed.update(results[name])
@@ -179,6 +178,8 @@ class Records:
                 file.close()
         with self._keeping_errors():
             if problem and not self.error:
+                import tomli_w
+
                 write_whole(self._folder / "problem.toml", tomli_w.dumps(problem))
             if not self.error:
                 text = json.dumps(unstructure(summary), indent=1, allow_nan=False)

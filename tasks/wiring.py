@@ -1,6 +1,5 @@
 """An app's functions, and what fills each of their parameters."""
 
-import difflib
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -130,6 +129,8 @@ def _unknown(name: str, step: AppFunction, steps: Mapping[str, AppFunction]) -> 
         return f"which only {takers} get; pass what it needs in the frame"
     known = [other.name for other in steps.values() if other is not step and other.role in _TAKES[step.role]]
     known += RESERVED[step.role]
+    import difflib  # only now, as an agent that meets no error can do without its memory
+
     if nearest := difflib.get_close_matches(name, known, n=1):
         hint = f"did you mean '{nearest[0]}'?"
     else:

@@ -1,8 +1,8 @@
 """Where a node's credentials are, and what brokers call it. `ecomobifog deploy` makes the files."""
 
-import hashlib
 from pathlib import Path
 
+from ecomobifog.common.digest import sha256_hex
 from ecomobifog.common.paths import escape_name, file_name
 from ecomobifog.testbed.model import Broker, Node, Testbed
 
@@ -38,7 +38,7 @@ def identity(name: str) -> str:
     spelled = escape_name(name)
     if len(spelled) <= LONGEST_IDENTITY:
         return spelled
-    return f"{spelled[: LONGEST_IDENTITY - 22]}%-{hashlib.sha256(spelled.encode()).hexdigest()[:20]}"
+    return f"{spelled[: LONGEST_IDENTITY - 22]}%-{sha256_hex(spelled.encode())[:20]}"
 
 
 def user_name(node: Node) -> str:

@@ -3,7 +3,8 @@
 import asyncio
 import fcntl
 import logging
-import platform
+import os
+import sys
 import time
 from typing import IO
 
@@ -89,9 +90,9 @@ class Host:
                 current_hz=reading.current_hz, highest_hz=reading.highest_hz, throttled=reading.throttled
             ),
             host=HostRecord(
-                hostname=platform.node(),
-                system=f"{platform.system()} {platform.release()} {platform.machine()}",
-                python=platform.python_version(),
+                hostname=(system := os.uname()).nodename,
+                system=f"{system.sysname} {system.release} {system.machine}",
+                python=sys.version.split()[0],
                 ecomobifog=__version__,
                 unix_minus_monotonic_s=time.time() - time.monotonic(),
             ),

@@ -5,7 +5,7 @@ import contextlib
 import functools
 import itertools
 import math
-import secrets
+import os
 import time
 from collections.abc import Callable, Coroutine
 from dataclasses import replace
@@ -147,7 +147,7 @@ class Controller:
     def _setup(self, host: Host) -> RunSetup:
         testbed, mobile = self._testbed, self._node.name
         return RunSetup(
-            run=secrets.token_hex(6),
+            run=os.urandom(6).hex(),
             options=self._options,
             graph=self._runner.graph,
             testbed=testbed,

@@ -6,17 +6,33 @@ import sys
 import types
 
 
-def _import_paho_without_http() -> None:
-    """paho imports urllib.request, which with http and email is 5 % of an agent's memory.
+class _Deferred(types.ModuleType):
+    """Stands for a module, and imports it when it is first used."""
 
-    It calls that module only to look for a proxy, and only where PySocks is installed.
+    def __getattr__(self, name: str) -> object:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        self.withdraw()
+        return getattr(importlib.import_module(self.__name__), name)
+
+    def withdraw(self) -> None:
+        if sys.modules.get(self.__name__) is self:
+            del sys.modules[self.__name__]
+
+
+def _import_paho_leanly() -> None:
+    """paho imports modules that are 7 % of an agent's memory, and that we seldom or never make it use.
+
+    It calls urllib.request only to look for a proxy, and only where PySocks is installed.
     """
-    if "urllib.request" not in sys.modules and importlib.util.find_spec("socks") is None:
-        sys.modules["urllib.request"] = types.ModuleType("urllib.request")
-        try:
-            importlib.import_module("paho.mqtt.client")
-        finally:
-            del sys.modules["urllib.request"]
+    unused = ["hashlib", "uuid", *(["urllib.request"] if importlib.util.find_spec("socks") is None else [])]
+    deferred = {name: _Deferred(name) for name in unused if name not in sys.modules}
+    sys.modules.update(deferred)
+    try:
+        importlib.import_module("paho.mqtt.client")
+    finally:
+        for module in deferred.values():
+            module.withdraw()
 
 
-_import_paho_without_http()
+_import_paho_leanly()

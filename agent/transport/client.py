@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+import functools
 import logging
 import socket
 import ssl
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
@@ -44,6 +46,10 @@ class Client(aiomqtt.Client):
         if interface:
             # Socket options are set after connecting, and by then the route is chosen.
             self._client._create_socket_connection = lambda: _connect_over(interface, host, port)  # type: ignore[method-assign]
+        elif host.isascii() and "socks" not in sys.modules:  # With PySocks, paho may use a proxy.
+            address: Any = (host.encode(), port)  # As text it would load the IDNA tables, which take 0.4 MB.
+            connect = functools.partial(socket.create_connection, address, CONNECT_TIMEOUT_S)
+            self._client._create_socket_connection = connect  # type: ignore[method-assign]
 
     async def __aenter__(self) -> Self:
         try:

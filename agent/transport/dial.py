@@ -1,7 +1,6 @@
 """Make an MQTT client for a broker, as the testbed's security settings allow."""
 
 import functools
-import hmac
 import socket
 import ssl
 from pathlib import Path
@@ -47,6 +46,8 @@ def make_client(testbed: Testbed, node: Node, broker: Broker, **options: Any) ->
         )
     context = _tls_context(testbed, broker, own if has_certificate else None) if broker.tls else None
     if has_certificate and (identifier := options.get("identifier")):
+        import hmac  # only now, as it loads hashlib
+
         # A broker drops a client when another comes with its id, so no other node may guess it.
         proof = hmac.new(read_bytes(own.key), f"{identifier} {broker}".encode(), "sha256")
         options["identifier"] = f"{identifier}/{proof.hexdigest()[:16]}"

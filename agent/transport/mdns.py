@@ -2,12 +2,12 @@
 
 import asyncio
 import contextlib
-import hashlib
 import logging
 from collections.abc import AsyncIterator, Callable
 from typing import TYPE_CHECKING, Any
 
 from ecomobifog.common.background import Background
+from ecomobifog.common.digest import sha256_hex
 from ecomobifog.testbed.model import MAX_MEMBERS, Node, Testbed
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ async def announced(testbed: Testbed, node: Node) -> AsyncIterator[None]:
             from zeroconf.asyncio import AsyncServiceInfo
 
             # A DNS label holds 63 bytes and a name may be longer, so the names go in the text record.
-            label = hashlib.sha256(f"{testbed.name}/{node.name}".encode()).hexdigest()[:16]
+            label = sha256_hex(f"{testbed.name}/{node.name}".encode())[:16]
             facts = {"testbed": testbed.name, "node": node.name, "tier": node.tier}
             facts |= zip(_MEMBER_KEYS, map(str, node.broker.members), strict=False)
             info = AsyncServiceInfo(

@@ -1,13 +1,14 @@
 """Follows an app's imports by reading its files, so that every node finds the same ones, run or not."""
 
 import ast
-import hashlib
 import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+
+from ecomobifog.common.digest import sha256_hex
 
 from .layout import Layout
 
@@ -25,7 +26,7 @@ class Imports:
 def text_hash(text: bytes, *heads: bytes) -> str:
     """The same whichever line endings an editor wrote, and with or without a byte order mark."""
     lines = text.removeprefix(b"\xef\xbb\xbf").splitlines()
-    return hashlib.sha256(b"\n".join([*heads, *lines])).hexdigest()[:12]
+    return sha256_hex(b"\n".join([*heads, *lines]))[:12]
 
 
 def follow_imports(layouts: Sequence[Layout], more_files: Iterable[Path] = ()) -> Imports:

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import ipaddress
 import logging
-import random
+import os
 import re
 import threading
 from pathlib import Path
@@ -58,7 +58,7 @@ class Shaper:
         self._mutex = threading.Lock()
         self._helper: TcClient | None = None
         # Clear of the low handles that people choose, and of those from 0x8000 that the kernel gives out.
-        self._mark = random.SystemRandom().randrange(0x1000, 0x7E00)
+        self._mark = 0x1000 + int.from_bytes(os.urandom(4)) % (0x7E00 - 0x1000)
         self._slots: dict[str, int] = {}
         self._places: dict[str, _Place] = {}
         self._wishes: dict[str, tuple[Flow, float | None, float | None]] = {}

@@ -1,11 +1,11 @@
 """Where an app's learned kinds of frame are kept between runs. No frame's content is stored."""
 
-import hashlib
 import json
 import logging
 from pathlib import Path
 
 from ecomobifog.agent.mobile.profiling.history import VERSION, History
+from ecomobifog.common.digest import sha256_hex
 from ecomobifog.common.paths import history_dir, write_whole
 from ecomobifog.common.typed import structure, unstructure
 from ecomobifog.tasks.graph import Graph
@@ -19,9 +19,7 @@ class HistoryFile:
         """Other code, or other devices under the same names, get a file of their own."""
         devices = [(node.name, node.tier, node.cores, node.emulate) for node in testbed.nodes.values()]
         setting = repr((testbed.name, mobile.name, sorted(graph.modules.items()), devices))
-        self.path: Path = (
-            history_dir() / f"{graph.fingerprint}-{hashlib.sha256(setting.encode()).hexdigest()[:12]}.json"
-        )
+        self.path: Path = history_dir() / f"{graph.fingerprint}-{sha256_hex(setting.encode())[:12]}.json"
         self._saved_kinds = 0
 
     def load(self) -> History | None:
