@@ -38,7 +38,7 @@ class Place(NamedTuple):
 
 class _Region:
     def __init__(self, descriptor: int, at: int, size_bytes: int) -> None:
-        os.ftruncate(descriptor, at + size_bytes)
+        os.ftruncate(descriptor, max(at + size_bytes, os.fstat(descriptor).st_size))
         self.at, self.size_bytes = at, size_bytes
         self.pages = mmap.mmap(descriptor, size_bytes, offset=at)
         self.address = _address(self.pages)

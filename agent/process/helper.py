@@ -97,7 +97,7 @@ class Helper(asyncio.BufferedProtocol):
             sent_bytes = self._socket.send(parts[0])
         except OSError:
             sent_bytes = 0  # The transport waits, or reports the loss.
-        if len(parts) > 1 or sent_bytes < len(parts[0]):
+        if (len(parts) > 1 or sent_bytes < len(parts[0])) and not self._transport.is_closing():
             self._transport.writelines([parts[0][sent_bytes:], *parts[1:]])
         self._on_reply, self._more_s = on_reply, more_s
         self._wait(timeout_s)

@@ -1,5 +1,6 @@
 """What each kind of frame costs on each node, and the heavy and mean frames that a plan is made for."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -29,13 +30,13 @@ class Workloads:
         if len(kinds) == 1:
             return kinds[0].costs.get(node, {}).get(task, _NOTHING)
         vary, top_hz = self.kinds.vary, self.nodes[node].top_hz
-        costs = [
-            (cost, max(kind.peak, 1) if vary else 1)
-            for kind in kinds
-            if (cost := kind.costs.get(node, {}).get(task))
-        ]
-        cost, peak = max(costs, key=lambda pair: pair[0].time_s(top_hz) * pair[1], default=(_NOTHING, 1))
-        return Cost(cost.cycles * peak, cost.fixed_s * peak)
+        heaviest, its_peak, most_s = _NOTHING, 1.0, -math.inf
+        for kind in kinds:
+            if node in kind.costs and (cost := kind.costs[node].get(task)):
+                peak = max(kind.peak, 1) if vary else 1
+                if (time_s := cost.time_s(top_hz) * peak) > most_s:
+                    heaviest, its_peak, most_s = cost, peak, time_s
+        return Cost(heaviest.cycles * its_peak, heaviest.fixed_s * its_peak)
 
     def heavy_bits(self, name: str, kinds: Sequence[Kind]) -> float | None:
         """None if every kind skips it."""

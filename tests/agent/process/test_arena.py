@@ -50,6 +50,7 @@ def test_idle_pages_go_back_to_the_kernel_and_then_nothing_wakes_the_agent(arena
     del kept
     timers.pop()()
     assert (os.fstat(arena.descriptor).st_blocks, timers) == (0, [])
+    assert arena.share(bytes(MIB)) is not None
 
 
 def test_the_file_has_no_name_to_outlive_a_kill_and_cannot_be_shrunk(arena):
