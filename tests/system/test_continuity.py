@@ -109,8 +109,8 @@ def test_a_lost_state_is_recorded_with_the_frame_at_which_it_started_afresh(tmp_
 
 
 def test_a_private_value_reaches_no_server_even_while_profiling(tmp_path):
-    spy = "\nimport ecomobifog.agent.protocol.wire as w\n_unpack = w.unpack\n"
-    spy += "w.unpack = lambda data: (b'hush' in bytes(data) and open(SEEN, 'a').write(f'{sys.argv}\\n'), _unpack(data))[1]\n"  # noqa: E501
+    spy = "\nimport msgpack\n_unpack = msgpack.unpackb\n"
+    spy += "msgpack.unpackb = lambda data, **k: (b'hush' in bytes(data) and open(SEEN, 'a').write(f'{sys.argv}\\n'), _unpack(data, **k))[1]\n"  # noqa: E501
     (tmp_path / "app.py").write_text(f"import sys\nSEEN = {str(tmp_path / 'seen')!r}\n{APP}{spy}")
     done = ecomobifog(
         "lab", write_testbed(tmp_path, "app.py", ["fog"]), "--frames=4", "--placement=chain=fog", "--json"
