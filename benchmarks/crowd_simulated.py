@@ -4,6 +4,7 @@ python benchmarks/crowd_simulated.py [--mobiles 200 --fogs 4] [--load 0.7] [--se
 """
 
 import argparse
+import gc
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -34,6 +35,7 @@ class Result(NamedTuple):
 
 
 def simulate(town: Town, frames: int, way: str) -> Result:
+    gc.disable()  # Most of the time would go into searching a million live objects for cycles.
     crowd = Crowd(split_evenly(town) if way == "split" else town, offers=way == "offers").run(frames)
     moved = sum(bool(mobile.moves()) for mobile in crowd.mobiles)
     return Result(crowd.on_time(), crowd.frames_to_settle(), moved, crowd.power_w(frames // 3))
@@ -45,14 +47,14 @@ def main() -> int:
     parser.add_argument("--fogs", type=int, default=20)
     parser.add_argument("--reach", type=int, default=4, help="how many fogs each mobile reaches")
     parser.add_argument("--load", type=float, default=0.7, help="all the work, over all the fogs' cores")
-    parser.add_argument("--frames", type=int, default=40, help="at least, for the mobile that starts last")
+    parser.add_argument("--frames", type=int, default=30, help="at least, for the mobile that starts last")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", choices=WAYS, action="append")
     args = parser.parse_args()
     if min(args.mobiles, args.fogs, args.reach, args.load) <= 0 or args.frames <= MOST_FRAMES_TO_SETTLE:
         parser.error(f"give sizes above zero, and more than {MOST_FRAMES_TO_SETTLE} frames")
     town, ways = make_town(args.mobiles, args.fogs, args.seed, args.load, args.reach), args.only or list(WAYS)
-    with ProcessPoolExecutor(2) as pool:
+    with ProcessPoolExecutor(2, max_tasks_per_child=1) as pool:
         running = pool.map(partial(simulate, town, args.frames), ways)
         optimum_w = pool.submit(central_optimum_w, town).result()
         results = dict(zip(ways, running, strict=True))

@@ -1,4 +1,4 @@
-"""Memory and CPU: an idle agent, a long stream, a source that is too fast, and 20 mobiles on one fog.
+"""Memory and CPU: an idle agent, a long stream, and a source that is too fast.
 
 python benchmarks/footprint.py [--only idle] [--against PYTHON] [--rounds 1] [--idle-seconds 10]
 """
@@ -25,11 +25,16 @@ from overhead import NODES, PLACEMENT
 from rig import APPS, Run, lab_of, print_table, write_testbed
 
 Figures = dict[tuple[str, str], float]  # by what was measured, and its unit
-MOBILES = 20
 MOST_IDLE_MB = 36
 IDLE_AGENTS = ("idle fog: agent", "fog with a waiting mobile: agent", "waiting mobile: agent")
 # A word in the module that a child process runs. Releases differ in the rest of its name.
-ROLES = {"worker": "worker", "workers": "worker", "solving": "solver", "tc_helper": "netlink helper"}
+ROLES = {
+    "worker": "worker",
+    "workers": "worker",
+    "templates": "template",
+    "solving": "solver",
+    "tc_helper": "netlink helper",
+}
 
 
 def megabytes(process: psutil.Process) -> float:
@@ -105,35 +110,6 @@ def growth(folder: Path, python: str, app: str, flags: Sequence[str], what: str)
     return figures
 
 
-def crowd(folder: Path, python: str) -> Figures:
-    os.environ["CHECKED_ROUNDS"] = "2000"
-    mobiles = [f"mobile{number}" for number in range(MOBILES)]
-    testbed = write_testbed(
-        folder, APPS / "checked.py", ["fog"], mobiles, nodes={"fog": {"max_clones": MOBILES}}
-    )
-    os.environ["CHECKED_FPS"] = "2"
-    with lab_of(testbed, python=python) as lab:
-        alone = usage(lab.agents["fog"].pid, 2)
-        runs = []
-        for mobile in mobiles:
-            runs.append(run := Run(lab, folder / mobile, "--placement=fog", node=mobile))
-            run.wait_frames(1)
-        used = usage(lab.agents["fog"].pid, 30)
-        summaries = [run.stop() for run in runs]
-    assert all(set(summary["placement"].values()) == {"fog"} for summary in summaries)
-    what = f"{MOBILES} mobiles at 2 frames/s"
-    figures: Figures = {
-        (what, f"frames {kind}"): sum(summary[f"frames_{kind}"] for summary in summaries)
-        for kind in ("done", "late", "dropped")
-    }
-    figures[what, "ms, median"] = 1e3 * statistics.median(summary["median_time_s"] for summary in summaries)
-    added = {}
-    for role in ("agent", "worker", "broker"):
-        mb, cpu = (now - before for now, before in zip(used[role], alone.get(role, (0, 0)), strict=True))
-        added[role] = mb / MOBILES, cpu / MOBILES
-    return figures | labelled("the fog, per mobile", added)
-
-
 PARTS: dict[str, Callable[[Path, str], Figures]] = {
     "idle": idle,
     "long": lambda folder, python: growth(
@@ -142,7 +118,6 @@ PARTS: dict[str, Callable[[Path, str], Figures]] = {
     "flood": lambda folder, python: growth(
         folder, python, "flooding.py", ["--seconds=60", "--placement=fog"], "a source ten times too fast"
     ),
-    "crowd": crowd,
 }
 
 

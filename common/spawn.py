@@ -5,14 +5,17 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import IO, Any, Literal, NamedTuple
 
 PIPE, DEVNULL = subprocess.PIPE, subprocess.DEVNULL
 # Names the process that a command must not outlive. `service.run_until_signalled` reads it.
 PARENT_VARIABLE = "ECOMOBIFOG_PARENT"
 STOP_TIMEOUT_S = 15.0
+_PR_SET_CHILD_SUBREAPER = 36
+_adopters: list[None] = []
 
 Process = subprocess.Popen[bytes]
 # A file, a descriptor, PIPE or DEVNULL. None shares the parent's.
@@ -27,6 +30,21 @@ class Completed(NamedTuple):
     status: int
     stdout: str
     stderr: str
+
+
+class Adopted:
+    """A child that came from `fork_for_grandparent`, with what `kill` and a wait need of a Process."""
+
+    def __init__(self, pid: int) -> None:
+        self.pid = pid
+        self.returncode: int | None = None
+        self._waiting = threading.Lock()
+
+    def wait(self) -> int:
+        with self._waiting:
+            if self.returncode is None:
+                self.returncode = os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])
+            return self.returncode
 
 
 def python_module(module: str, python: str = sys.executable) -> list[str]:
@@ -66,6 +84,50 @@ def start(
         process_group=0 if isolation == "group" else None,
         start_new_session=isolation == "session",
     )
+
+
+def fork_for_grandparent() -> int:
+    """As os.fork, but the copy leads a group of its own, and is a child of this process's parent.
+
+    That parent must be `adopting`. The copy then lives and ends apart from this process.
+    """
+    reading, writing = os.pipe()
+    with open(reading, "rb", 0) as news, open(writing, "wb", 0) as tell, _unaccounted_children():
+        if middle := os.fork():
+            tell.close()
+            _wait_for(middle)
+            if not (pid := news.read(32)):
+                raise OSError("no process could be started")
+            return int(pid)
+        middle = os.getpid()
+        try:
+            if copy := os.fork():
+                os.setpgid(copy, copy)
+                tell.write(b"%d" % copy)
+        finally:
+            if os.getpid() == middle:
+                os._exit(0)
+    while os.getppid() == middle:
+        time.sleep(0.001)
+    return 0
+
+
+def rehearse_fork() -> None:
+    """Have libraries do what they do before a fork."""
+    with _unaccounted_children():
+        _wait_for(os.fork() or os._exit(0))
+
+
+@contextlib.contextmanager
+def adopting() -> Iterator[None]:
+    """Raises OSError. It is kept short, since any other orphan would be ours too, and never be reaped."""
+    _set_subreaper(True)
+    _adopters.append(None)
+    try:
+        yield
+    finally:
+        _adopters.pop()
+        _set_subreaper(bool(_adopters))
 
 
 def run(words: Sequence[str], timeout_s: float | None = None, stdin: str | None = None) -> Completed:
@@ -119,7 +181,7 @@ def wait_or_kill(process: Process, timeout_s: float) -> None:
         process.wait()
 
 
-def kill(process: Process) -> None:
+def kill(process: Process | Adopted) -> None:
     """Kill a process and the rest of its group, without waiting."""
     if process.returncode is None:  # Once it is reaped, its id may be another's.
         _kill_group(process)
@@ -129,6 +191,29 @@ def describe_exit(status: int) -> str:
     return f"exited with status {status}" if status >= 0 else f"was ended by signal {-status}"
 
 
-def _kill_group(process: Process) -> None:
+def _set_subreaper(on: bool) -> None:
+    import ctypes
+
+    prctl = getattr(ctypes.CDLL(None), "prctl", None)
+    if prctl is None or prctl(_PR_SET_CHILD_SUBREAPER, int(on), 0, 0, 0):
+        raise OSError("this system lets no process adopt another")
+
+
+@contextlib.contextmanager
+def _unaccounted_children() -> Iterator[None]:
+    """The kernel reaps them, so that their CPU time is not added to ours."""
+    handler = signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGCHLD, signal.SIG_DFL if handler is None else handler)
+
+
+def _wait_for(pid: int) -> None:
+    with contextlib.suppress(ChildProcessError):
+        os.waitpid(pid, 0)
+
+
+def _kill_group(process: Process | Adopted) -> None:
     with contextlib.suppress(ProcessLookupError, PermissionError):
         os.killpg(process.pid, signal.SIGKILL)

@@ -6,7 +6,7 @@ its inputs, so where it runs cannot change what it or any other function sees.
 
 import copy
 import io
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, Protocol, Self
 
@@ -84,7 +84,10 @@ class Runner:
         self.on_deliver: Callable[[int, Mapping[str, bytes]], None] | None = None
 
     def preload(
-        self, task_names: Iterable[str], loading: Callable[[str], object] | None = None
+        self,
+        task_names: Iterable[str],
+        loading: Callable[[str], object] | None = None,
+        except_for: Collection[str] = (),
     ) -> dict[str, Exception]:
         """Load these tasks' resources, so that loading is not timed as part of a frame.
 
@@ -93,6 +96,8 @@ class Runner:
         """
         tasks, errors = list(task_names), {}
         for name in self._resources_of(tasks):
+            if name in except_for:
+                continue
             if loading and name not in self._resources:
                 loading(name)
             try:

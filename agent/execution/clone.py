@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from ecomobifog.agent.execution.route import Send
 from ecomobifog.agent.execution.router import MAX_TRIES, FrameRouter, Try
 from ecomobifog.agent.execution.steps import TURN, allows
+from ecomobifog.agent.execution.templates.store import Templates
 from ecomobifog.agent.execution.workers.pool import Job, StepResult, TaskFailed, Watchers, WorkerPool
 from ecomobifog.agent.hardware.host import Host
 from ecomobifog.agent.protocol import messages
@@ -34,6 +35,7 @@ class Clone:
         watchers: Watchers,
         on_failure: Callable[[Ticket, Failure], None],
         on_finish: Callable[[Try], None] = lambda attempt: None,
+        templates: Templates | None = None,
     ) -> None:
         """`on_finish` gets each try whose last step here is over. On the mobile, that try has its result."""
         self.run = run
@@ -43,8 +45,7 @@ class Clone:
         self._measuring = 0
         self._in_worker = 0  # the steps that have no task in the background
         self._closed = False
-        self.workers = WorkerPool(host, network.mobile, app, watchers)
-        network.lend = self.workers.arena.lend
+        self.workers = WorkerPool(host, network.mobile, app, watchers, templates)
         self._host, self._network = host, network
         self._on_finish, self._on_failure = on_finish, on_failure
         self._background = Background()
@@ -84,6 +85,8 @@ class Clone:
             channel.expected_bps, channel.paced = rate_bps, paced
             if self._network.name == self._network.mobile:  # A server's connection is to its own broker.
                 channel.connection.limit_backlog(int(min(max(rate_bps * BACKLOG_S / 8, 2**14), 2**24)))
+        if plan.steps:  # Until then only probes are long, and the arena would keep their pages for a while.
+            self._network.lend = self.workers.arena.lend
         self.router.add_plan(plan)
 
     async def rest(self) -> bool:

@@ -78,6 +78,15 @@ def cpu_clock_s(pid: int) -> float:
         return 0.0
 
 
+def queued_s(pid: int) -> float:
+    """How long its main thread has been ready to run without a core. 0 where the kernel does not say."""
+    try:
+        with open(f"/proc/{pid}/schedstat", "rb", buffering=0) as file:
+            return int(file.read(128).split()[1]) / 1e9
+    except (OSError, IndexError):
+        return 0.0
+
+
 def descendants_cpu_s(pid: int) -> float:
     return sum(map(_cpu_s, descendants(pid)))
 

@@ -44,7 +44,10 @@ class Helper(asyncio.BufferedProtocol):
         pass_fds: Sequence[int] = (),
         output: tuple[spawn.Redirect, spawn.Redirect] = (None, None),
     ) -> None:
-        self._socket, self._process = _start(module, labels, environment, pass_fds, output=output)
+        self._attach(*_start(module, labels, environment, pass_fds, output=output))
+
+    def _attach(self, channel: socket.socket, process: spawn.Process | spawn.Adopted) -> None:
+        self._socket, self._process = channel, process
         self._socket.setblocking(False)
         self.pid = self._process.pid
         self.alive = True
@@ -161,6 +164,20 @@ class Helper(asyncio.BufferedProtocol):
             self._socket.close()
 
 
+class AdoptedHelper(Helper):
+    """A copy that another helper has made of itself, at the far end of a `socket_pair`."""
+
+    def __init__(self, channel: socket.socket, pid: int) -> None:
+        self._attach(channel, spawn.Adopted(pid))
+
+
+def socket_pair() -> tuple[socket.socket, socket.socket]:
+    ends = socket.socketpair()
+    for end in ends:
+        end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BUFFER_BYTES)
+    return ends
+
+
 class BlockingHelper:
     """Runs a module that calls `child.answer_requests`. One request at a time, from any thread.
 
@@ -208,10 +225,8 @@ def _start(
     output: tuple[spawn.Redirect, spawn.Redirect] = (None, None),
 ) -> tuple[socket.socket, spawn.Process]:
     """`labels` are the first words of its `argv`, and show in `ps`."""
-    ours, theirs = socket.socketpair()
+    ours, theirs = socket_pair()
     with theirs:
-        for end in (ours, theirs):
-            end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BUFFER_BYTES)
         return ours, spawn.start(
             [*spawn.python_module(module), *labels, str(theirs.fileno()), str(os.getpid())],
             # A helper is ended by SIGKILL, which would lose a task's buffered prints.

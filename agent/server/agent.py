@@ -16,7 +16,6 @@ from ecomobifog.agent.protocol.notices import Hello, Presence
 from ecomobifog.agent.protocol.topics import Topics
 from ecomobifog.agent.protocol.wire import ACCESS_QUESTION, Malformed
 from ecomobifog.agent.server.shares import OBSERVE_S, CpuShares
-from ecomobifog.agent.server.turns import ProfilingTurns
 from ecomobifog.agent.solving.client import SolverClient
 from ecomobifog.agent.transport import mdns
 from ecomobifog.agent.transport.connect import AnyConnection, connect
@@ -26,7 +25,7 @@ from ecomobifog.results.schema.status import PAGE_VARIABLE, ServerStatus
 from ecomobifog.testbed.model import Broker, Node, Testbed
 
 if TYPE_CHECKING:
-    from ecomobifog.agent.server.session import Session
+    from ecomobifog.agent.server.session import Commons, Session
 
 # Sessions beyond max_clones, for mobiles that wait for a clone or only read the meter.
 SPARE_SESSIONS = 120
@@ -55,7 +54,7 @@ class _Server:
         self._topics = Topics(host.testbed.name)
         self._solver = SolverClient(host.node.name)
         self._shares = CpuShares(host.processor.capacity)
-        self._profiling = ProfilingTurns(self._shares)
+        self._commons: Commons | None = None
         self._sessions: dict[str, Session] = {}
         self._arriving: dict[str, str] = {}
         self._dropped: Counter[str] = Counter()
@@ -139,8 +138,8 @@ class _Server:
         # Imported now, so that an agent with no mobile does not carry what runs an app.
         from ecomobifog.agent.server.session import Commons, Session
 
-        commons = Commons(self._host, self._solver, self._shares, self._profiling, self._is_full)
-        self._sessions[mobile] = session = Session(commons, mobile, run)
+        self._commons = self._commons or Commons.of(self._host, self._solver, self._shares, self._is_full)
+        self._sessions[mobile] = session = Session(self._commons, mobile, run)
         self._background.start(self._serve_session(session))
 
     async def _serve_session(self, session: "Session") -> None:

@@ -9,8 +9,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ecomobifog.agent.execution.clone import Clone
+from ecomobifog.agent.execution.templates.store import Templates
 from ecomobifog.agent.execution.workers.pool import TaskFailed, Watchers
 from ecomobifog.agent.hardware.host import Host
+from ecomobifog.agent.process.memory import release_free_pages
 from ecomobifog.agent.protocol.errors import Refused
 from ecomobifog.agent.protocol.features import FEATURES, WINDOW
 from ecomobifog.agent.protocol.liveness import BEAT_S, LEASE_BEATS, LOST_BEATS, Silence
@@ -66,7 +68,15 @@ class Commons(NamedTuple):
     solver: SolverClient
     shares: CpuShares
     profiling: ProfilingTurns
+    templates: Templates | None
     is_full: Callable[[], bool]
+
+    @classmethod
+    def of(
+        cls, host: Host, solver: SolverClient, shares: CpuShares, is_full: Callable[[], bool]
+    ) -> "Commons":
+        templates = Templates() if host.node.max_clones > 1 else None
+        return cls(host, solver, shares, ProfilingTurns(shares), templates, is_full)
 
 
 class Session(Listener):
@@ -134,7 +144,9 @@ class Session(Listener):
             case FetchSamples():
                 return await self._host.samples(request.since_s)
             case Probe():
-                return await probe(self.network, request.to, request.enough_bps)
+                probed = await probe(self.network, request.to, request.enough_bps)
+                release_free_pages()  # Probes take megabytes, in both directions.
+                return probed
             case Script():
                 changes = script.changes_in(request, self.network)
                 if self._script:
@@ -242,6 +254,7 @@ class Session(Listener):
                     asked,
                     watchers=self._watchers(asked),
                     on_failure=self._on_failure,
+                    templates=self._commons.templates,
                 )
                 solver_up = self._background.start(self._solver.warm_up())
                 try:

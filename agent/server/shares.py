@@ -153,7 +153,10 @@ class CpuShares:
         return self._rooms[mobile]
 
     def _fair_share(self, mobile: str, urgent: bool) -> float:
-        """The largest share that fits, if no other mobile of its rank may keep a load above it."""
+        """The largest share that fits, if no other mobile of its rank may keep a load above it.
+
+        It is never less than an equal part.
+        """
         others = [c for other, c in self._taken.items() if other != mobile and (c.urgent or not urgent)]
 
         def fits(share: float) -> bool:
@@ -163,7 +166,9 @@ class CpuShares:
 
         if fits(1.0):
             return 1.0
-        low, high = LEAST_SHARE, 1.0
+        ahead = [claim for claim in others if claim.urgent != urgent]
+        equal = (self.capacity - demand(ahead)) / (len(others) - len(ahead) + 1)
+        low, high = min(max(equal, LEAST_SHARE), 1.0), 1.0
         while high > PRECISION * low:
             low, high = (middle, high) if fits(middle := math.sqrt(low * high)) else (low, middle)
         return high  # so that a half admits the step at a half

@@ -91,3 +91,25 @@ def test_a_server_that_the_mobile_does_not_know_is_found_during_the_run_and_used
         summary = run.stop()
     assert [event["node"] for event in run.events("server-found")] == ["fog"]
     assert not any(audit(run, summary).values())
+
+
+@pytest.mark.slow
+@pytest.mark.root
+def test_two_greedy_mobiles_halve_a_fog_s_one_core_and_the_last_gets_it_back(tmp_path):
+    # With no power for its work and much for its time, each mobile wants the fog at its top speed.
+    nodes = {"fog": {"total_cores": 1, "cpu": "cgroup", "power": {"idle": 500}}}
+    with lab_of(write_testbed(tmp_path, APPS / "checked.py", ["fog"], ["one", "two"], nodes=nodes)) as lab:
+
+        def speed_hz(run):
+            return next((s["applied_hz"] for s in run.plan().get("speeds", ()) if s["node"] == "fog"), 0)
+
+        one = Run(lab, tmp_path / "one", "--placement=fog", node="one")
+        top_hz = one.wait(lambda: speed_hz(one), "its plan")
+        two = Run(lab, tmp_path / "two", "--placement=fog", node="two")
+        two.wait(lambda: speed_hz(two) and speed_hz(one) < top_hz, "both to share")
+        assert 0.49 <= speed_hz(two) / top_hz < 1
+        assert "fog is shared" in one.log
+        two.stop()
+        one.wait(lambda: speed_hz(one) == top_hz, "the whole core again")
+        summary = one.stop()
+    assert not any(audit(one, summary).values())

@@ -23,6 +23,11 @@ class ActivityWriter:
         faulthandler.register(STACK_SIGNAL, descriptor, all_threads=False)
         os.register_at_fork(after_in_child=faulthandler.disable)
 
+    def close(self) -> None:
+        """In a copy of the worker, which gets a file of its own."""
+        faulthandler.unregister(STACK_SIGNAL)
+        self._page.close()
+
     def begin(self, name: str) -> None:
         """An empty name says that no function of the app is running. This makes no system call."""
         text = name.encode()[: _NAME_BYTES - 1] + b"\0"

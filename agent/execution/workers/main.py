@@ -6,23 +6,27 @@ import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ecomobifog.agent.execution.workers.activity import ActivityWriter
 from ecomobifog.agent.execution.workers.messages import (
     AppLoaded,
     AppRefused,
+    CopyMade,
     LoadApp,
     LoadResources,
+    LoadToShare,
+    MakeCopy,
     ResourcesChanged,
     RunTasks,
+    SharingHazards,
     TaskRaised,
     TasksRan,
     TaskTiming,
     UnloadResources,
 )
 from ecomobifog.agent.execution.workers.states import States
-from ecomobifog.agent.process.arena import SMALLEST_SHARED_BYTES, ArenaAccess, Place
+from ecomobifog.agent.process.arena import NO_DESCRIPTOR, SMALLEST_SHARED_BYTES, ArenaAccess, Place
 from ecomobifog.agent.process.child import serve
 from ecomobifog.agent.process.family import ChildrenClock, other_groups
 from ecomobifog.agent.process.framing import decode, encode, expect
@@ -33,6 +37,10 @@ from ecomobifog.tasks.loader import load_app
 from ecomobifog.tasks.runner import Runner
 from ecomobifog.tasks.skip import SKIPPED
 
+if TYPE_CHECKING:  # A mobile's own worker is never copied.
+    from ecomobifog.agent.execution.templates.copying import Copier
+    from ecomobifog.agent.execution.templates.hazards import Hazards
+
 # No task starts a process in less time. If one did, a later task would be charged for it.
 _QUICK_S = 50e-6
 
@@ -40,14 +48,28 @@ _QUICK_S = 50e-6
 class Worker:
     runner: Runner
 
-    def __init__(self, activity: ActivityWriter, arena: ArenaAccess) -> None:
-        self._activity, self._arena = activity, arena
+    def __init__(self) -> None:
+        self._app_loaded: AppLoaded | None = None
+        self._copier: Copier | None = None
+        self._hazards: Hazards | None = None
         self._priority = 0
         self._load_errors: dict[str, str] = {}
         self._group_of: dict[str, str] = {}
         self._states = States()
         self._children = ChildrenClock()
         self._profiling_states: dict[str, Any] = {}
+
+    def serve(self, descriptors: Sequence[int], agent_pid: int) -> None:
+        """The door through which it can be copied, the arena, its activity file and its socket."""
+        door, arena, activity, channel = descriptors
+        self._descriptors, self._agent_pid = [arena, activity], agent_pid
+        self._activity, self._arena = ActivityWriter(activity), ArenaAccess(arena)
+        if door != NO_DESCRIPTOR:
+            from ecomobifog.agent.execution.templates.copying import Copier
+
+            self._copier = self._copier or Copier()
+            self._copier.open_door(door)
+        serve([str(channel), str(agent_pid)], self.answer)
 
     def answer(self, request: Message) -> Message:
         try:
@@ -57,6 +79,10 @@ class Worker:
                 return encode(self._load_resources(wanted.tasks))
             if unwanted := decode(request, UnloadResources):
                 return encode(self._unload_except(unwanted.except_for_tasks))
+            if shared := decode(request, LoadToShare):
+                return encode(self._load_to_share(shared))
+            if copy := decode(request, MakeCopy):
+                return encode(self._copy(copy))
             return encode(self._load(expect(request, LoadApp)))
         finally:
             self._activity.begin("")
@@ -65,6 +91,14 @@ class Worker:
         if asked.cpus:
             with contextlib.suppress(OSError, AttributeError):
                 os.sched_setaffinity(0, asked.cpus)
+        self._priority = os.getpriority(os.PRIO_PROCESS, 0) + asked.nice
+        if self._app_loaded:  # This is a copy.
+            return self._app_loaded
+        if self._copier:
+            from ecomobifog.agent.execution.templates.hazards import Hazards
+
+            with contextlib.suppress(OSError):
+                self._hazards = Hazards(asked.cores)
         try:
             app = load_app(asked.app, Path(asked.app_folder))
             graph = app.graph()
@@ -72,8 +106,37 @@ class Worker:
             return AppRefused(str(error))
         self.runner = Runner(app)
         self._group_of = {task: group for group, tasks in graph.state_groups().items() for task in tasks}
-        self._priority = os.getpriority(os.PRIO_PROCESS, 0) + asked.nice
-        return AppLoaded.of(graph, self.runner.evictable_tasks())
+        self._app_loaded = AppLoaded.of(graph, self.runner.evictable_tasks())
+        return self._app_loaded
+
+    def _load_to_share(self, asked: LoadToShare) -> SharingHazards:
+        if (hazards := self._hazards) is None:
+            return SharingHazards({"": "no access to /proc"})
+        found, last = {}, ""
+
+        def after_each(name: str) -> None:
+            nonlocal last
+            if what := hazards.new():
+                found[last] = what
+            self._activity.begin(last := name)
+
+        self.runner.preload(asked.tasks, after_each, asked.except_for_resources)
+        after_each("")
+        return SharingHazards(found)
+
+    def _copy(self, asked: MakeCopy) -> CopyMade | AppRefused:
+        def live(descriptors: list[int]) -> None:
+            self._activity.close()
+            for descriptor in {*self._descriptors} - {NO_DESCRIPTOR}:
+                os.close(descriptor)
+            self._children = ChildrenClock()
+            self.serve([descriptors.pop(0) if has else NO_DESCRIPTOR for has in asked.has], self._agent_pid)
+
+        assert self._copier
+        try:
+            return CopyMade(self._copier.copy(asked.title, live))
+        except OSError as error:
+            return AppRefused(str(error))
 
     def _load_resources(self, tasks: Sequence[str]) -> ResourcesChanged:
         errors = self.runner.preload(tasks, self._activity.begin)
@@ -151,4 +214,4 @@ class Worker:
 
 
 if __name__ == "__main__":
-    serve(sys.argv, Worker(ActivityWriter(int(sys.argv[-3])), ArenaAccess(int(sys.argv[-4]))).answer)
+    Worker().serve([int(word) for word in sys.argv[-5:-1]], int(sys.argv[-1]))

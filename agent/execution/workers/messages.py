@@ -16,6 +16,7 @@ class LoadApp:
     app_folder: str
     nice: int
     cpus: list[int] | None
+    cores: int
 
 
 @dataclass
@@ -42,6 +43,32 @@ class LoadResources:
     """The reply is ResourcesChanged. A resource that raises fails its task when that is next called."""
 
     tasks: list[str]
+
+
+@dataclass
+class LoadToShare:
+    """Before any task has run. The reply is SharingHazards."""
+
+    tasks: list[str]
+    except_for_resources: list[str]
+
+
+@dataclass
+class SharingHazards:
+    found: dict[str, str]  # by resource, what it has that no copy could use. The app's own name is empty.
+
+
+@dataclass
+class MakeCopy:
+    """Its descriptors have come through the worker's door. The reply is CopyMade or AppRefused."""
+
+    title: list[str]
+    has: list[bool]  # for each descriptor that a worker takes, whether it was sent
+
+
+@dataclass
+class CopyMade:
+    pid: int
 
 
 @dataclass

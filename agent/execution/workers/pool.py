@@ -12,13 +12,16 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ecomobifog.agent.execution.steps import allows
+from ecomobifog.agent.execution.templates.store import Template, Templates
 from ecomobifog.agent.execution.workers.messages import LoadApp, RunTasks, TaskRaised, TasksRan
 from ecomobifog.agent.execution.workers.prints import PrintRelay
-from ecomobifog.agent.execution.workers.process import CannotLoad, WorkerProcess
+from ecomobifog.agent.execution.workers.process import MODULE, CannotLoad, WorkerProcess, WorkerSetup
+from ecomobifog.agent.execution.workers.queueing import without_queueing
 from ecomobifog.agent.execution.workers.slots import SEQUENTIAL, WorkerSlot, assign_slots
 from ecomobifog.agent.execution.workers.trip import Trip
 from ecomobifog.agent.hardware.host import Host
 from ecomobifog.agent.process.arena import Arena
+from ecomobifog.agent.process.family import queued_s
 from ecomobifog.agent.process.framing import decode, encode, expect
 from ecomobifog.agent.protocol.notices import Birth, Failure, FailureCause, Loading, Printed
 from ecomobifog.agent.protocol.requests import Open
@@ -78,9 +81,12 @@ OnEnd = Callable[[StepResult | TaskFailed], None]
 class WorkerPool:
     graph: Graph
 
-    def __init__(self, host: Host, clone: str, app: Open, watchers: Watchers) -> None:
+    def __init__(
+        self, host: Host, clone: str, app: Open, watchers: Watchers, templates: Templates | None = None
+    ) -> None:
         self._host, self._clone, self._app, self._on_loading = host, clone, app, watchers.loading
         self._prints = PrintRelay(watchers.printed) if watchers.printed else None
+        self._templates, self._template = templates, templates and templates.take(app)
         self._workers: dict[WorkerSlot, WorkerProcess] = {}
         self._planned: dict[WorkerSlot, list[str]] | None = None  # None until the first plan
         self._lingering: asyncio.TimerHandle | None = None
@@ -131,6 +137,9 @@ class WorkerPool:
         workers, self._workers = self._workers.values(), {}
         await asyncio.gather(*(worker.stop() for worker in workers))
         self.arena.close()
+        if self._templates and (template := self._template):
+            self._template = None
+            await self._templates.give_back(template)
         if prints := self._prints:
             self._prints = None
             await prints.close()
@@ -223,10 +232,15 @@ class WorkerPool:
                 TaskRun(node, task, start_s, wall_s, cpu_s, wall_s + overhead_s, size_bytes, speed_hz, share)
                 for task, start_s, wall_s, cpu_s, size_bytes in ran.timings
             ]
+            if queued_before_s is not None:
+                runs = without_queueing(
+                    runs, queued_s(worker.pid) - queued_before_s, applied.actuator == "cgroup"
+                )
             # They arrive as lists.
             born = ran.born and {group: (frame, mark) for group, (frame, mark) in ran.born.items()}
             on_end(StepResult(trip.outputs(reply.blobs, ran.shared), runs, born))
 
+        queued_before_s = queued_s(worker.pid) if self._host.processor.is_shared else None
         worker.send(encode(asked, trip.blobs), job.limit_s, job.patient_limit_s, share, on_reply)
         speed_hz = self._host.speed_hz(self._clone)  # now, while the worker wakes
 
@@ -262,9 +276,12 @@ class WorkerPool:
     def _needed(self, slot: WorkerSlot) -> list[str]:
         """Before the first plan, the worker that is profiled needs every task that may run here."""
         if self._planned is None and slot == SEQUENTIAL:
-            node = self._host.node
-            return [name for name, task in self.graph.tasks.items() if allows(task.on, node.name, node.tier)]
+            return self._allowed()
         return (self._planned or {}).get(slot, [])
+
+    def _allowed(self) -> list[str]:
+        node = self._host.node
+        return [name for name, task in self.graph.tasks.items() if allows(task.on, node.name, node.tier)]
 
     async def _unload(self) -> None:
         for slot, worker in list(self._workers.items()):
@@ -308,20 +325,48 @@ class WorkerPool:
             await asyncio.sleep(min(0.025 * 2 ** min(self._deaths, 10), LONGEST_BACKOFF_S))
         if self._closed:  # A request may still be in hand, and nothing would end its worker.
             raise CannotLoad("its clone has closed")
-        node, testbed = self._host.node, self._host.testbed
-        self._workers[slot] = worker = WorkerProcess(
-            [f"node={node.name}", f"mobile={self._clone}"],
-            node.cores,
-            self._prints,
-            self._app.load_timeout_s or testbed.stream.load_timeout_s,
-            self._on_loading,
-            arena_descriptor=self.arena.descriptor,
-        )
-        cpus = self._shared_cpus() if slot.shared else None
-        self._accept(await worker.load_app(LoadApp(self._app.app, str(testbed.app_folder), slot.nice, cpus)))
+        if (template := self._template) and template.possible:
+            worker = await self._start_sharing(slot, template)
+        else:
+            worker = await self._load_app(slot, WorkerProcess.start(self._setup(), self._host.node.cores))
         await worker.load(dict.fromkeys([*self._needed(slot), *tasks]))
         # Only now, so that a quota does not slow the imports.
         self._host.processor.adopt(self._clone, worker.pid)
+        return worker
+
+    async def _start_sharing(self, slot: WorkerSlot, template: Template) -> WorkerProcess:
+        node, setup = self._host.node, self._setup()
+
+        def on_loading(loading: Loading) -> None:
+            self._on_loading(loading)
+            template.tell_waiting(loading)
+
+        async with template.turn(self._on_loading):
+            worker = await template.copy(setup)
+            # A copy would inherit the priority and the CPUs of any other slot.
+            if worker is None and template.possible and slot == SEQUENTIAL:
+                worker = WorkerProcess.start(setup._replace(on_loading=on_loading, copyable=True), node.cores)
+                await template.take_from(await self._load_app(slot, worker), self._allowed(), node.name)
+                return worker
+        return await self._load_app(slot, worker or WorkerProcess.start(setup, node.cores))
+
+    def _setup(self) -> WorkerSetup:
+        return WorkerSetup(
+            [MODULE, f"node={self._host.node.name}", f"mobile={self._clone}"],
+            self._app.load_timeout_s or self._host.testbed.stream.load_timeout_s,
+            self._on_loading,
+            self._prints,
+            self.arena.descriptor,
+        )
+
+    async def _load_app(self, slot: WorkerSlot, worker: WorkerProcess) -> WorkerProcess:
+        self._workers[slot] = worker
+        if self._closed:  # while it waited for the template
+            raise CannotLoad("its clone has closed")
+        cpus, folder = self._shared_cpus() if slot.shared else None, str(self._host.testbed.app_folder)
+        self._accept(
+            await worker.load_app(LoadApp(self._app.app, folder, slot.nice, cpus, self._host.node.cores))
+        )
         return worker
 
     def _accept(self, graph: Graph) -> None:

@@ -2,28 +2,37 @@
 
 import asyncio
 import contextlib
+import itertools
 import os
+import socket
 import time
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import NamedTuple
 
 from ecomobifog.agent.execution.workers.activity import STACK_SIGNAL, ActivityReader
 from ecomobifog.agent.execution.workers.messages import (
     AppLoaded,
     AppRefused,
+    CopyMade,
     LoadApp,
     LoadResources,
+    LoadToShare,
+    MakeCopy,
     ResourcesChanged,
+    SharingHazards,
     UnloadResources,
 )
 from ecomobifog.agent.execution.workers.prints import PrintRelay
 from ecomobifog.agent.process.arena import NO_DESCRIPTOR
 from ecomobifog.agent.process.family import Tether, cpu_clock_s, descendants_cpu_s, kill_descendants
 from ecomobifog.agent.process.framing import decode, encode, expect
-from ecomobifog.agent.process.helper import Helper, OnReply, thread_limits
+from ecomobifog.agent.process.helper import AdoptedHelper, Helper, OnReply, socket_pair, thread_limits
 from ecomobifog.agent.protocol.notices import Loading
 from ecomobifog.agent.protocol.wire import Message
+from ecomobifog.common import spawn
 from ecomobifog.tasks.graph import Graph
 
+MODULE = "ecomobifog.agent.execution.workers.main"
 FIRST_PROGRESS_S, PROGRESS_S, LOOK_S = 2.0, 10.0, 0.25
 WAIT_FOR_STACK_S = 0.2
 
@@ -42,32 +51,76 @@ class WorkerLost(Exception):
         self.ending, self.function, self.stack = ending, function, stack
 
 
+class WorkerSetup(NamedTuple):
+    """What is a worker's own, be it started or copied."""
+
+    title: Sequence[str]  # as `ps` shows it; a started worker's begins with MODULE
+    load_timeout_s: float
+    on_loading: Callable[[Loading], None] = lambda loading: None
+    prints: PrintRelay | None = None
+    arena_descriptor: int = NO_DESCRIPTOR
+    copyable: bool = False
+
+
 class WorkerProcess:
     def __init__(
-        self,
-        labels: Sequence[str],
-        cores: int,
-        prints: PrintRelay | None,
-        load_timeout_s: float,
-        on_loading: Callable[[Loading], None],
-        *,
-        arena_descriptor: int,
+        self, setup: WorkerSetup, helper: Helper, activity: ActivityReader, door: socket.socket | None
     ) -> None:
+        """Use `start` or `copy`."""
         self.loaded: set[str] = set()  # the tasks whose resources are there
         self._evictable: set[str] = set()
         self._doubted: set[str] = set()
-        self._load_timeout_s, self._on_loading = load_timeout_s, on_loading
-        self._activity = ActivityReader()
-        self._helper = Helper(
-            "ecomobifog.agent.execution.workers.main",
-            [*labels, str(arena_descriptor), str(self._activity.descriptor)],
-            thread_limits(cores),
-            pass_fds=[fd for fd in (self._activity.descriptor, arena_descriptor) if fd != NO_DESCRIPTOR],
-            output=(prints.stdout, prints.stderr) if prints else (None, None),
-        )
+        self._load_timeout_s, self._on_loading = setup.load_timeout_s, setup.on_loading
+        self._helper, self._activity, self._door = helper, activity, door
         self.pid = self._helper.pid
         self._tethers = {self.pid: Tether(self.pid)}
         self._stopped = False
+
+    @classmethod
+    def start(cls, setup: WorkerSetup, cores: int) -> "WorkerProcess":
+        environment, prints = thread_limits(cores), setup.prints
+        if setup.copyable:  # Or ONNX Runtime would start threads, which no copy has.
+            environment |= {
+                "ORT_INTRA_OP_NUM_THREADS": str(cores),
+                "ORT_DISABLE_TELEMETRY": os.environ.get("ORT_DISABLE_TELEMETRY", "1"),
+            }
+        with _channels(setup) as (activity, door, descriptors):
+            helper = Helper(
+                MODULE,
+                [*setup.title[1:], *map(str, descriptors)],
+                environment,
+                pass_fds=[descriptor for descriptor in descriptors if descriptor != NO_DESCRIPTOR],
+                output=(prints.stdout, prints.stderr) if prints else (None, None),
+            )
+        return cls(setup, helper, activity, door)
+
+    async def copy(self, setup: WorkerSetup) -> "WorkerProcess":
+        """Of a copyable worker that has run no task. Raises CannotLoad."""
+        copying = asyncio.create_task(self._copy(setup))
+        try:
+            return await asyncio.shield(copying)
+        except asyncio.CancelledError:  # Cut short, it would take this worker along, which others need.
+            with contextlib.suppress(CannotLoad):
+                await (await copying).stop()
+            raise
+
+    async def _copy(self, setup: WorkerSetup) -> "WorkerProcess":
+        assert self._door
+        output = [setup.prints.stdout, setup.prints.stderr] if setup.prints else [1, 2]
+        try:
+            ours, theirs = socket_pair()
+            with ours, theirs, _channels(setup) as (activity, door, descriptors), spawn.adopting():
+                descriptors.append(theirs.fileno())
+                has = [descriptor != NO_DESCRIPTOR for descriptor in descriptors]
+                socket.send_fds(self._door, [b"."], [*output, *itertools.compress(descriptors, has)])
+                reply = await self._load(MakeCopy(list(setup.title), has))
+                if refused := decode(reply, AppRefused):
+                    raise OSError(refused.detail)
+                helper = AdoptedHelper(ours.dup(), expect(reply, CopyMade).pid)
+        except OSError as error:
+            raise CannotLoad(f"its worker could not be copied: {error}") from None
+        self._evictable.clear()
+        return WorkerProcess(setup, helper, activity, door)
 
     @property
     def alive(self) -> bool:
@@ -79,7 +132,8 @@ class WorkerProcess:
         if refused := decode(reply, AppRefused):
             raise CannotLoad(refused.detail)
         loaded = expect(reply, AppLoaded)
-        self._evictable = set(loaded.evictable)
+        # Unloading what a template holds would free nothing, and loading it again would not be shared.
+        self._evictable = set() if isinstance(self._helper, AdoptedHelper) else set(loaded.evictable)
         return loaded.graph()
 
     async def load(self, tasks: Collection[str]) -> None:
@@ -88,6 +142,10 @@ class WorkerProcess:
             self.tether(expect(await self._load(LoadResources(missing)), ResourcesChanged).groups)
             self.loaded.update(missing)
             self._doubted.difference_update(missing)
+
+    async def load_to_share(self, tasks: Collection[str], except_for: Collection[str]) -> dict[str, str]:
+        """Returns what stands in the way of a copy, by resource. Raises CannotLoad."""
+        return expect(await self._load(LoadToShare(list(tasks), list(except_for))), SharingHazards).found
 
     def is_ready_for(self, tasks: Collection[str]) -> bool:
         """Whether it lives, and `load` would have nothing to do."""
@@ -151,6 +209,8 @@ class WorkerProcess:
             while self._tethers:
                 self._tethers.popitem()[1].close()
             self._activity.close()
+            if self._door:
+                self._door.close()
         await self._helper.stop()
 
     async def _before_kill(self) -> None:
@@ -192,3 +252,16 @@ class WorkerProcess:
                 self._on_loading(Loading(resource=current, elapsed_s=elapsed_s))
                 due_s += PROGRESS_S
             await asyncio.sleep(LOOK_S)
+
+
+@contextlib.contextmanager
+def _channels(setup: WorkerSetup) -> Iterator[tuple[ActivityReader, socket.socket | None, list[int]]]:
+    """Our ends, which are kept if all goes well, and the descriptors for a new worker."""
+    with contextlib.ExitStack() as on_failure, contextlib.ExitStack() as always:
+        on_failure.callback((activity := ActivityReader()).close)
+        door, theirs = None, NO_DESCRIPTOR
+        if setup.copyable:
+            ends = socket.socketpair()
+            door, theirs = on_failure.enter_context(ends[0]), always.enter_context(ends[1]).fileno()
+        yield activity, door, [theirs, setup.arena_descriptor, activity.descriptor]
+        on_failure.pop_all()

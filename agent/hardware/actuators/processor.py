@@ -89,6 +89,10 @@ class Processor:
             cpus = self._cpufreq.worker_cpus() or cpus
         return max((node.total_cores or min(len(cpus), self._cgroups.ceiling())) / node.cores, 1.0)
 
+    @property
+    def is_shared(self) -> bool:
+        return len(self._asked) > 1
+
     def work_s(self, clone: str) -> float:
         """What its workers have computed since the last call, in seconds at a clone's top speed."""
         workers, used_s = self._workers_cpu_s.get(clone, {}), 0.0

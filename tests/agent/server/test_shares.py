@@ -60,6 +60,10 @@ def test_a_newcomer_gets_its_fair_share_from_the_greediest_who_hears_until_it_co
     assert shares.news("greedy") is None
 
 
+def test_a_mobile_that_computes_in_bursts_cannot_keep_more_than_its_half():
+    assert server(1, bursty=Claim(1, 0.35)).room("new").share == pytest.approx(0.5, rel=0.02)
+
+
 def test_a_deadline_comes_before_a_saving():
     shares = server(1, **{name: Claim(0.25, 1) for name in "abcd"})
     needed = Claim(0.5, 1, urgent=True)
