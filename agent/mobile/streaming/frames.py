@@ -2,8 +2,6 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Literal
 
 from ecomobifog.agent.mobile import events as e
@@ -14,11 +12,12 @@ from ecomobifog.agent.mobile.planning.backup import Backup
 from ecomobifog.agent.mobile.planning.draft import HANG_S
 from ecomobifog.agent.mobile.planning.notes import plan_notes
 from ecomobifog.agent.mobile.planning.planner import Planner
-from ecomobifog.agent.mobile.streaming.hedging import Hedging
+from ecomobifog.agent.mobile.streaming.carried import CarriedFrame, FrameTry
+from ecomobifog.agent.mobile.streaming.hedging import PONG_S, Hedging
 from ecomobifog.agent.mobile.streaming.ledger import Ledger
 from ecomobifog.agent.mobile.streaming.timing import Judge, on_our_clock
 from ecomobifog.agent.mobile.view import View
-from ecomobifog.agent.protocol.notices import Birth, DataFlow, Ticket
+from ecomobifog.agent.protocol.notices import DataFlow, Ticket
 from ecomobifog.results.outcome import LostTry, Outcome
 from ecomobifog.testbed.model import Hop
 
@@ -29,45 +28,6 @@ STRIKES = 3
 # A timer that is this late shows that the mobile stood still, which is no fault of a route.
 STALL_S = 0.02
 
-FrameState = Literal["waiting", "running", "done", "failed"]
-
-# A frame waits for a plan, and runs under it. Anything that is not listed is a fault of ours.
-LIFE: dict[FrameState, tuple[FrameState, ...]] = {
-    "waiting": ("running", "failed"),
-    "running": ("done", "waiting", "failed"),
-    "done": (),
-    "failed": (),
-}
-
-
-@dataclass(eq=False)
-class _Carried:
-    frame: e.Frame
-    outcome: Outcome
-    starved_s: float  # how long the stream waited for this frame
-    state: FrameState = "waiting"
-    tries: list["_Try"] = field(default_factory=list)  # those that run, or the one that finished it
-    hedge_s: float | None = None  # when it is to start on the backup too
-    born: Mapping[str, Birth] = field(default_factory=dict)
-    troubles: dict[e.Trouble, int] = field(default_factory=dict)
-    resends: dict[Hop, int] = field(default_factory=dict)
-
-    def become(self, state: FrameState) -> None:
-        if state not in LIFE[self.state]:
-            raise RuntimeError(f"frame {self.frame.number} cannot go from {self.state} to {state}")
-        self.state = state
-
-
-@dataclass(eq=False)
-class _Try:
-    carried: _Carried
-    plan: AppliedPlan
-    ticket: Ticket
-    on_backup: bool
-    released: bool
-    start_s: float
-    due_s: float  # after which its servers are asked whether they are there
-
 
 class Frames:
     def __init__(self, view: View, planner: Planner, backup: Backup) -> None:
@@ -75,9 +35,9 @@ class Frames:
         self._hedging = Hedging(view, backup)
         self.ledger = Ledger(view.graph)
         self._judge = Judge(view.options, view.setup.first_counted_frame)
-        self._carried: deque[_Carried] = deque()  # in frame order
-        self._running: dict[int, _Try] = {}  # by number
-        self._beaten: dict[int, _Try] = {}  # the last few that another try of their frame has overtaken
+        self._carried: deque[CarriedFrame] = deque()  # in frame order
+        self._running: dict[int, FrameTry] = {}  # by number
+        self._beaten: dict[int, FrameTry] = {}  # the last few that another try of their frame has overtaken
         self._last_try = self._logged_backup = 0
         self._timer_s = math.inf
         self._source: Literal["held", "open", "ended"] = "held"
@@ -128,7 +88,7 @@ class Frames:
     def _on_frame(self, arrived: e.FrameArrived, now_s: float) -> Outputs:
         assert self._asked_s is not None
         outcome = Outcome(frame=arrived.frame.number, status="failed")
-        self._carried.append(_Carried(arrived.frame, outcome, now_s - self._asked_s))
+        self._carried.append(CarriedFrame(arrived.frame, outcome, now_s - self._asked_s))
         self._asked_s = None
         yield from self._move_on(now_s)
 
@@ -163,7 +123,7 @@ class Frames:
             self._hedging.note_time(now_s - won.start_s)
         yield from self._move_on(now_s)
 
-    def _note_beaten(self, beaten: _Try, now_s: float) -> Outputs:
+    def _note_beaten(self, beaten: FrameTry, now_s: float) -> Outputs:
         number = beaten.ticket.number
         # Its server is not told, and does all of its work.
         self._drop(beaten, max(now_s, beaten.start_s + (beaten.plan.predicted_s or 0)))
@@ -213,12 +173,17 @@ class Frames:
 
     def _hedge(self, now_s: float) -> Outputs:
         """Start each overdue frame on the backup, be it under way or still waiting for a plan."""
-        backup = self._backup.plan
+        backup, main = self._backup.plan, self._planner.plan
         for carried in self._carried:
             if carried.state not in ("waiting", "running") or not carried.hedge_s or now_s < carried.hedge_s:
                 continue
-            if backup is None:
+            if backup is None or main is None:
                 yield e.BackupWanted()
+            elif servers := self._hedging.to_ask(
+                carried.tries[0].plan if carried.tries else main, carried.asked_s
+            ):
+                carried.asked_s, carried.hedge_s = now_s, now_s + PONG_S
+                yield e.PingWanted(servers)
             elif carried.state == "waiting":
                 self._hedging.on_detour = True
             else:
@@ -247,14 +212,14 @@ class Frames:
                 yield from self._end_try(attempt, "lost", why, now_s)
             yield from self._move_on(now_s)
 
-    def _drop(self, attempt: _Try, end_s: float, hung_on: str | None = None) -> None:
+    def _drop(self, attempt: FrameTry, end_s: float, hung_on: str | None = None) -> None:
         carried = attempt.carried
         del self._running[attempt.ticket.number]
         carried.tries.remove(attempt)
         carried.outcome.lost = [*carried.outcome.lost, LostTry(attempt.plan, attempt.start_s, end_s, hung_on)]
 
     def _end_try(
-        self, attempt: _Try, trouble: e.Trouble, why: str, now_s: float, node: str | None = None
+        self, attempt: FrameTry, trouble: e.Trouble, why: str, now_s: float, node: str | None = None
     ) -> Outputs:
         carried = attempt.carried
         self._drop(attempt, now_s, node if trouble == "hung" else None)
@@ -270,10 +235,10 @@ class Frames:
             self._give_up(carried, why, now_s)
         else:
             carried.become("waiting")
-            frame, carried.hedge_s = carried.frame.number, None
+            frame, carried.hedge_s, carried.asked_s = carried.frame.number, None, None
             yield do.Log("frame-retried", f"frame {frame} runs again: {why}", {"frame": frame}, warning=True)
 
-    def _give_up(self, carried: _Carried, why: str, now_s: float) -> None:
+    def _give_up(self, carried: CarriedFrame, why: str, now_s: float) -> None:
         carried.become("failed")
         carried.outcome.reason, carried.outcome.end_s = why, now_s
 
@@ -314,7 +279,7 @@ class Frames:
         elif self._source == "ended" and not self._carried:
             yield do.EndStream()
 
-    def _start_try(self, carried: _Carried, plan: AppliedPlan, now_s: float) -> Outputs:
+    def _start_try(self, carried: CarriedFrame, plan: AppliedPlan, now_s: float) -> Outputs:
         if (on_backup := plan is self._backup.plan) and plan.number != self._logged_backup:
             self._logged_backup = plan.number
             yield from plan_notes(self._view, "backup", plan, set())
@@ -327,7 +292,7 @@ class Frames:
             patient="hung" in carried.troubles or self._is_outgrown(plan),
         )
         released, due_s = carried is self._carried[0], now_s + self._hedging.overdue_s(plan)
-        self._running[ticket.number] = attempt = _Try(
+        self._running[ticket.number] = attempt = FrameTry(
             carried, plan, ticket, on_backup, released, now_s, due_s
         )
         carried.tries.append(attempt)
@@ -344,7 +309,7 @@ class Frames:
             before = max(other.frame.number for other in self._carried if other.frame.number < ticket.frame)
             yield do.StartTry(ticket, values, DataFlow(after=before))
 
-    def _hand_on(self, carried: _Carried, now_s: float) -> Outputs:
+    def _hand_on(self, carried: CarriedFrame, now_s: float) -> Outputs:
         if carried.state == "done":
             plan, ticket = carried.tries[0].plan, carried.tries[0].ticket
             typical_s = self._judge.judge(carried.outcome, carried.starved_s, now_s)

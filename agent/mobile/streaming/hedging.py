@@ -19,6 +19,7 @@ BACKUP_FACTOR, BACKUP_S = 1.15, 0.01
 UNSTEADY_FACTOR = 1.15
 # By then a server that is silent has been given up.
 STRAGGLER_S = (LOST_BEATS + 2) * BEAT_S
+PONG_S = 0.25
 RECENT_WEIGHT = 0.2
 # Hedges are extra load, which can make the next frames overdue. So they are earned, by frames that need none.
 MOST_HEDGES, EARNED_PER_FRAME = 16.0, 0.25
@@ -59,11 +60,22 @@ class Hedging:
             BACKUP_FACTOR * (backup.predicted_s or 0) + BACKUP_S,
             view.options.stream.deadline_s,
         )
-        if backup_s > deadline_s:  # It saves no frame, and holds up its nodes when it loses.
-            return max(soonest_s, min(backup_s / 2, LONGEST_WAIT_S))
-        if view.unsteady(plan.nodes):
+        if backup_s < deadline_s and view.unsteady(plan.nodes):
             soonest_s = min(soonest_s, UNSTEADY_FACTOR * self._recent_s)
         return max(soonest_s, min(deadline_s - backup_s, LONGEST_WAIT_S))
+
+    def to_ask(self, plan: AppliedPlan, asked_s: float | None) -> list[str]:
+        """The servers to ping before an overdue frame is hedged. `asked_s` is when they last were.
+
+        A backup that misses the deadline saves no frame, and may hold up the very nodes that the plan needs.
+        So it is only for a server that is silent.
+        """
+        view, backup = self._view, self._backup.plan
+        if backup is None or (backup.predicted_s or 0) <= view.options.stream.deadline_s:
+            return []
+        members = [member for member in view.membership if member.name in plan.nodes]
+        silent = asked_s is not None and any(member.clock.observed_s < asked_s for member in members)
+        return [] if silent else [member.name for member in members]
 
     def note_beaten(self, number: int, plan: AppliedPlan, now_s: float) -> None:
         self.stragglers[number] = (plan.nodes - {self._view.mobile}, now_s)

@@ -105,6 +105,21 @@ def test_a_route_that_always_loses_is_learned_from_its_late_results_and_left(slo
     assert sum(outcome.late for outcome in outcomes) <= 3
 
 
+@pytest.mark.parametrize("trouble", ["slow", "silent"])
+def test_a_backup_that_misses_the_deadline_is_only_for_a_silent_server(trouble):
+    world = streaming()
+    world.crash("cloud")
+    if trouble == "silent":
+        world.cut("fog")
+    else:
+        world.nodes["fog"].slowdown *= 6
+    world.clock.run_until(lambda: len(world.shell.outcomes) > 11)
+    assert [set(line.facts["placement"].values()) for line in world.events("backup")] == (
+        [{"mobile"}] if trouble == "silent" else []
+    )
+    assert longest_pause_s(world) < 1.5
+
+
 def test_a_state_on_a_server_is_not_given_up_for_a_stall():
     world = streaming({"a": ["frame"], "b": ["a", "@s"]})
     world.wires["mobile", "fog"].stalled_until_s = world.clock.now_s + 1.5

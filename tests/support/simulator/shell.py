@@ -249,7 +249,7 @@ class SimShell:
             replies[name] = reply
             if name in used and replies.keys() >= set(used):
                 failures = [replies[node] for node in used if isinstance(replies[node], e.ApplyFailed)]
-                done(failures[0] if failures else e.PartsApplied(replies))
+                done(failures[0] if failures else e.PartsApplied({node: replies[node] for node in used}))
 
         def serve(node, part):
             return 0.001, node.apply(part) if node.router else e.ApplyFailed("it has no clone", node.name)
