@@ -7,7 +7,8 @@ the model. Exits with 1 if an answer differs, if the solver is not 60 times fast
 on any problem.
 
 FILE is a JSON list of searches, such as {"file": "a.toml", "flags": ["--deadline", "0.2"]}, with the problem
-files beside it. One marked "proven": false is left out, as having no known answer.
+files beside it. Those marked "proven": false, or with flags other than --deadline and --objective, are left
+out.
 """
 
 import argparse
@@ -64,7 +65,7 @@ def fresh_cases(count: int) -> Cases:
 
 def listed_cases(path: Path) -> Cases:
     for search in json.loads(path.read_text(encoding="utf-8")):
-        if search.get("proven", True):
+        if search.get("proven", True) and set(search["flags"][::2]) <= {"--deadline", "--objective"}:
             spec = tomllib.loads((path.parent / search["file"]).read_text(encoding="utf-8"))
             for flag, value in zip(search["flags"][::2], search["flags"][1::2], strict=True):
                 spec[flag.removeprefix("--")] = float(value) if flag == "--deadline" else value

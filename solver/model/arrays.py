@@ -55,7 +55,8 @@ class Radios:
     wake_s: Array
     wakes: Array  # for each frame that uses the radio
     use_j: Array  # likewise, without its time on the air
-    air_w: Array
+    air_w: Array  # on the air, or waiting for the server
+    tail_s: Array
     most_j: Array  # staying awake from one frame to the next
     server: Array  # by resource; 0 for all but these radios
 
@@ -285,6 +286,7 @@ def _radios(problem: Problem, place: Mapping[str, int], interval_s: float) -> Ra
         wakes=1 / frames,
         use_j=(wake_s * wake_w + base_w * (tail_s + (frames - 1) * interval_s)) / frames,
         air_w=base_w / frames,
+        tail_s=tail_s,
         most_j=base_w * interval_s,
         server=server.ravel(),
     )

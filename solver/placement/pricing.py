@@ -64,12 +64,13 @@ class Pricing:
 
         mean_w, share = mean_price_w(model, self._idle_w), model.share[:edges].reshape(_BY_EDGE)
         self.radios_j: Array = 0.0
-        air_w, barred = 0.0, blocked
+        air_w, barred, busy_w = 0.0, blocked, mean_w if model.mean else 0.0
         if model.radios:
             radios, server = bound_radios(model, switches, regions), model.radios.server[resource]
             radios_j = radios.fixed_j + (mean_w * radios.mean_wake_s if model.mean else 0)
             self.radios_j = radios_j.sum(1)[:, None] + price_w * radios.wake_s.sum(1)[:, None]
             air_w = radios.air_w[each[:, None], server]
+            busy_w = busy_w + radios.wait_w[each, node][..., None]
             barred = blocked | (share > radios.most_share[each[:, None], server])
 
         # A node's second term is for fixed time, which is priced task by task.
@@ -85,8 +86,8 @@ class Pricing:
             second_j = self._cheapest(curves, resource, price_w + (mean_w + air_w) * part)
         else:
             second_j = self._cheapest(Curves(link_watts, exponents, low, high), resource, price_w + air_w)
-        if model.mean or not model.tasks_alike:
-            task_j = self._task_by_task(low[own, own], high[own, own], mean_w)
+        if model.mean or model.radios or not model.tasks_alike:
+            task_j = self._task_by_task(low[own, own], high[own, own], busy_w)
         elif model.tables:
             curves = Curves(link_watts[:, own, own], exponents[:, own, own], low[own, own], high[own, own])
             task_j = task_s * self._cheapest_on_nodes(curves, price_w)
@@ -97,14 +98,17 @@ class Pricing:
         message_j = delay_w * model.delay_s.take(resource) + np.where(barred, FORBIDDEN, 0.0)
         self._costs, self._resource = [task_j, bit_j, message_j], resource
 
-    def _task_by_task(self, low: Array, high: Array, mean_w: Array) -> Array:
-        """Each task takes the speed that suits it best, which can only cost less than one for all."""
+    def _task_by_task(self, low: Array, high: Array, busy_w: Array) -> Array:
+        """Each task takes the speed that suits it best, which can only cost less than one for all.
+
+        `busy_w` is what a second on each node costs in the mean frame.
+        """
         model, node = self._model, self.nodes[..., None]
         busy_s, own = np.array([model.task_s, model.task_fixed_s])[:, :, node], node * (model.side + 1)
         time_j = self.price_w * busy_s
         if mean := model.mean:
             busy_s = np.array([mean.task_s, mean.task_fixed_s])[:, :, node]
-            time_j += mean_w * busy_s
+        time_j += busy_w * busy_s
         joules = model.watts[:, None, own] * model.task_cores[:, node] * busy_s
         curves = Curves(joules, model.exponents[:, None, own], low, high)
         return self._cheapest_on_nodes(curves, time_j[0]) + time_j[1]

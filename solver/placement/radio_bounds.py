@@ -17,6 +17,7 @@ class RadioBounds(NamedTuple):
     wake_s: Array
     mean_wake_s: Array
     air_w: Array
+    wait_w: Array  # for the time of the server's tasks
     most_share: Array  # no edge that is sent more often may cross
 
 
@@ -31,9 +32,11 @@ def bound_radios(model: Model, switches: Switches, regions: Sequence[Region]) ->
     most_j *= least < radios.awake_share
     fixed_j, wake_s = np.minimum(least * radios.use_j, most_j), on * radios.wake_s * ~unsure
     # The cost is concave in the time on the air, so it is above its chord from none to the whole deadline.
-    # In a pipeline, each direction may take that long.
-    air_w = np.minimum(radios.air_w, (most_j - fixed_j) / (model.limit_s * (2 if model.pipeline else 1)))
-    return RadioBounds(on * fixed_j, wake_s, wake_s * least * radios.wakes, air_w, most)
+    # In a pipeline, each direction and the wait for the server may take that long.
+    air_w = np.minimum(radios.air_w, (most_j - fixed_j) / (model.limit_s * (3 if model.pipeline else 1)))
+    # So is a wait, which counts for at most one tail.
+    wait_w = on * air_w * np.minimum(radios.tail_s * least / model.limit_s, 1)
+    return RadioBounds(on * fixed_j, wake_s, wake_s * least * radios.wakes, air_w, wait_w, most)
 
 
 def split_shares(model: Model, switches: Switches, region: Region, placement: Array) -> list[Region]:

@@ -46,7 +46,7 @@ def over_lte(local_j=2, share=1, radio=None, **changes):
 
 
 def test_one_frame_a_minute_weighs_the_tail_against_computing_locally():
-    woken_j = WAKE_S * WAKE_W + BASE_W * (AIR_S + TAIL_S) + BITS_J
+    woken_j = WAKE_S * WAKE_W + BASE_W * (AIR_S + 0.1 + TAIL_S) + BITS_J
     light, heavy = (solve(over_lte(woken_j * x, paced=True, period=60)) for x in (0.99, 1.01))
     assert (light.placement["detect"], light.network_j) == ("phone", 0)
     assert (heavy.placement, heavy.optimal) == (OFFLOADED, True)
@@ -74,9 +74,17 @@ def test_a_radio_with_little_rest_costs_its_base_power(options, awake_s, wakes):
 @pytest.mark.parametrize("burst", [1, 5])
 def test_skipped_frames_wake_nothing_and_a_burst_wakes_the_radio_once(burst):
     plan = evaluate(over_lte(share=0.01, paced=True, burst_frames=burst), OFFLOADED)
-    burst_j = WAKE_S * WAKE_W + BASE_W * ((burst - 1) * 2 + AIR_S + TAIL_S) + burst * BITS_J
+    burst_j = WAKE_S * WAKE_W + BASE_W * ((burst - 1) * 2 + AIR_S + 0.1 + TAIL_S) + burst * BITS_J
     assert plan.energy_j == pytest.approx(burst_j * 0.01 / burst)
     assert plan.mean_time_s == pytest.approx(0.01 * (AIR_S + 0.1 + WAKE_S / burst))
+
+
+@pytest.mark.parametrize(
+    ("speed_hz", "tail_s", "awake_s"), [(1e10, 0.5, 0.1), (4e9, 0.5, 0.25), (1e10, 0.04, 0.04)]
+)
+def test_a_radio_stays_awake_while_it_waits_for_the_server(speed_hz, tail_s, awake_s):
+    plan = evaluate(over_lte(radio={"tail": tail_s}, frame_interval=60), OFFLOADED, {"cloud": speed_hz})
+    assert plan.energy_j == pytest.approx(WAKE_S * WAKE_W + BASE_W * (AIR_S + awake_s + tail_s) + BITS_J)
 
 
 def test_a_wake_up_that_breaks_the_deadline_is_named():
@@ -107,7 +115,7 @@ def test_a_curved_radio_is_slowed_where_staying_awake_costs_no_more(scheduling):
     curve = {"tx_scale": 1e-14, "tx_exponent": 2, "wake_time": 0}
     sleeps, awake = (
         solve(over_lte(radio=curve, frame_interval=s, scheduling=scheduling), placement=OFFLOADED)
-        for s in (10.4, 10.2)
+        for s in (10.5, 10.2)
     )
     assert sleeps.rates["phone", "cloud"] == pytest.approx((BASE_W / 1e-14) ** 0.5, rel=1e-2)
     assert awake.time_s == pytest.approx(2, rel=1e-2)

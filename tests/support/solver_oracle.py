@@ -18,6 +18,7 @@ class Placed:
         self.mean = self  # the same placement under the mean frame
         self.bits = {}  # on each link
         self.sleepers = []  # each radio that gets to sleep, with its two links
+        self.busy = defaultdict(Counter)  # each node's tasks, each alone
 
     def times_s(self, speeds):
         speeds = self.oracle.top | speeds | {None: 1}
@@ -39,11 +40,20 @@ class Placed:
         speeds, weight = self.oracle.top | speeds, self.oracle.weight["mobile"]
         return [
             (
-                weight * walk.mean_j(sum(self.mean.bits[link] / speeds[link] for link in links)),
+                weight
+                * walk.mean_j(
+                    sum(self.mean.bits[link] / speeds[link] for link in links) + self._wait_s(walk, speeds)
+                ),
                 weight * walk.stay_awake_j,
             )
             for walk, links in self.sleepers
         ]
+
+    def _wait_s(self, walk, speeds):
+        busy, tail_s = self.mean.busy[walk.server], walk.tail_s * walk.share
+        if busy[walk.server] / self.oracle.top[walk.server] + busy[None] >= tail_s:
+            return tail_s
+        return busy[walk.server] / speeds[walk.server] + busy[None]
 
     def energy_j(self, speeds):
         idle_j = self.idle_w * max(self.mean.time_s(speeds), self.oracle.period_s)
@@ -233,6 +243,11 @@ class Oracle:
             idle_w += (self.weight[a] + self.weight[b]) * self.links[a, b][0]["idle_power"]
         placed = Placed(self, idle_w, times, energies, nodes + links)
         placed.bits = {link: whole[link][link] for link in links}
+        for task in spec["tasks"]:
+            name = where[task["name"]]
+            threads = min(task.get("threads", math.inf), self.nodes[name]["cores"])
+            fixed_s = task.get("fixed_time", {}).get(name, 0)
+            placed.busy[name].update({name: task["cycles"][name] / threads, None: fixed_s})
         return placed
 
     def _compute(self, spec, where, energies, whole):

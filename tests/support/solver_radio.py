@@ -7,6 +7,7 @@ class RadioWalk:
     """One radio that `share` of the frames use, in evenly spaced bursts."""
 
     def __init__(self, radio, interval_s, share, burst_frames):
+        self.server = radio["server"]
         self.base_w, self.tail_s = radio.get("base_power", 0), radio.get("tail", 0)
         self.wake_s, self.wake_w = radio.get("wake_time", 0), radio.get("wake_power", self.base_w)
         self.share, self.stay_awake_j = max(share, 1e-18), self.base_w * interval_s

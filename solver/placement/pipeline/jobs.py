@@ -51,7 +51,7 @@ class Jobs:
         slowdown = self._steps[:, None]
         if tables:
             power = tables.power[node, : len(inside)][inside]
-            energy_j = power[:, None] * (joules[0] * slowdown + joules[1])
+            energy_j = power[:, None] * (joules[0] * slowdown + joules[1]) + slope_j * slowdown
         else:
             energy_j = (joules[:, None] * slowdown ** (1 - exponents)).sum(0) + slope_j * slowdown
         energy_j = np.where(slowdown < self._high.T * _NEAR, energy_j, np.inf)

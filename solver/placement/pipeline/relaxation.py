@@ -76,10 +76,12 @@ class Relaxed:
         self._low, high = speed_ranges(model, region)
         self._wake_s = self._radios_j = 0.0
         self._air_w, self._most_share = np.zeros(model.side**2), np.ones(model.side**2)
+        wait_w = np.zeros(len(node))
         if model.radios:
             radios, server = bound_radios(model, switches, [region]), model.radios.server
             self._wake_s, self._radios_j = float(radios.wake_s.sum()), float(radios.fixed_j.sum())
             self._air_w, self._most_share = radios.air_w[0, server], radios.most_share[0, server]
+            wait_w = radios.wait_w[0, node]
         self.room_s = model.limit_s - self._wake_s
         task_s, fixed_s = model.task_s[:, node], model.task_fixed_s[:, node]
         self._least_s = task_s * self._low[own] + fixed_s
@@ -94,9 +96,10 @@ class Relaxed:
         part = cores / [model.nodes[n].cores for n in node] if model.shared else 1
         self._busy_s, self._fixed_s = task_s * part, fixed_s * part
         joules = np.array([frame.task_s, frame.task_fixed_s])[..., node] * cores * model.watts[:, None, own]
+        slope_j, self._waiting_j = wait_w * frame.task_s[:, node], wait_w * frame.task_fixed_s[:, node]
         most = np.minimum(high[own], (self.room_s - fixed_s) / np.maximum(task_s, 1e-100))
         self._tasks = [
-            Jobs(model, r, joules[..., n], np.zeros(len(most)), self._busy_s[:, n], self._low[r], most[:, n])
+            Jobs(model, r, joules[..., n], slope_j[:, n], self._busy_s[:, n], self._low[r], most[:, n])
             for n, r in enumerate(in_time(own.tolist(), halt))
         ]
         self.limits = own
@@ -151,7 +154,7 @@ class Relaxed:
         task_j, task_slowdown = np.empty((2, len(self.allowed), count, sets))
         for n, jobs in enumerate(in_time(self._tasks, self.halt)):
             task_j[:, n], task_slowdown[:, n] = jobs.cheapest(node_w[n])
-        task_j += self._fixed_s[..., None] * node_w
+        task_j += self._fixed_s[..., None] * node_w + self._waiting_j[..., None]
         task_j[~self.allowed] = FORBIDDEN
         costs = Costs(prices_w, frame_s, offset_j, task_j, task_slowdown)
         if not self._edges:
