@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ecomobifog.common.errors import InputError, nearest
-from ecomobifog.solver.budget import GRACE_S
+from ecomobifog.solver.budget import GRACE_S, no_pauses
 from ecomobifog.solver.evaluation import describe, obstacle, read_placement
 from ecomobifog.solver.model.arrays import Array, Model, build_model
 from ecomobifog.solver.model.loads import load
@@ -33,15 +33,26 @@ def solve(
     genetic: Genetic | None = None,
 ) -> Plan:
     """The least-energy plan that the strategy finds within `budget_s`. With a placement, only its RAP."""
-    started = time.perf_counter()
     if strategy not in STRATEGIES:
         raise InputError(f"strategy: {strategy!r} is not known; {nearest(str(strategy), STRATEGIES)}")
     if not 0 <= budget_s < math.inf:
         raise InputError(f"budget: {budget_s} is not a time; give seconds, zero or more")
     if seed < 0:
         raise InputError(f"seed: {seed} is negative; give zero or more")
-    cpu_s = time.thread_time()
-    name, model = STRATEGIES[strategy], build_model(problem)
+    with no_pauses(budget_s):
+        return _solve(problem, STRATEGIES[strategy], placement, budget_s, seed, genetic)
+
+
+def _solve(
+    problem: Problem,
+    name: str,
+    placement: Mapping[str, str] | None,
+    budget_s: float,
+    seed: int,
+    genetic: Genetic | None,
+) -> Plan:
+    started, cpu_s = time.perf_counter(), time.thread_time()
+    model = build_model(problem)
     finishing_s = _FINISHING * (time.thread_time() - cpu_s)
     if name == "genetic-full-speed":
         model = model.at_full_speed()

@@ -130,8 +130,8 @@ class Elimination:
             if len(buckets) == 1:
                 terms.append(np.minimum.reduce(table))
             else:
-                tables[first:] = _matched(tables[first:])
-                terms += map(np.minimum.reduce, tables[first:])
+                tables[first:] = _matched(tables[first:], self.halt)
+                terms += map(np.minimum.reduce, in_time(tables[first:], self.halt))
         return sum([terms[source] for source in self._constants]), tables
 
     def best_values(self, tables: list[Array]) -> list[int]:
@@ -143,16 +143,16 @@ class Elimination:
         return values
 
 
-def _matched(tables: list[Array]) -> list[Array]:
+def _matched(tables: list[Array], halt: float) -> list[Array]:
     """Move cost between one variable's tables until they agree on its values. Their sum stays the same."""
-    least = np.array([table.reshape(len(table), -1, table.shape[-1]).min(1) for table in tables])
+    least = np.array([table.reshape(len(table), -1, table.shape[-1]).min(1) for table in in_time(tables, halt)])
     most = least.max(0)
     shifts = np.where(most > _HUGE, 0, least.mean(0) - least) + np.where(
         (most > _HUGE) & (least <= _HUGE), most, 0
     )
     return [
         table + shift.reshape(len(table), *[1] * (table.ndim - 2), -1)
-        for table, shift in zip(tables, shifts, strict=True)
+        for table, shift in zip(in_time(tables, halt), shifts, strict=True)
     ]
 
 

@@ -111,7 +111,7 @@ def _search_pipeline(best: Incumbent, seed: int) -> float:
     open_j = proved_j = 0.0
     turn_s = min(_TURN_S, (best.stop - time.perf_counter()) / 5)
     while open_j < math.inf and not best.expired():
-        local.run(time.perf_counter() + turn_s / 3, regions.leads)
+        local.run(time.perf_counter() + turn_s / 5, regions.leads)
         open_j = max(open_j, regions.run(time.perf_counter() + turn_s))
         if tasks and open_j < math.inf and not best.expired():
             open_j = max(open_j, tasks.run(time.perf_counter() + turn_s / 2))

@@ -1,5 +1,6 @@
 """A budget may end at any point. The clock here ticks each time that it is read."""
 
+import gc
 import itertools
 import time
 
@@ -30,3 +31,4 @@ def test_a_search_cut_short_stops_at_once_and_claims_only_what_it_proved(monkeyp
         if plan.feasible:
             assert plan.lower_bound_j <= optimum.energy_j <= plan.energy_j * (1 + 1e-5)
     assert not plans[8].optimal
+    assert gc.isenabled()

@@ -27,6 +27,7 @@ from ecomobifog.solver.placement.terms import Terms
 
 _LOAD_SETS, _LOAD_ROUNDS = 16, 8
 _EDGE_SETS, _EDGE_ROUNDS = 20, 4
+_LARGE = 150  # tasks
 _ENTRIES = 25_000  # in the elimination's tables, for each set of prices
 _FIRST_WIDTH, _MAX_WIDTH = 24, 384
 _MAX_OPEN_VALUES = 3_000_000
@@ -110,7 +111,8 @@ class PipelineSearch:
             best.offer(relaxed.nodes[relaxed.allowed.argmax(1)][None], np.array([region.bound_j]))
             return []
         ascent = Ascent(prices_w[relaxed.limits], self._scale_w, self._rng)
-        for _ in range(_EDGE_ROUNDS):
+        # On a large graph, another region's turn is worth more than finer prices for this one.
+        for _ in range(_EDGE_ROUNDS if len(model.allowed) < _LARGE else 3):
             costs = relaxed.costs(ascent.trials_w(_EDGE_SETS, self._gap_j(region.bound_j) / model.limit_s))
             bounds_j, tables = self._eliminate(terms, costs)
             region = region._replace(bound_j=max(region.bound_j, float(bounds_j.max())))
