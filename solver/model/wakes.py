@@ -71,7 +71,7 @@ def _waits(model: Model, placements: Array, share: Array) -> tuple[Array, Array]
     )
     tail_s = model.radios.tail_s * np.maximum(share, 0)
     # Tasks that are not placed yet may make the wait outlast the tail, and then no speed changes it.
-    scales = (scalable_s + fixed_s < tail_s) & (node < side - 1).all(1)[:, None]
+    scales = (scalable_s + fixed_s < tail_s) & (node < side - 1).all(1, keepdims=True)
     return scalable_s * scales, np.where(scales, fixed_s, np.minimum(scalable_s + fixed_s, tail_s))
 
 

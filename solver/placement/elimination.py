@@ -145,7 +145,9 @@ class Elimination:
 
 def _matched(tables: list[Array], halt: float) -> list[Array]:
     """Move cost between one variable's tables until they agree on its values. Their sum stays the same."""
-    least = np.array([table.reshape(len(table), -1, table.shape[-1]).min(1) for table in in_time(tables, halt)])
+    least = np.array(
+        [table.reshape(len(table), -1, table.shape[-1]).min(1) for table in in_time(tables, halt)]
+    )
     most = least.max(0)
     shifts = np.where(most > _HUGE, 0, least.mean(0) - least) + np.where(
         (most > _HUGE) & (least <= _HUGE), most, 0

@@ -146,7 +146,9 @@ class Terms:
 
     def edge_costs(self, bit_j: Array, message_j: Array) -> Array:
         """From the costs on each link. Where frames differ, those already have a first axis of edges."""
-        return self._bits * bit_j + message_j
+        edge_j: Array = self._bits * bit_j
+        edge_j += message_j  # in place, since on many nodes this is the largest array
+        return edge_j
 
     def tables(self, task_j: Array, edge_j: Array, wait_j: Array = None) -> list[Array]:
         """From the costs of each task on each node, and of each edge on each link. Cases come last."""
