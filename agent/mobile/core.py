@@ -21,7 +21,11 @@ from ecomobifog.agent.mobile.view import View
 class Core:
     def __init__(self, setup: RunSetup) -> None:
         self.membership = Membership(setup)
-        self.view = View(setup, self.membership, Profile(setup.options.pipelined, setup.graph.source))
+        self.view = View(
+            setup,
+            self.membership,
+            Profile(setup.options.pipelined, setup.graph.source, setup.options.stream.deadline_s),
+        )
         self.planner = Planner(self.view)
         self.profiler = Profiler(self.view, self.planner)
         self.backup = Backup(self.view, self.planner)

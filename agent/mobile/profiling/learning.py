@@ -68,8 +68,9 @@ def _by_node(runs: Sequence[TaskRun]) -> dict[str, list[TaskRun]]:
 
 
 class Learner:
-    def __init__(self, work: Workloads) -> None:
-        self._work, self._kinds = work, work.kinds
+    def __init__(self, work: Workloads, harmless_wait_s: float) -> None:
+        """A frame that only waits longer than its kind, by less than `harmless_wait_s`, is of that kind."""
+        self._work, self._kinds, self._harmless_wait_s = work, work.kinds, harmless_wait_s
 
     def sort_frame(
         self,
@@ -89,6 +90,11 @@ class Learner:
         for kind in alike:
             if kind.excess_s(seen) + kind.size_excess_s(size_bits, s_per_bit) < matters_s:
                 return kind
+        for kind in alike:
+            held_up = kind.growth(seen) > 1 and kind.distance_s(seen) < self._harmless_wait_s
+            excess_s = _cpu_excess_s(kind, seen, SPREAD) + kind.size_excess_s(size_bits, s_per_bit)
+            if held_up and excess_s < matters_s:
+                return kind
         like = alike[0] if alike else max(self._kinds, key=lambda k: len(k.tasks & seen.keys()), default=None)
         within_range = (
             self._kinds.vary and len({kind.growth(seen) > 1 for kind in alike if kind.confirmed}) == 2
@@ -105,7 +111,7 @@ class Learner:
         # No node's speed explains other tasks or other sizes.
         if like and alike and not within_range and like.size_excess_s(size_bits, s_per_bit) < matters_s:
             kind.parent = next((each for each in alike if each.confirmed and each in self._kinds), None)
-            kind.plain = bool(kind.parent and _cpu_grew(kind.parent, seen, matters_s))
+            kind.plain = bool(kind.parent and _cpu_excess_s(kind.parent, seen, PLAIN_SPREAD) >= matters_s)
         return kind
 
     def follow(
@@ -227,13 +233,7 @@ class Learner:
         return kind
 
 
-def _cpu_grew(parent: Kind, seen: Mapping[str, Seen], matters_s: float) -> bool:
+def _cpu_excess_s(kind: Kind, seen: Mapping[str, Seen], spread: float) -> float:
+    """The CPU time beyond what this kind explains."""
     cpu_only = {task: its._replace(cost=Cost(its.cost.cycles, 0)) for task, its in seen.items()}
-    return (
-        sum(
-            parent.excess_s({t: its}, PLAIN_SPREAD)
-            for t, its in cpu_only.items()
-            if parent.growth({t: its}) > 1
-        )
-        >= matters_s
-    )
+    return sum(kind.excess_s({t: its}, spread) for t, its in cpu_only.items() if kind.growth({t: its}) > 1)

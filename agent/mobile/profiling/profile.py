@@ -36,10 +36,10 @@ class Lesson(NamedTuple):
 
 
 class Profile:
-    def __init__(self, pipelined: bool, source: str) -> None:
+    def __init__(self, pipelined: bool, source: str, deadline_s: float) -> None:
         self.work = Workloads()
         self.nodes, self.kinds = self.work.nodes, self.work.kinds
-        self.learner = Learner(self.work)
+        self.learner = Learner(self.work, PART_THAT_MATTERS * deadline_s)
         self.links: dict[Hop, LinkEstimate] = {}
         self.period_s: float | None = None  # of a live source
         # The model's NF. It outlives a link's loss, which is just what it should remember.

@@ -164,3 +164,15 @@ def test_among_frames_too_short_to_learn_from_each_is_counted_and_a_heavy_one_is
     kinds = [outcome.kind for outcome in world.run()]
     assert set(kinds[:150] + kinds[151:]) == {kinds[0]} != {kinds[150]}
     assert sum(kind.frames for kind in world.shell.core.view.profile.kinds) == 200
+
+
+def test_short_stalls_make_no_kind_of_frame_and_wake_no_server():
+    world = World(ModelApp({"a": ["frame"]}, lambda task, n: 1e-4), frames=60, period_s=0.1, deadline_s=0.5)
+    mobile = world.nodes["mobile"]
+    for after_s in (3, 4, 5, 6):
+        world.clock.after(after_s, setattr, mobile, "contention", 20)
+        world.clock.after(after_s + 0.1, setattr, mobile, "contention", 1)
+    outcomes = world.run()
+    assert sum(outcome.time_s > 0.01 for outcome in outcomes) >= 3
+    assert [kind.number for kind in world.shell.core.view.profile.kinds] == [1]
+    assert not world.events("kind-profiled")

@@ -102,7 +102,7 @@ def test_a_frame_in_which_one_task_grows_as_another_shrinks_is_a_kind_of_its_own
     def costs(a_s, b_s):
         return {"a": Cost(a_s * 1e9, 0), "b": Cost(b_s * 1e9, 0)}
 
-    learner, sample = Learner(work := Workloads()), {"frame": b"odd"}
+    learner, sample = Learner(work := Workloads(), 0.05), {"frame": b"odd"}
     for node in ("fog", "cloud"):
         measured = SampleCosts(sample | {"frame": b"usual"}, costs(0.1, 0.2), frozenset("ab"), {})
         learner.take_profile(node, NodeEstimate(frozenset("ab"), 1e9), [measured], 0.05)
