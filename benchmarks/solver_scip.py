@@ -2,7 +2,7 @@
 
     python benchmarks/solver_scip.py [--only WORD] [--fresh N | --searches FILE]
 
-Needs the `bench` extra, and takes about 90 seconds. SCIP's time is its solve alone; ours includes building
+Needs the `bench` extra, and takes about 2 minutes. SCIP's time is its solve alone; ours includes building
 the model. Exits with 1 if an answer differs, if the solver is not 60 times faster overall, or if it is slower
 on any problem.
 
