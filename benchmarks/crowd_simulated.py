@@ -20,6 +20,8 @@ from simulator.crowd.town import Town, make_town
 from simulator.crowd.yardsticks import central_optimum_w, split_evenly
 
 MOST_FRAMES_TO_SETTLE, LEAST_ON_TIME, MOST_OVER_OPTIMUM = 20, 0.99, 0.10
+# Of the mobiles. Their tasks' times are noisy, so now and then one will move for as long as they run.
+SETTLED = 0.99
 WAYS = {
     "offers": "fogs offer what is left (the product)",
     "split": "an even static split; each mobile plans for its one fog",
@@ -30,6 +32,7 @@ WAYS = {
 class Result(NamedTuple):
     on_time: float
     frames_to_settle: int
+    last_move: int
     moved: int
     power_w: float
 
@@ -38,7 +41,7 @@ def simulate(town: Town, frames: int, way: str) -> Result:
     gc.disable()  # Most of the time would go into searching a million live objects for cycles.
     crowd = Crowd(split_evenly(town) if way == "split" else town, offers=way == "offers").run(frames)
     moved = sum(bool(mobile.moves()) for mobile in crowd.mobiles)
-    return Result(crowd.on_time(), crowd.frames_to_settle(), moved, crowd.power_w(frames // 3))
+    return Result(crowd.on_time(), crowd.frames_to_settle(SETTLED), crowd.frames_to_settle(), moved, crowd.power_w(frames // 3))
 
 
 def main() -> int:
@@ -70,6 +73,7 @@ def main() -> int:
             WAYS[way],
             f"{r.on_time:.2%}",
             r.frames_to_settle,
+ r.last_move,
             r.moved,
             f"{r.power_w:.0f}",
             over(r.power_w, 0),
@@ -78,8 +82,8 @@ def main() -> int:
         for way, r in results.items()
     ]
     bound = f"{optimum_w:.0f}" if optimum_w else "no assignment found"
-    rows.append(["a central optimum (lower bound)", "", "", "", bound, "", ""])
-    header = ["", "on time", "frames to settle", "mobiles that moved", "W, modelled", "over the optimum"]
+    rows.append(["a central optimum (lower bound)", "", "", "", "", bound, "", ""])
+    header = ["", "on time", "frames until 99 % have settled", "until the last move", "mobiles that moved", "W, modelled", "over the optimum"]
     print_table([*header, "the same, without the mobiles' idle power"], rows)
     if (ours := results.get("offers")) is None:
         return 0

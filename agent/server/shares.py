@@ -15,8 +15,8 @@ from ecomobifog.agent.protocol.rooms import Claim, Room
 # Clones are seldom all busy at once, so only one standard deviation of their demand is kept free. A rare
 # peak, which matters most where cores are few, must not slow them by more than a new plan's margin.
 RARE_DEVIATIONS, MARGIN = 2.0, 1.25
-# Nobody is cut for a small overload.
-TOLERATED = 1.1
+# Nobody is cut for a small overload. Half of it is for mobiles that need a little more, so that they stay.
+TOLERATED, FOR_STAYING = 1.1, 1.05
 RESERVATION_S, OBSERVE_S = 5.0, 2.0
 # A claim gives way to the measured load, averaged over about this long, where they differ by this factor.
 AVERAGE_S, MISTAKEN = 10.0, 2.0
@@ -147,12 +147,14 @@ class CpuShares:
         if mobile not in self._rooms:
             tenant = self._tenants.get(mobile) or _Tenant()
             given = [claim.share for claim in (tenant.claim, tenant.reserved) if claim]
-            share = max([self._fair_share(mobile, urgent=False), *given])
-            urgent_share = max(share, self._fair_share(mobile, urgent=True)) if share < 1 else 1.0
+            stays = tenant.listens and not tenant.cut
+            capacity = self.capacity * (FOR_STAYING if stays else 1)
+            share = max([self._fair_share(mobile, capacity, urgent=False), *given])
+            urgent_share = max(share, self._fair_share(mobile, capacity, urgent=True)) if share < 1 else 1.0
             self._rooms[mobile] = Room(share, urgent_share, self.crowded)
         return self._rooms[mobile]
 
-    def _fair_share(self, mobile: str, urgent: bool) -> float:
+    def _fair_share(self, mobile: str, capacity: float, urgent: bool) -> float:
         """The largest share that fits, if no other mobile of its rank may keep a load above it.
 
         It is never less than an equal part.
@@ -162,12 +164,12 @@ class CpuShares:
         def fits(share: float) -> bool:
             capped = Claim(share, 1.0)
             kept = (capped if c.load > share and c.urgent == urgent else c for c in others)
-            return share + demand(kept) <= self.capacity
+            return share + demand(kept) <= capacity
 
         if fits(1.0):
             return 1.0
         ahead = [claim for claim in others if claim.urgent != urgent]
-        equal = (self.capacity - demand(ahead)) / (len(others) - len(ahead) + 1)
+        equal = (capacity - demand(ahead)) / (len(others) - len(ahead) + 1)
         low, high = min(max(equal, LEAST_SHARE), 1.0), 1.0
         while high > PRECISION * low:
             low, high = (middle, high) if fits(middle := math.sqrt(low * high)) else (low, middle)
@@ -181,7 +183,7 @@ class CpuShares:
             tenant = self._tenants[mobile]
             if mobile == spared or tenant.claim is None:
                 continue
-            if (share := self._fair_share(mobile, taken.urgent)) < tenant.claim.share:
+            if (share := self._fair_share(mobile, self.capacity, taken.urgent)) < tenant.claim.share:
                 self._cut(tenant, share)
                 self._count(mobile)
                 if self.used <= self.capacity * TOLERATED:

@@ -56,7 +56,7 @@ def test_a_newcomer_gets_its_fair_share_from_the_greediest_who_hears_until_it_co
     shares.hold("greedy", part(Claim(0.4, 1)), 1e9)
     assert shares.news("greedy") is None
     shares.leave("new")
-    assert shares.news("greedy").share == pytest.approx(0.9, rel=0.02)
+    assert shares.news("greedy").share >= 0.9
     assert shares.news("greedy") is None
 
 

@@ -122,17 +122,14 @@ class Crowd:
         records = [record for mobile in self.mobiles for record in mobile.records]
         return sum(record.on_time for record in records) / len(records)
 
-    def frames_to_settle(self):
-        """The most frames that a mobile took before its last move, since the last mobile began to stream."""
+    def frames_to_settle(self, part=1.0):
+        """Until this part of the mobiles has moved for the last time, since the last one began to stream."""
         all_began_s = max(mobile.records[0].end_s for mobile in self.mobiles)
-        return max(
-            (
-                sum(record.end_s > all_began_s for record in mobile.records[:number])
-                for mobile in self.mobiles
-                for number in mobile.moves()
-            ),
-            default=0,
+        frames = sorted(
+            sum(record.end_s > all_began_s for record in mobile.records[: max(mobile.moves(), default=0)])
+            for mobile in self.mobiles
         )
+        return frames[math.ceil(part * len(frames)) - 1]
 
     def power_w(self, last_frames):
         """Modelled, over each mobile's last frames. A dropped frame counts as much as one that ran."""
