@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import os
+import resource
 import time
 from collections import Counter
 from typing import TYPE_CHECKING
@@ -31,12 +32,15 @@ if TYPE_CHECKING:
 SPARE_SESSIONS = 120
 MAX_ANSWERS = 32  # at once, to `doctor`
 STATUS_S = 2.0
+# A clone has pipes, sockets and shared memory, so the usual limit of 1,024 would do for only about 60.
+FILES_PER_CLONE = 64
 
 log = logging.getLogger(__name__)
 
 
 async def serve(testbed: Testbed, node: Node, start_broker: bool) -> None:
     """Until cancelled."""
+    _allow_files(FILES_PER_CLONE * node.max_clones)
     async with contextlib.AsyncExitStack() as stack:
         host = Host(testbed, node)
         stack.callback(host.close)
@@ -46,6 +50,12 @@ async def serve(testbed: Testbed, node: Node, start_broker: bool) -> None:
         stack.push_async_callback(server.close)
         await stack.enter_async_context(mdns.announced(testbed, node))
         await server.run()
+
+
+def _allow_files(count: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 < soft < count:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(count, hard) if hard > 0 else count, hard))
 
 
 class _Server:

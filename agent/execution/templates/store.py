@@ -71,8 +71,12 @@ class Template:
             try:
                 self._process = await worker.copy(setup)
             except CannotLoad as error:
+                if not worker.alive:  # as when its mobile has just left
+                    raise
                 self._unshared.add("")
                 log.warning("each mobile of %s loads the app anew, since %s", self._app, error)
+            if not self.users:
+                await self.close()
 
     async def close(self) -> None:
         if process := self._process:
