@@ -41,7 +41,13 @@ def simulate(town: Town, frames: int, way: str) -> Result:
     gc.disable()  # Most of the time would go into searching a million live objects for cycles.
     crowd = Crowd(split_evenly(town) if way == "split" else town, offers=way == "offers").run(frames)
     moved = sum(bool(mobile.moves()) for mobile in crowd.mobiles)
-    return Result(crowd.on_time(), crowd.frames_to_settle(SETTLED), crowd.frames_to_settle(), moved, crowd.power_w(frames // 3))
+    return Result(
+        crowd.on_time(),
+        crowd.frames_to_settle(SETTLED),
+        crowd.frames_to_settle(),
+        moved,
+        crowd.power_w(frames // 3),
+    )
 
 
 def main() -> int:
@@ -73,7 +79,7 @@ def main() -> int:
             WAYS[way],
             f"{r.on_time:.2%}",
             r.frames_to_settle,
- r.last_move,
+            r.last_move,
             r.moved,
             f"{r.power_w:.0f}",
             over(r.power_w, 0),
@@ -83,7 +89,15 @@ def main() -> int:
     ]
     bound = f"{optimum_w:.0f}" if optimum_w else "no assignment found"
     rows.append(["a central optimum (lower bound)", "", "", "", "", bound, "", ""])
-    header = ["", "on time", "frames until 99 % have settled", "until the last move", "mobiles that moved", "W, modelled", "over the optimum"]
+    header = [
+        "",
+        "on time",
+        "frames until 99 % have settled",
+        "until the last move",
+        "mobiles that moved",
+        "W, modelled",
+        "over the optimum",
+    ]
     print_table([*header, "the same, without the mobiles' idle power"], rows)
     if (ours := results.get("offers")) is None:
         return 0

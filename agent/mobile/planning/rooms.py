@@ -43,6 +43,7 @@ class Rooms:
         self._planned_with: dict[str, float] = {}  # each server's share at the last review
         self._take_at: dict[str, int] = {}  # by frame, as is the next
         self._forget_at: dict[str, int] = {}
+        # It only grows, so that mobiles that crowd each other out of a server soon stop trying.
         self._patience: dict[str, int] = {}
 
     def handlers(self) -> Handlers:
@@ -123,7 +124,6 @@ class Rooms:
     def _on_plan(self, ready: e.PlanReady, now_s: float) -> Outputs:
         self._claims = ready.plan.choice.claims
         for server, claim in self._claims.items():
-            self._patience.pop(server, None)
             yield from self._comply(server, claim)
 
     def _on_frame(self, done: e.FrameDone, now_s: float) -> Outputs | None:
