@@ -38,7 +38,7 @@ class Result(NamedTuple):
 
 
 def simulate(town: Town, frames: int, way: str) -> Result:
-    gc.disable()  # Most of the time would go into searching a million live objects for cycles.
+    gc.set_threshold(100_000, 1000)  # Or much time goes into searching a million live objects for cycles.
     crowd = Crowd(split_evenly(town) if way == "split" else town, offers=way == "offers").run(frames)
     moved = sum(bool(mobile.moves()) for mobile in crowd.mobiles)
     return Result(
@@ -58,11 +58,14 @@ def main() -> int:
     parser.add_argument("--load", type=float, default=0.7, help="all the work, over all the fogs' cores")
     parser.add_argument("--frames", type=int, default=30, help="at least, for the mobile that starts last")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--only", choices=WAYS, action="append")
+    parser.add_argument("--only", choices=WAYS, action="append", help="by default, offers and split")
     args = parser.parse_args()
     if min(args.mobiles, args.fogs, args.reach, args.load) <= 0 or args.frames <= MOST_FRAMES_TO_SETTLE:
         parser.error(f"give sizes above zero, and more than {MOST_FRAMES_TO_SETTLE} frames")
-    town, ways = make_town(args.mobiles, args.fogs, args.seed, args.load, args.reach), args.only or list(WAYS)
+    town, ways = (
+        make_town(args.mobiles, args.fogs, args.seed, args.load, args.reach),
+        args.only or ["offers", "split"],
+    )
     with ProcessPoolExecutor(2, max_tasks_per_child=1) as pool:
         running = pool.map(partial(simulate, town, args.frames), ways)
         optimum_w = pool.submit(central_optimum_w, town).result()

@@ -10,6 +10,7 @@ class Claim:
     share: float
     duty: float
     urgent: bool = False  # the mobile cannot meet its deadline with less
+    spare_only: bool = False  # it has had its share elsewhere, so nobody is cut for it
 
     def __post_init__(self) -> None:
         if not (0 < self.share <= 1 and 0 <= self.duty <= 1):

@@ -101,6 +101,9 @@ class CpuShares:
     def reserve(self, mobile: str, claim: Claim, now_s: float) -> Room:
         """Keep CPU for a plan that is about to be applied, if the room that is returned admits it."""
         room = self.room(mobile)
+        if claim.spare_only:
+            left = self.capacity - demand(taken for other, taken in self._taken.items() if other != mobile)
+            room = replace(room, share=min(room.share, max(left, LEAST_SHARE)))
         if (tenant := self._tenants.get(mobile)) and room.admits(claim):
             tenant.reserved, tenant.reserved_until_s = claim, now_s + RESERVATION_S
             self._count(mobile)

@@ -39,6 +39,7 @@ class Rooms:
         self._view, self._rooms = view, view.rooms
         self._random = random.Random(f"{view.mobile}/{view.options.seed}")
         self._claims: Mapping[str, Claim] = {}  # of the plan in force
+        self._has_claimed = False
         self._frames = 0
         self._planned_with: dict[str, float] = {}  # each server's share at the last review
         self._take_at: dict[str, int] = {}  # by frame, as is the next
@@ -73,6 +74,8 @@ class Rooms:
                 share=min(speed_hz / offer.steps_hz[-1], 1.0),
                 duty=min(cycles / offer.power.effective_hz(speed_hz) / interval_s, 1.0),
                 urgent=urgent or bool(held and held.urgent),
+                # Or each mobile that is cut would cut another, and the crowd would never settle.
+                spare_only=self._has_claimed and not held,
             )
         return claims
 
@@ -123,6 +126,7 @@ class Rooms:
 
     def _on_plan(self, ready: e.PlanReady, now_s: float) -> Outputs:
         self._claims = ready.plan.choice.claims
+        self._has_claimed |= bool(self._claims)
         for server, claim in self._claims.items():
             yield from self._comply(server, claim)
 

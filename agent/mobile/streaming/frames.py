@@ -319,6 +319,7 @@ class Frames:
             yield e.FrameDone(carried.outcome, plan, sample, typical_s, resends)
             if self.ledger.needed:
                 yield from self.ledger.commit((ticket.frame, ticket.number), plan, results, carried.born)
+        carried.tries.clear()  # Each refers back to it, which would keep the frame until a collection.
         carried.outcome.behind = sum(later.outcome.tries > 0 for later in self._carried)
         yield do.Deliver(carried.outcome)
 

@@ -63,6 +63,7 @@ def test_freed_cpu_is_taken_by_one_mobile_at_a_time_and_unused_radios_sleep_unti
     crowd.run(90)
     assert not [at_s for mobile in waiting for at_s in mobile.packets_s["fog0"] if at_s > left_s]
     crowd.run(210)
-    returns = [later[0] for mobile in waiting if (later := [move for move in mobile.moves() if move > 90])]
-    assert len(set(returns)) == len(returns) >= 3
+    asked_s = [min(at_s for at_s in mobile.packets_s["fog0"] if at_s > left_s) for mobile in waiting]
+    assert max(asked_s) - min(asked_s) > 20 * waiting[0].period_s
+    assert 0 < len(on(crowd, "fog0")) < len(waiting)
     assert crowd.on_time() >= 0.99

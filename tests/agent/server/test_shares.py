@@ -64,6 +64,12 @@ def test_a_mobile_that_computes_in_bursts_cannot_keep_more_than_its_half():
     assert server(1, bursty=Claim(1, 0.35)).room("new").share == pytest.approx(0.5, rel=0.02)
 
 
+def test_a_mobile_that_comes_from_another_server_takes_only_what_is_left():
+    shares, wanted = server(1, greedy=Claim(0.8, 1)), Claim(0.5, 1, spare_only=True)
+    assert shares.reserve("new", wanted, 0).share == pytest.approx(0.2)
+    assert shares.news("greedy") is None
+
+
 def test_a_deadline_comes_before_a_saving():
     shares = server(1, **{name: Claim(0.25, 1) for name in "abcd"})
     needed = Claim(0.5, 1, urgent=True)
