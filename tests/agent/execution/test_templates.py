@@ -186,6 +186,7 @@ def work(n, own, model): return {use}
     asyncio.run(main())
 
 
+@pytest.mark.slow
 def test_an_app_that_starts_a_thread_as_it_is_imported_is_not_shared(tmp_path, caplog):
     body = """
 import threading
@@ -265,6 +266,7 @@ def work(n):
     assert all(0.03 <= each.cpu_s < 0.045 and each.wall_s > 0.8 * 0.03 / each.share for each in runs)
 
 
+@pytest.mark.slow
 def test_clones_on_one_core_are_not_charged_for_each_other_s_time(tmp_path):
     body = f"""
 @app.task

@@ -1,3 +1,4 @@
+import pytest
 from simulator.clock import Clock
 from simulator.crowd.fogs import Cores
 from simulator.crowd.run import Crowd
@@ -55,6 +56,7 @@ def test_mobiles_that_prefer_one_fog_spread_and_without_offers_are_late():
     assert Crowd(town, offers=False).run(10).on_time() < 0.7
 
 
+@pytest.mark.slow
 def test_freed_cpu_is_taken_by_one_mobile_at_a_time_and_unused_radios_sleep_until_then():
     crowd = Crowd(alike(7, cores=(1, 2)), radio_states={"base_w": 0.1, "tail_s": 0.1}).run(10)
     waiting, left_s = on(crowd, "fog1"), crowd.clock.now_s
