@@ -14,7 +14,7 @@ _MAX_PLACEMENTS = 40
 _MAX_ROUNDS = 12
 
 
-class Solved(NamedTuple):
+class SolvedPlacement(NamedTuple):
     energy_j: float  # infinite where the placement is late, or ruled out
     bound_j: float
     slowdown: list[float]
@@ -24,7 +24,7 @@ class _NoAnswerError(Exception):
     """The case needs the general method."""
 
 
-def solve_few(loads: Loads, cutoff_j: float) -> list[Solved] | None:
+def solve_few(loads: Loads, cutoff_j: float) -> list[SolvedPlacement] | None:
     """Only placements that beat the cutoff, and those before them, are solved. None if it does not apply."""
     model, resources = loads.model, loads.resources
     if len(loads.used) > _MAX_PLACEMENTS or not model.summed or model.steps or model.mean or model.radios:
@@ -44,13 +44,13 @@ def solve_few(loads: Loads, cutoff_j: float) -> list[Solved] | None:
         for possible, idle_w, fixed_s, *row in zip(*[column.tolist() for column in columns], strict=True):
             placement = _Placement(model, idle_w, fixed_s, row, curves)
             if not possible or placement.least_s > model.limit_s:
-                solved.append(Solved(math.inf, math.inf, placement.slowdown))
+                solved.append(SolvedPlacement(math.inf, math.inf, placement.slowdown))
             elif solved and (bound_j := placement.bound_j(price_w)) >= cutoff_j:
-                solved.append(Solved(math.inf, bound_j, placement.slowdown))
+                solved.append(SolvedPlacement(math.inf, bound_j, placement.slowdown))
             else:
                 price_w = placement.best_price_w(price_w)
                 bound_j = placement.bound_j(price_w)
-                solved.append(Solved(placement.energy_j(), bound_j, placement.slowdown))
+                solved.append(SolvedPlacement(placement.energy_j(), bound_j, placement.slowdown))
                 cutoff_j = min(cutoff_j, solved[-1].energy_j)
     except (_NoAnswerError, ArithmeticError):
         return None

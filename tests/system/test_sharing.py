@@ -75,7 +75,7 @@ def test_one_mobile_s_flood_of_nonsense_is_counted_and_harms_no_other(tmp_path):
 @pytest.mark.parametrize("by", ["broker", pytest.param("mdns", marks=pytest.mark.root)])
 def test_a_server_that_the_mobile_does_not_know_is_found_during_the_run_and_used(tmp_path, by):
     known = ["cloud"] if by == "broker" else []
-    nodes = {"cloud": {"power": {"idle": 500}}} if known else {}
+    nodes = {"mobile": {"emulate": {"slowdown": 15}}} | {name: {"power": {"idle": 500}} for name in known}
     testbed = write_testbed(tmp_path, APPS / "checked.py", [*known, "fog"], discovery=by, nodes=nodes)
     with lab_of(testbed, netns=by == "mdns", later=["fog"]) as lab:
         whole = shutil.copy(lab.testbed.path, tmp_path / "whole.toml")

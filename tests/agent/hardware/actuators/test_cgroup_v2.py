@@ -8,7 +8,7 @@ from ecomobifog.agent.hardware.actuators.journal import Journal
 from ecomobifog.agent.hardware.actuators.processor import Processor
 from ecomobifog.testbed.model import Emulation, Node
 
-WORKER, SHELL = 999_999_998, 1
+WORKER, SHELL = 5_000_001, 1
 
 
 @pytest.fixture
