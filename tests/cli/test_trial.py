@@ -40,6 +40,7 @@ def phone(tmp_path):
     return os.environ | {"PYTHONPATH": str(tmp_path / "phone")}
 
 
+@pytest.mark.slow
 def test_a_trial_reports_known_power_within_1_percent_even_of_a_node_that_was_cut_off(tmp_path):
     mobile, fog = "=pi, 1", '@fog "é"'
     path = write_files(
@@ -77,6 +78,7 @@ def test_a_trial_reports_known_power_within_1_percent_even_of_a_node_that_was_cu
     assert manifest["starts"][0]["doctor"]["ready"]
 
 
+@pytest.mark.slow
 def test_a_trial_that_is_killed_and_then_interrupted_resumes_to_the_same_runs_on_a_phone(tmp_path, phone):
     path = write_files(tmp_path, app=GATED, method={"blocks": 2, "frames": 3})
     out = tmp_path / "out"
@@ -146,6 +148,7 @@ def test_a_run_that_keeps_crashing_stops_the_trial_and_is_no_result(tmp_path):
 
 
 @pytest.mark.root
+@pytest.mark.slow
 def test_a_full_disk_loses_no_finished_run_and_spoils_none(tmp_path, phone):
     filling = APP.replace(
         "def keep(work):\n    pass",

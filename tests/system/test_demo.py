@@ -76,6 +76,7 @@ def test_an_interrupted_demo_leaves_no_process_or_cgroup(tmp_path, number):
     assert not any(group.exists() for group in groups)
 
 
+@pytest.mark.slow
 def test_with_no_mosquitto_and_no_opencv_the_demo_runs_sound_on_the_embedded_broker(tmp_path):
     (tmp_path / "sitecustomize.py").write_text("import sys\nsys.modules.update(cv2=None, skimage=None)\n")
     folders = [p for p in os.environ["PATH"].split(":") if not shutil.which("mosquitto", path=p)]

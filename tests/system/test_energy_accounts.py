@@ -64,6 +64,7 @@ def test_every_file_gives_the_same_energy_with_a_failed_frame_and_a_warm_up(lab,
 
 
 @pytest.mark.root
+@pytest.mark.slow
 def test_a_slow_stream_s_energy_matches_a_meter_that_watches_the_interface(tmp_path):
     """The mobile only sends, and both sides follow the same packets, so a busy machine moves them alike."""
     radio = {

@@ -17,6 +17,7 @@ from ecomobifog.agent.protocol.wire import Message
 from ecomobifog.agent.transport.network import Listener, Network
 
 
+@pytest.mark.slow
 def test_a_full_fog_refuses_a_newcomer_who_gets_in_when_another_mobile_crashes(tmp_path):
     mobiles = ["one", "two", "three"]
     testbed = write_testbed(tmp_path, APPS / "checked.py", ["fog"], mobiles, nodes={"fog": {"max_clones": 2}})

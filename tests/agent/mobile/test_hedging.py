@@ -159,5 +159,6 @@ def on_time(seeds, **setting):
     return sum(not outcome.late for outcome in kept) / len(outcomes)
 
 
+@pytest.mark.slow
 def test_on_a_drive_nearly_every_frame_is_on_time():
     assert on_time(range(10, 14)) >= 0.96 > on_time(range(10, 14), hedge=False)
