@@ -21,7 +21,7 @@ test-slow: $(VENV)/has-test
 
 # For another Python: make test-android PYTHON=python3.14 VENV=.venv-3.14
 test-android: $(VENV)/has-test
-	$(BIN)/pytest tests/system/test_android.py
+	$(BIN)/pytest -m 'slow or not slow' tests/system/test_android.py
 
 test-arm: $(VENV)/has-test .venv-arm64/unpacked .venv-armhf/unpacked
 	$(BIN)/pytest -m arm tests/arm

@@ -173,6 +173,7 @@ def test_a_full_disk_loses_no_finished_run_and_spoils_none(tmp_path, phone):
     ]
 
 
+@pytest.mark.slow
 def test_the_demo_ends_with_a_report_or_says_how_to_get_one(tmp_path, phone):
     done = ecomobifog("demo", "--app=sound", "--frames=2", "--out=out", "--json", cwd=tmp_path, env=phone)
     assert (done.returncode, json.loads(done.stdout)["report"]) == (0, None), done.stderr

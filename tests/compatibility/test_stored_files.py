@@ -44,6 +44,7 @@ def contents(folder, pattern):
 
 
 @pytest.mark.parametrize("name", ["run", "finished", "interrupted"])
+@pytest.mark.slow
 def test_a_report_gives_the_figures_that_the_release_gave(folder, name):
     records = contents(folder / name, "*" if name == "run" else "runs/*/*")
     old, new = recorded(f"report-{name}"), answer(folder, "report", name)
@@ -55,6 +56,7 @@ def test_a_report_gives_the_figures_that_the_release_gave(folder, name):
     assert {path: path.read_bytes() for path in records} == records
 
 
+@pytest.mark.slow
 def test_a_finished_trial_repeats_no_run_and_gives_the_same_tables(folder):
     out, tables = folder / "finished", sorted(path.name for path in STORED.glob("finished/*.csv"))
     records = contents(out, "runs/*/*")
@@ -72,6 +74,7 @@ def test_a_finished_trial_repeats_no_run_and_gives_the_same_tables(folder):
         assert losses(old, new, at=name) == []
 
 
+@pytest.mark.slow
 def test_an_interrupted_trial_resumes_with_only_the_run_that_it_lacked(folder):
     out = folder / "interrupted"
     records = contents(out, "runs/*/*")
@@ -97,6 +100,7 @@ def test_a_problem_file_gives_the_same_plan(folder, name, file):
     assert losses(recorded(f"solve-{name}"), answer(folder, "solve", file), searched, rel=1e-3) == []
 
 
+@pytest.mark.slow
 def test_the_testbed_and_app_that_init_wrote_still_run(folder):
     assert answer(folder, "lab", "starter/testbed.toml", "--frames=2")["frames_done"] == 2
 

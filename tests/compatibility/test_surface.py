@@ -76,6 +76,7 @@ def test_each_public_name_and_flag_is_kept(listed, part):
 
 
 @pytest.mark.parametrize("part", PARTS)
+@pytest.mark.slow
 def test_each_exit_status_field_column_and_topic_is_kept(tmp_path, part):
     assert broken(read_json(SURFACE / f"{part}.json"), tour(part, sys.executable, tmp_path)) == []
 

@@ -103,6 +103,7 @@ def test_a_run_that_fills_its_share_is_ended(tmp_path):
     assert (done.returncode, done.stdout) == (-15, b"within\n")
 
 
+@pytest.mark.slow
 def test_run_with_keep_takes_a_new_folder_each_time(tmp_path):
     run = [sys.executable, "-m", "ecomobifog", "run", write_testbed(tmp_path).path, "--node=pi", "--local"]
     for _ in range(2):

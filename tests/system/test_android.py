@@ -73,6 +73,7 @@ def test_with_all_of_it_gone_the_mobile_profiles_offloads_and_paces(tmp_path):
 
 
 @pytest.mark.root
+@pytest.mark.slow
 def test_each_loss_alone_costs_no_more_than_what_it_served(tmp_path):
     with lab_of(write_testbed(tmp_path, APPS / "checked.py", ["fog"], links=LINKS), netns=True) as lab:
         held_by = {gone: offload_without(lab, tmp_path, [gone])[1] for gone in LOSSES}

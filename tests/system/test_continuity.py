@@ -78,6 +78,7 @@ def test_under_every_discipline_results_equal_one_process_and_a_skip_sends_nothi
 
 
 @pytest.mark.parametrize("scheduling", ["sts", "pts"])
+@pytest.mark.slow
 def test_a_last_result_survives_a_dead_worker_a_dead_agent_and_the_move_back(tmp_path, scheduling):
     (tmp_path / "app.py").write_text(APP)
     testbed = write_testbed(tmp_path, "app.py", ["fog"])

@@ -52,6 +52,7 @@ def test_a_silent_source_is_named_and_seconds_still_ends_the_run(tmp_path):
 
 
 @pytest.mark.parametrize("scheduling", ["sts", "pts"])
+@pytest.mark.slow
 def test_ctrl_c_while_a_sink_hangs_still_accounts_for_every_frame(tmp_path, scheduling):
     sink = "@app.sink\ndef show(work):\n    if work == 1: time.sleep(999)\n"
     with lab_of(alone(tmp_path, "@app.source\ndef n(): return range(3)\n" + TASK + sink)) as lab:
@@ -100,6 +101,7 @@ def test_a_full_disk_stops_the_run_with_the_folder_s_name_and_the_totals(tmp_pat
 
 
 @pytest.mark.root
+@pytest.mark.slow
 def test_an_upload_longer_than_the_silence_limit_loses_no_server(tmp_path):
     links = [{"between": ["mobile", "fog"], "at_rate": "100 kbit/s", "tx_power": 50}]
     with lab_of(write_testbed(tmp_path, APPS / "checked.py", ["fog"], links=links), netns=True) as lab:

@@ -39,6 +39,7 @@ def test_after_every_crash_the_sink_has_seen_each_frame_once_in_order(tmp_path):
 
 
 @pytest.mark.root
+@pytest.mark.slow
 def test_a_pipeline_survives_a_dead_link_and_lost_packets(tmp_path):
     with stream_on_the_fog(tmp_path, True, "--scheduling=pts") as run:
         for name in ("link silently dead", "link drops 10 % of packets"):
@@ -49,6 +50,7 @@ def test_a_pipeline_survives_a_dead_link_and_lost_packets(tmp_path):
 
 
 @pytest.mark.root
+@pytest.mark.slow
 def test_a_dead_link_between_servers_is_planned_around(tmp_path):
     with lab_of(write_testbed(tmp_path, APPS / "checked.py"), netns=True) as lab:
         run = Run(lab, tmp_path / "out", "--placement=fog,fog,cloud,cloud")
@@ -83,6 +85,7 @@ def test_a_frame_that_always_kills_or_hangs_its_worker_fails_and_the_rest_go_on(
 
 
 @pytest.mark.root
+@pytest.mark.slow
 def test_a_silent_mobile_s_quota_is_undone_and_its_clone_ends_with_its_connection(tmp_path):
     links = [{"between": ["mobile", "fog"], "keepalive": 2}]
     with lab_of(write_testbed(tmp_path, APPS / "checked.py", servers=["fog"], links=links)) as lab:

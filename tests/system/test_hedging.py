@@ -2,10 +2,12 @@
 
 import csv
 
+import pytest
 from apps.checked import expected
 from rig import APPS, Run, lab_of, write_testbed
 
 
+@pytest.mark.slow
 def test_frames_come_back_by_the_cloud_before_the_silent_fog_is_given_up(tmp_path):
     nodes = {"mobile": {"emulate": {"slowdown": 30}}, "fog": {"power": {"idle": 1, "busy": 2}}}
     testbed = write_testbed(tmp_path, APPS / "checked.py", nodes=nodes, stream={"deadline": 0.5})

@@ -28,6 +28,7 @@ def qdiscs(lab):
 
 
 @pytest.mark.parametrize("actuator", ["tc", "pacing"])
+@pytest.mark.slow
 def test_a_link_behind_nat_holds_its_planned_rate_both_ways_and_is_left_as_it_was(tmp_path, actuator):
     (tmp_path / "app.py").write_text(ECHO_APP)
     # So dear a radio that the best rate lies far below what the link gives.

@@ -11,6 +11,7 @@ NODES = {
 }
 
 
+@pytest.mark.slow
 def test_links_are_silent_between_frames_and_a_rested_server_takes_its_speed_again(tmp_path, monkeypatch):
     monkeypatch.setenv("CHECKED_FPS", "0.15")  # longer between frames than a server's lease
     testbed = write_testbed(tmp_path, APPS / "checked.py", links=LINKS, nodes=NODES)
@@ -36,6 +37,7 @@ def test_links_are_silent_between_frames_and_a_rested_server_takes_its_speed_aga
 
 
 @pytest.mark.parametrize("strategy", ["stock", "fog-only"])
+@pytest.mark.slow
 def test_stock_and_the_idle_window_send_nothing_and_the_meters_are_read_afterwards(tmp_path, strategy):
     testbed = write_testbed(tmp_path, APPS / "checked.py", links=LINKS, nodes=NODES)
     with lab_of(testbed, netns=True) as lab, capturing(lab, tmp_path / "packets"):

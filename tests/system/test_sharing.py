@@ -40,6 +40,7 @@ def test_a_full_fog_refuses_a_newcomer_who_gets_in_when_another_mobile_crashes(t
     assert not any(audit(two, summary).values())
 
 
+@pytest.mark.slow
 def test_one_mobile_s_flood_of_nonsense_is_counted_and_harms_no_other(tmp_path):
     heard = []
 
@@ -74,6 +75,7 @@ def test_one_mobile_s_flood_of_nonsense_is_counted_and_harms_no_other(tmp_path):
 
 
 @pytest.mark.parametrize("by", ["broker", pytest.param("mdns", marks=pytest.mark.root)])
+@pytest.mark.slow
 def test_a_server_that_the_mobile_does_not_know_is_found_during_the_run_and_used(tmp_path, by):
     known = ["cloud"] if by == "broker" else []
     nodes = {"mobile": {"emulate": {"slowdown": 15}}} | {name: {"power": {"idle": 500}} for name in known}

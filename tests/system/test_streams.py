@@ -88,6 +88,7 @@ def test_a_user_s_own_file_gives_the_same_results_across_agents_with_awkward_nam
     assert len(rows(tmp_path / "across/frames.csv")) == 5
 
 
+@pytest.mark.slow
 def test_sts_runs_one_task_at_a_time_and_pts_overlaps_frames(tmp_path):
     with lab_of(write_testbed(tmp_path, APPS / "checked.py")) as lab:
         placement = "--placement=fog,cloud,mobile,fog"
@@ -208,6 +209,7 @@ def test_a_bad_flag_is_named_before_anything_starts(tmp_path, flags, said):
     assert (done.returncode, said in done.stderr, "Traceback" in done.stderr) == (2, True, False), done.stderr
 
 
+@pytest.mark.slow
 def test_the_plan_and_the_records_count_a_small_message_s_head(tmp_path):
     with lab_of(write_testbed(tmp_path, APPS / "empty.py", ["fog"])) as lab:
         on_fog = ",".join(f"t{number}=fog" for number in range(1, 8))
@@ -234,6 +236,7 @@ def test_a_live_source_s_frames_each_cost_a_whole_period_and_take_their_busiest_
     assert "than all on" not in str(list(describe_run(structure(summary, RunSummary), None)))
 
 
+@pytest.mark.slow
 def test_an_emulated_device_as_it_comes_has_the_file_s_links(tmp_path):
     (tmp_path / "tasks.py").write_text(OWN_APP)
     (tmp_path / "neighbour.py").write_text("FACTOR = 3\n")

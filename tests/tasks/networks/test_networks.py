@@ -220,6 +220,7 @@ def test_bad_arguments_and_inputs_name_the_fix(tmp_path):
         run(runner_of(path), sample(1, 2) | {"mask": np.ones((1, 2, 1))})
 
 
+@pytest.mark.slow
 def test_int8_results_across_agents_equal_those_in_one_process(tmp_path):
     write_blocks(tmp_path)
     (tmp_path / "app.py").write_text(APP)

@@ -54,6 +54,7 @@ def labels(path):
 
 
 @pytest.mark.chromium
+@pytest.mark.slow
 def test_in_a_browser_the_answer_comes_first_every_figure_shows_and_names_stay_text(folder, tmp_path):
     (folder / "inspector.html").write_text(INSPECTOR)
     flags = [f"--user-data-dir={tmp_path}", *["--no-sandbox"] * (os.geteuid() == 0)]
@@ -72,12 +73,14 @@ def test_in_a_browser_the_answer_comes_first_every_figure_shows_and_names_stay_t
     assert not phone["overflows"]
 
 
+@pytest.mark.slow
 def test_each_figure_is_a_file_in_svg_and_pdf(folder):
     figures = list(folder.glob("figures/*.svg"))
     assert len(figures) == 9
     assert all(path.with_suffix(".pdf").read_bytes().startswith(b"%PDF") for path in figures)
 
 
+@pytest.mark.slow
 def test_energy_figures_name_their_source_and_have_the_misses_beside_them(folder):
     energy, saving = (labels(folder / f"figures/case1-{name}.svg") for name in ("energy", "saving"))
     assert {f"Measured, {MOBILE}: gross", "Modelled, all nodes: above idle", "Frames missed", FOG} <= set(
