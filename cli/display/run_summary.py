@@ -61,6 +61,8 @@ def describe_run(run: RunSummary | LocalSummary, out: str | None) -> Iterator[Bl
         yield from (f"Note        {caveat}" for caveat in source_caveats(run.passed_over))
     else:
         pipelined, predicted = run.scheduling == "pts", quantity(run.predicted_time_s, "s")
+        if run.predicted_time_s and len(run.kinds) > 1:  # The median of all frames is then lower.
+            predicted += " for the heaviest kind"
         yield (
             f"{'Interval  ' if pipelined else 'Frame time'}  predicted {predicted}; "
             f"measured {measured}; deadline {quantity(run.deadline_s, 's')}"
