@@ -43,6 +43,7 @@ def test_the_demo_offloads_and_equals_the_one_process_run_frame_by_frame(tmp_pat
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "kill -9"])
+@pytest.mark.slow
 def test_an_interrupted_demo_leaves_no_process_or_cgroup(tmp_path, number):
     command = [sys.executable, "-P", "-m", "ecomobifog", "demo", "--app=sound", "--frames=9999", "--out=out"]
     environment = os.environ | {"TMPDIR": str(tmp_path)}
@@ -87,3 +88,13 @@ def test_with_no_mosquitto_and_no_opencv_the_demo_runs_sound_on_the_embedded_bro
     assert "the embedded broker" in done.stderr
     assert result["plan"]["solved_on"] == "fog"
     assert Path(tmp_path, result["out"], "run.json").exists()
+
+
+@pytest.mark.slow
+def test_the_demo_runs_the_readme_s_app_from_a_file(tmp_path):
+    readme = (Path(__file__).parents[2] / "README.md").read_text()
+    (app := tmp_path / "pitch.py").write_text(readme.split("```python\n")[1].split("```")[0])
+    done = ecomobifog("demo", "--app", app, "--frames=4", "--out", tmp_path / "out", "--json")
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["frames_done"] == 4
+    assert "\n127\n" in done.stderr  # 8000 / 10 radians are 127 turns
