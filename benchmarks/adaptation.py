@@ -1,6 +1,6 @@
-"""A link falls to a quarter of its rate: how many frames until the deadline holds again? Needs root.
+"""A link falls to a quarter of its rate: how soon does the plan move, and how many frames are late?
 
-python benchmarks/adaptation.py [--times 20]
+sudo python benchmarks/adaptation.py [--times 10]
 """
 
 import argparse
@@ -9,8 +9,9 @@ import random
 import statistics
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from rig import APPS, Run, lab_of, print_table, write_testbed
 
@@ -32,43 +33,56 @@ def uploads_to(run: Run) -> set[str]:
     return {rate["to"] for rate in run.plan().get("rates", ()) if rate["from"] == "mobile"}
 
 
-def frames_to_recover(run: Run, delay_s: float = 0) -> int:
-    """From the fall to the first of a row of frames that are all on time."""
+class Recovery(NamedTuple):
+    """In frames from the fall."""
+
+    until_moved: int  # the first under a plan that avoids the link
+    late: int  # none, if hedges save them all
+
+
+def fall_and_recover(run: Run, delay_s: float) -> Recovery:
     assert run.lab.namespaces
     run.wait(lambda: uploads_to(run) == {"fog"}, "a plan that sends frames to the fog", 200)
     run.wait_frames(STEADY_FRAMES)
     time.sleep(delay_s)
     first = run.count()
     run.lab.namespaces.limit("mobile", "fog", RATE_BPS / 4)
+    run.wait(lambda: "fog" not in uploads_to(run), "a plan that avoids the link")
+    moved = run.plan()["plan"]
 
-    def recovered() -> int | None:
-        lates = "".join(row["late"] or "1" for row in run.table("frames")[first:])
-        # A fall that makes no frame late would show nothing, so this then never ends.
-        return lates.find("1" + "0" * STEADY_FRAMES) + 1 or None
+    def lates() -> list[bool]:
+        return [row["late"] != "0" for row in run.table("frames")[first:]]
 
-    frames = run.wait(recovered, "frames to be on time again")
+    run.wait_frames(STEADY_FRAMES)
+    run.wait(lambda: not any(lates()[-STEADY_FRAMES:]), "frames to be on time again")
+    plans = [int(row["plan"] or 0) for row in run.table("frames")[first:]]
+    recovery = Recovery(next(at for at, plan in enumerate(plans) if plan >= moved), sum(lates()))
     run.lab.namespaces.limit("mobile", "fog", RATE_BPS)
-    return frames or 0
+    return recovery
+
+
+def spread(counts: Sequence[int]) -> str:
+    return f"median {statistics.median(counts):g}, most {max(counts)}"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--times", type=int, default=20)
+    parser.add_argument("--times", type=int, default=10)
     times, moments = parser.parse_args().times, random.Random(0)
     with tempfile.TemporaryDirectory() as folder, stream_of_large_frames(Path(folder)) as run:
         run.wait_frames(500, timeout_s=300)
         quiet = len(run.events("replan")), len(run.events("retune"))
-        frames = [frames_to_recover(run, moments.uniform(0, 0.3)) for _ in range(times)]
+        falls = [fall_and_recover(run, moments.uniform(0, 0.3)) for _ in range(times)]
         summary = run.stop()
     rows = [
         ("500 frames with nothing changed", f"{quiet[0]} changes of placement, {quiet[1]} retunes"),
-        (
-            f"frames until on time again, over {times} falls",
-            f"median {statistics.median(frames):g}, most {max(frames)}",
-        ),
+        (f"frames until the plan moves, over {times} falls", spread([fall.until_moved for fall in falls])),
+        ("frames late for each fall", spread([fall.late for fall in falls])),
         (
             "frames in all",
-            ", ".join(f"{summary[f'frames_{kind}']} {kind}" for kind in ("done", "dropped", "retried")),
+            ", ".join(
+                f"{summary[f'frames_{kind}']} {kind}" for kind in ("done", "dropped", "retried", "hedged")
+            ),
         ),
     ]
     print_table(("", "result"), rows)
