@@ -28,7 +28,6 @@ PLACEMENTS = {
 DEADLINES_S = (0.25, 0.4)
 # Shorter work fits in one quota, and a shorter message in one burst, so neither shows the rate that is held.
 LONG_ENOUGH_S, LARGE_ENOUGH_BYTES = 0.04, 20_000
-COMMON = 0.05  # of the frames; a rarer kind has no median to speak of
 
 
 def thrifty_testbed(folder: Path) -> Path:
@@ -79,12 +78,11 @@ def link_rates(run: Run) -> str:
     return ", ".join(f"{hop} {statistics.median(values) - 1:+.1%}" for hop, values in ratios.items())
 
 
-def heaviest_kind(summary: dict[str, Any]) -> str:
-    """A plan predicts the heavy frame. A host whose speed jumps makes several kinds, even of a steady app."""
-    common = [kind for kind in summary["kinds"] if kind["frames_done"] >= COMMON * summary["frames_done"]]
-    kind = max(common, key=lambda kind: kind["median_time_s"])
-    error = kind["median_time_s"] / summary["predicted_time_s"] - 1
-    return f"{error:+.1%}, in {kind['frames_done'] / summary['frames_done']:.0%} of frames"
+def slow_frames(run: Run) -> str:
+    """A plan predicts the heavy frame. A host whose speed jumps makes heavy frames even of a steady app."""
+    done = [row for row in run.table("frames") if row["time_s"] and row["predicted_s"]]
+    ratios = [float(row["time_s"]) / float(row["predicted_s"]) for row in done]
+    return f"{statistics.quantiles(ratios, n=20)[-1] - 1:+.1%}"
 
 
 def stolen_s() -> float:
@@ -101,7 +99,8 @@ def row_for(lab: Lab, run: Run) -> list[Any]:
         link_rates(run),
         f"{predicted_s * 1e3:.0f}",
         f"{median_s * 1e3:.0f} ({median_s / predicted_s - 1:+.1%})",
-        heaviest_kind(summary),
+        slow_frames(run),
+        len(summary["kinds"]),
         f"{(summary['frames_done'] - summary['frames_late']) / summary['frames_in']:.1%}",
         f"{(stolen_s() - stolen_before_s) / (time.monotonic() - start_s):.1%}",
     ]
@@ -118,7 +117,7 @@ def main() -> None:
                 run = Run(lab, Path(folder, f"run{len(rows)}"), *flags)
                 rows.append([name, f"{deadline_s * 1e3:.0f}", *row_for(lab, run)])
     header = ("placement", "deadline (ms)", "CPU share against plan", "link rate against plan")
-    times = ("predicted (ms)", "median (ms)", "median of the heaviest kind")
+    times = ("predicted (ms)", "median (ms)", "95th percentile", "kinds")
     print_table((*header, *times, "within deadline", "stolen, of a core"), rows)
 
 
