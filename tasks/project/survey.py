@@ -33,7 +33,10 @@ class Project:
     def survey(self, functions: Functions) -> Survey:
         """The files are read once, so a later edit does not show."""
         spaces = [getattr(function, "__globals__", {}) for function in functions]
-        homes = frozenset((it["__name__"], Path(it["__file__"])) for it in spaces if it.get("__file__"))
+        # With ".." in its path, the app's own file would pass for one of its modules.
+        homes = frozenset(
+            (it["__name__"], Path(os.path.abspath(it["__file__"]))) for it in spaces if it.get("__file__")
+        )
         if homes not in self._surveys:
             self._surveys[homes] = self._read(homes) if self.text else Survey({}, {}, False)
         return self._surveys[homes]

@@ -182,3 +182,18 @@ def test_process_pools_reach_the_functions_and_classes_of_the_apps_file(tmp_path
     if packaged:
         (tmp_path / file).with_name("__init__.py").write_text("GAIN = 1")
     assert python("-c", RUN, tmp_path / file) == "Box(side=7)"
+
+
+@pytest.mark.parametrize("name", ["app.py", "package/app.py"])
+def test_an_app_is_the_same_however_its_path_is_spelled(tmp_path, name):
+    helper = "def work(frame): return frame\n"
+    text = HEAD + "from helper import work\napp.task(work)\n" + TAIL
+    put(
+        tmp_path,
+        {name: text, name.replace("app", "helper"): helper, "package/__init__.py": "", "other/x": ""},
+    )
+    (tmp_path / "link").symlink_to(tmp_path)
+    plain = graph_of(tmp_path / name)
+    assert list(plain.modules) == ["helper.py"]
+    for folder in ("other/..", "link", "link/other/.."):
+        assert graph_of(tmp_path / folder / name) == plain, folder
