@@ -17,7 +17,7 @@ def for_the_lab(testbed: Testbed, brokers: Mapping[str, str], namespaced: bool) 
     """`brokers` gives each server's new address."""
     document = copy.deepcopy(dict(read_toml(testbed.path).values))
     document |= {"version": 1, "security": {"allow_plaintext": namespaced, "allow_anonymous": namespaced}}
-    document["app_folder"] = str(testbed.app_folder)
+    document |= {"apps": list(testbed.apps), "app_folder": str(testbed.app_folder)}
     if testbed.discovery == "auto" or (testbed.discovery == "mdns" and not namespaced):
         document["discovery"] = "broker"
     if testbed.stream.input:

@@ -7,17 +7,15 @@ It stops after 60 frames, or with --web after three minutes.
 
 import argparse
 import itertools
-import tempfile
+from dataclasses import replace
 from pathlib import Path
-
-import tomli_w
 
 from ecomobifog.cli.commands import lab
 from ecomobifog.cli.display.output import say, show
 from ecomobifog.cli.display.reporting import report_if_possible
-from ecomobifog.common.config import read_toml
 from ecomobifog.common.shipped import EDGE_CONFIG
 from ecomobifog.tasks.loader import has_vision
+from ecomobifog.testbed.file import load_testbed
 from ecomobifog.trial.experiment.results import Results
 
 FRAMES = 60
@@ -29,15 +27,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(testbed=EDGE_CONFIG / "demo.toml")
 
 
-def _list_own_app(args: argparse.Namespace, folder: Path) -> None:
-    """Servers run only the apps that their testbed file lists, so the lab gets a copy that lists this one."""
-    args.app, document = str(Path(args.app).resolve()), dict(read_toml(args.testbed).values)
-    args.testbed = folder / args.testbed.name
-    args.testbed.write_text(
-        tomli_w.dumps(document | {"apps": [*document["apps"], args.app]}), encoding="utf-8"
-    )
-
-
 def main(args: argparse.Namespace) -> int:
     if not (args.app or has_vision()):
         say('OpenCV is missing, so the demo runs `sound`. For `objects`: pip install ".[demo]"')
@@ -46,10 +35,10 @@ def main(args: argparse.Namespace) -> int:
         args.frames, args.seconds = (None, SECONDS_WITH_A_PAGE) if args.web else (FRAMES, None)
     names = itertools.chain(["demo-out"], (f"demo-out-{number}" for number in itertools.count(2)))
     args.out = args.out or next(Path(name) for name in names if not Path(name).exists())
-    with tempfile.TemporaryDirectory(prefix="ecomobifog-demo-") as folder:
-        if args.app and args.app.endswith(".py"):
-            _list_own_app(args, Path(folder))
-        summaries, status = lab.run_lab(args)
+    testbed = load_testbed(args.testbed)
+    if args.app and args.app.endswith(".py"):  # Servers run only the apps that their testbed lists.
+        testbed = replace(testbed, apps=(*testbed.apps, str(Path(args.app).resolve())))
+    summaries, status = lab.run_lab(args, testbed)
     report = None if status else report_if_possible(Results.load(args.out))
     lab.show_summaries([summary | {"report": report} for summary in summaries], args.json)
     if report and not args.json:

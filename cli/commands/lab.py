@@ -22,6 +22,7 @@ from ecomobifog.common.typed import Plain, structure
 from ecomobifog.lab import Lab
 from ecomobifog.results.schema.summary import RunSummary
 from ecomobifog.testbed.file import load_testbed
+from ecomobifog.testbed.model import Testbed
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +39,7 @@ def add_lab_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    summaries, status = run_lab(args)
+    summaries, status = run_lab(args, load_testbed(args.testbed))
     show_summaries(summaries, args.json)
     return status
 
@@ -55,9 +56,8 @@ def show_summaries(summaries: list[Plain], as_json: bool) -> None:
             show(*describe_run(summary, printed["out"]))
 
 
-def run_lab(args: argparse.Namespace) -> tuple[list[Plain], int]:
+def run_lab(args: argparse.Namespace, testbed: Testbed) -> tuple[list[Plain], int]:
     """What each mobile's `run --json` printed, and the exit status."""
-    testbed = load_testbed(args.testbed)
     read_run_flags(args, testbed, testbed.mobiles[0])  # Bad input is refused before anything starts.
     access = read_web_flags(args)
     stop_as_on_ctrl_c()
