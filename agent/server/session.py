@@ -1,6 +1,7 @@
 """A server's dealings with one mobile: its lease, its clone, and its requests."""
 
 import asyncio
+import contextlib
 import logging
 import time
 from collections.abc import Callable
@@ -103,13 +104,12 @@ class Session(Listener):
 
     async def serve(self) -> None:
         """Until the mobile leaves, or has long been silent. Whatever it changed here is then undone."""
-        self._background.start(self._watch())
-        try:
+        async with contextlib.AsyncExitStack() as stack:  # Each part closes, even if another is cut short.
+            stack.push_async_callback(self._close_clone, "it left")
+            stack.push_async_callback(self.network.close)
+            stack.push_async_callback(self._background.close)
+            self._background.start(self._watch())
             await self.gone.wait()
-        finally:
-            await self._background.close()
-            await self.network.close()
-            await self._close_clone("it left")
 
     def on_notice(self, sender: str, notice: Notice, size_bytes: int) -> None:
         match notice:

@@ -8,8 +8,8 @@ import socket
 import ssl
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from typing import Any, Self, TypeVar
 
 import aiomqtt
 from paho.mqtt.client import MQTT_ERR_SUCCESS, MQTTMessageInfo
@@ -25,6 +25,8 @@ _FAILURE = 0x80  # MQTT's reason codes from here up
 _READ_BYTES = _JOIN_BYTES = 2**15
 _MOST_PIECES = 64  # for one system call
 _NOT_YET = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
+
+T = TypeVar("T")
 
 logging.getLogger("mqtt").addHandler(logging.NullHandler())  # or aiomqtt prints what `explain` says better
 
@@ -43,6 +45,7 @@ class Client(aiomqtt.Client):
         self._client.connect_timeout = CONNECT_TIMEOUT_S
         self._client.disable_logger()  # It costs time for each packet, even when nothing is logged.
         self._on_bytes: Callable[[int, int], None] | None = None
+        self._dialling = self._aborted = False
         if interface:
             # Socket options are set after connecting, and by then the route is chosen.
             self._client._create_socket_connection = lambda: _connect_over(interface, host, port)  # type: ignore[method-assign]
@@ -58,6 +61,37 @@ class Client(aiomqtt.Client):
         except BaseException:
             self.abort()
             raise
+
+    async def __aexit__(self, *error: Any) -> None:
+        """A goodbye that fails must not take the place of a cancellation, or leave the socket open."""
+        try:
+            await super().__aexit__(*error)
+        except aiomqtt.MqttError:
+            if error[0] is None:
+                raise
+        finally:
+            self.abort()
+
+    async def _wait_for(self, fut: Awaitable[T], timeout: float | None) -> T:  # noqa: ASYNC109
+        """Python 3.11's `asyncio.wait_for` swallows a cancellation that comes together with the answer."""
+        try:
+            async with asyncio.timeout(self.timeout if timeout is None else timeout):
+                return await fut
+        except TimeoutError:
+            raise aiomqtt.MqttError("Operation timed out") from None
+
+    def _client_connect(self) -> None:
+        """In a thread, which no cancellation stops. The socket is the thread's until it has finished."""
+        self._dialling = True
+        try:
+            super()._client_connect()
+        finally:
+            self._loop.call_soon_threadsafe(self._on_dialled)
+
+    def _on_dialled(self) -> None:
+        self._dialling = False
+        if self._aborted:
+            self.abort()
 
     async def listen(self, filters: Sequence[str]) -> None:
         """`subscribe` returns a refusal as if it were a success."""
@@ -229,6 +263,9 @@ class Client(aiomqtt.Client):
 
     def abort(self) -> None:
         """Drop the connection with no goodbye, and wake every publisher that waits on it."""
+        self._aborted = True
+        if self._dialling:
+            return
         with contextlib.suppress(OSError):
             self._client._sock_close()
         for published in list(self._pending_publishes.values()):

@@ -15,6 +15,7 @@ from ecomobifog.agent.protocol.wire import ACCESS_CHECK, Blob
 from ecomobifog.agent.transport.client import Client
 from ecomobifog.agent.transport.dial import explain, make_client
 from ecomobifog.agent.transport.size_limit import SizeLimit
+from ecomobifog.common.background import Background
 from ecomobifog.common.errors import InputError
 from ecomobifog.testbed.model import Broker, Node, Testbed
 
@@ -59,7 +60,7 @@ class Connection:
         self._node, self._filters, self._greeting, self._on_change = node, filters, greeting, on_change
         self._client: Client | None = None
         self._longest_retry_s = longest_retry_s
-        loop = asyncio.get_running_loop()
+        self._background = Background()
 
         @functools.lru_cache(1024)
         def asked_for(topic: str) -> bool:
@@ -84,7 +85,7 @@ class Connection:
             will=aiomqtt.Will(greeting[0], b"", retain=True) if greeting else None,
         )
         # Made here, so that a missing credential stops the agent at its start.
-        self._task = loop.create_task(self._keep_up(self._make_client()))
+        self._task = self._background.start(self._keep_up(self._make_client()))
 
     @property
     def member(self) -> Broker:
@@ -134,12 +135,13 @@ class Connection:
             self._client.abort()
 
     async def close(self) -> None:
-        if self._client and self._greeting:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(0.5):
-                    await self.publish(self._greeting[0], b"", retain=True)
-        self._task.cancel()
-        await asyncio.gather(self._task, return_exceptions=True)
+        try:
+            if self._client and self._greeting:
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(0.5):
+                        await self.publish(self._greeting[0], b"", retain=True)
+        finally:
+            await self._background.close()
 
     async def _keep_up(self, first: Client) -> None:
         now_s = asyncio.get_running_loop().time
