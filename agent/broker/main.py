@@ -1,7 +1,6 @@
 """A broker's process, tied to the life of the agent that started it."""
 
 import asyncio
-import logging
 import os
 import sys
 
@@ -10,17 +9,13 @@ from ecomobifog.agent.process.child import die_with_parent
 
 async def _embedded(host: str, port: str) -> None:
     try:
-        from amqtt.broker import Broker
+        from ecomobifog.agent.broker.embedded import EmbeddedBroker, show_errors
     except Exception as error:
         raise SystemExit(
             f"no broker: install Mosquitto, since the embedded one does not load ({error})"
         ) from None
-    logging.disable(logging.CRITICAL)
-    config = {
-        "listeners": {"default": {"type": "tcp", "bind": f"{host}:{port}"}},
-        "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
-    }
-    await Broker(config).start()
+    show_errors()
+    await EmbeddedBroker(host, int(port)).start()
     await asyncio.Future()
 
 
