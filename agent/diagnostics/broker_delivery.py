@@ -72,11 +72,13 @@ class DeliveryCheck:
                 return Delivered(None)
             return self._withheld(f"{self._hello} from {server}, or {inboxes[0]} from {name}", stuck=True)
         unheard = [topic for topic in (*inboxes, *own) if not heard[topic]]
-        if unheard := unheard + [self._presence_topic] * (is_mobile and not self._presence):
-            return self._withheld(f"{' and '.join(unheard)} from {name}")
         for outbox in self._outboxes.values():
             await client.publish(outbox, ACCESS_CHECK)
-        await self._read_until(client, lambda: all(heard[inbox] > 1 for inbox in inboxes), patience_s)
+        await self._read_until(client, lambda: all(heard[inbox] != 1 for inbox in inboxes), patience_s)
+        if not self._presence and all(heard[inbox] < 2 for inbox in inboxes):
+            return Delivered(None)  # The server's own `doctor` writes there too, but only an agent answers.
+        if unheard := unheard + [self._presence_topic] * (is_mobile and not self._presence):
+            return self._withheld(f"{' and '.join(unheard)} from {name}")
         if unheard := [outbox for inbox, outbox in self._outboxes.items() if heard[inbox] < 2]:
             return self._withheld(f"{' and '.join(unheard)} from {server}")
         return Delivered(True)

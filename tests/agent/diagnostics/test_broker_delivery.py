@@ -8,6 +8,7 @@ from secured import client_of, write_testbed
 
 from ecomobifog.agent.broker.mosquitto import access_list
 from ecomobifog.agent.diagnostics import brokers
+from ecomobifog.agent.diagnostics.broker_delivery import DeliveryCheck
 from ecomobifog.agent.diagnostics.doctor import examine
 from ecomobifog.agent.server.agent import serve
 from ecomobifog.lab.lab import free_ports
@@ -82,3 +83,20 @@ def test_a_topic_that_is_granted_and_then_withheld_is_named(
     report = examined(tmp_path, name, reader, only)
     assert (report.ready, delivers(report)) == (False, [False])
     assert any(f"{ROOT}/{withheld}" in problem for problem in report.problems)
+
+
+def test_the_servers_own_doctor_is_not_taken_for_its_agent(tmp_path, monkeypatch):
+    ask = DeliveryCheck._ask
+
+    async def ask_while_the_fog_is_examined(check, client, *patience_s):
+        await client.listen([f"{ROOT}/pi/pi/fog/msg"])
+        assert (await brokers.check_broker(testbed, fog, fog)).missing == []
+        return await ask(check, client, *patience_s)
+
+    monkeypatch.setattr(brokers, "TIMEOUT_S", 0.8)
+    monkeypatch.setattr(DeliveryCheck, "_ask", ask_while_the_fog_is_examined)
+    with mosquitto(tmp_path, *OPEN) as port:
+        testbed = write_testbed(tmp_path, url=f"mqtt://127.0.0.1:{port}")
+        fog = testbed.node("fog")
+        check = asyncio.run(brokers.check_broker(testbed, testbed.node("pi"), fog))
+    assert (check.missing, check.delivers) == ([], None)
