@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import logging
 import os
 import select
 import signal
@@ -15,6 +16,7 @@ from typing import Self
 
 import tomli_w
 
+from ecomobifog.agent.broker.supervisor import EMBEDDED, FELL_BACK, broker_name
 from ecomobifog.agent.hardware.actuators.journal import restore_stale
 from ecomobifog.common import spawn
 from ecomobifog.common.errors import InputError
@@ -26,6 +28,8 @@ from ecomobifog.testbed.file import load_testbed
 from ecomobifog.testbed.model import Testbed
 
 START_TIMEOUT_S = 60.0
+
+log = logging.getLogger(__name__)
 
 
 class Lab:
@@ -56,6 +60,7 @@ class Lab:
             )
         self.namespaces = Namespaces() if netns else None
         self.agents: dict[str, Process] = {}
+        self.broker_name = broker_name()
         self._original, self._later = testbed, set(later)
         self._python = python
         self._processes: list[Process] = []
@@ -119,26 +124,32 @@ class Lab:
                 address = self.folder / f"ready{sock.fileno()}"
                 sock.bind(str(address))
                 stack.callback(address.unlink)
-                with self.log(node).open("ab") as log:
+                with self.log(node).open("ab") as file:
                     self.agents[node] = self.spawn(
                         node,
                         "agent",
-                        stdout=log,
-                        stderr=log,
+                        stdout=file,
+                        stderr=file,
                         env={"NOTIFY_SOCKET": str(address)},
                     )
                 waiting[sock] = node
             give_up_s = time.monotonic() + START_TIMEOUT_S
             while waiting:
                 for sock in select.select(list(waiting), [], [], 0.1)[0]:
-                    del waiting[sock]
+                    if FELL_BACK.encode() not in sock.recv(4096):
+                        del waiting[sock]
+                    elif self.broker_name != EMBEDDED:  # Every server has the same to say.
+                        self.broker_name = EMBEDDED
+                        log.warning("%s", self._last_words(waiting[sock]))
                 for node in waiting.values():
                     if self.agents[node].poll() is not None or time.monotonic() > give_up_s:
-                        said = self.log(node).read_text(errors="replace").strip()[-2000:]
-                        raise OSError(f"the agent of {node} did not start: {said}")
+                        raise OSError(f"the agent of {node} did not start: {self._last_words(node)}")
 
     def log(self, node: str) -> Path:
         return self.folder / f"{escape_name(node)[-200:]}.log"
+
+    def _last_words(self, node: str) -> str:
+        return self.log(node).read_text(errors="replace").strip()[-2000:]
 
     def _share_undo_records(self) -> None:
         """They go where `ecomobifog restore` looks, in case the whole lab is killed."""

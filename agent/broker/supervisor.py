@@ -1,4 +1,4 @@
-"""Start a server's own broker, and keep it running: Mosquitto if it is on the PATH, else the embedded one."""
+"""Start a server's own broker, and keep it running: Mosquitto if it works here, else the embedded one."""
 
 import asyncio
 import contextlib
@@ -8,10 +8,12 @@ import pwd
 import shutil
 import socket
 import struct
+import time
 from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
 
 from ecomobifog.agent.broker.mosquitto import CONFIG, broker_folder, needs_login, suited_to
+from ecomobifog.agent.process import service
 from ecomobifog.agent.transport.dial import check_exposure
 from ecomobifog.common import spawn
 from ecomobifog.common.background import Background
@@ -20,13 +22,18 @@ from ecomobifog.common.paths import escape_name, state_dir
 from ecomobifog.testbed.model import Node, Testbed
 
 START_TIMEOUT_S = 30.0
-LONGEST_BACKOFF_S = 5.0
+FIRST_BACKOFF_S, LONGEST_BACKOFF_S = 0.05, 5.0
+EMBEDDED = "the embedded broker"
+FELL_BACK = f"on {EMBEDDED}, as Mosquitto did not start"
+_CONFINED = (
+    "if it cannot open its configuration, AppArmor may confine it to /etc/mosquitto/, as on Ubuntu 26.04"
+)
 
 log = logging.getLogger(__name__)
 
 
 def broker_name() -> str:
-    return "Mosquitto" if shutil.which("mosquitto") else "the embedded broker"
+    return "Mosquitto" if shutil.which("mosquitto") else EMBEDDED
 
 
 @contextlib.asynccontextmanager
@@ -36,7 +43,8 @@ async def running_broker(testbed: Testbed, node: Node) -> AsyncIterator[None]:
     check_exposure(testbed, broker)
     mosquitto = shutil.which("mosquitto")
     # amqtt reads no revocation list, and lets an unauthenticated client take over another's id.
-    if not mosquitto and (broker.tls or needs_login(testbed, broker)):
+    secured = broker.tls or needs_login(testbed, broker)
+    if secured and not mosquitto:
         raise InputError(
             f"{testbed.path}: {broker} needs TLS or credentials, which the embedded broker lacks; install "
             "Mosquitto and put it on the PATH, or use mqtt:// with allow_plaintext and allow_anonymous"
@@ -51,16 +59,20 @@ async def running_broker(testbed: Testbed, node: Node) -> AsyncIterator[None]:
         if mosquitto:
             await asyncio.to_thread(_configure, testbed, node, folder, Path(mosquitto))
             arguments = ["exec", str(folder), os.path.abspath(mosquitto), "-c", CONFIG]  # noqa: ASYNC240
-        else:
-            arguments = ["embedded", broker.host if broker.loopback else "0.0.0.0", str(broker.port)]
-        command = [*spawn.python_module("ecomobifog.agent.broker.main"), str(os.getpid()), *arguments]
-        background, started = Background(), asyncio.get_running_loop().create_future()
-        background.start(_supervise(command, address, broker.port, started))
-        try:
-            await started
+            async with _supervised(arguments, address, broker.port) as started:
+                if started:
+                    yield
+                    return
+            failure = f"Mosquitto did not start on port {broker.port}; {_CONFINED}"
+            if secured:
+                raise OSError(f"{failure}: let it read {folder} in /etc/apparmor.d/local/mosquitto")
+            log.warning("%s. Using %s, which is slower", failure, EMBEDDED)
+            service.notify(f"STATUS={FELL_BACK}")
+        arguments = ["embedded", broker.host if broker.loopback else "0.0.0.0", str(broker.port)]
+        async with _supervised(arguments, address, broker.port) as started:
+            if not started:
+                raise OSError(f"{EMBEDDED} did not start on port {broker.port}; see above")
             yield
-        finally:
-            await background.close()
 
 
 @contextlib.contextmanager
@@ -84,30 +96,43 @@ def _configure(testbed: Testbed, node: Node, folder: Path, program: Path) -> Non
         (folder / name).write_bytes(content)
 
 
-async def _supervise(command: list[str], address: str, port: int, started: "asyncio.Future[None]") -> None:
-    loop, backoff_s = asyncio.get_running_loop(), 0.05
-    while True:
-        process = spawn.start(command, stdout=2)
-        began_s = loop.time()
-        try:
-            while process.poll() is None and not started.done():
-                if await _answers(address, port):
-                    started.set_result(None)
-                elif loop.time() > began_s + START_TIMEOUT_S:
-                    break
-                await asyncio.sleep(0.01)
-            if not started.done():
-                started.set_exception(OSError(f"{broker_name()} did not start on port {port}; see above"))
-                return
+@contextlib.asynccontextmanager
+async def _supervised(arguments: list[str], address: str, port: int) -> AsyncIterator[bool]:
+    """Gives whether the broker started. One that did is started again whenever it ends."""
+    command = [*spawn.python_module("ecomobifog.agent.broker.main"), str(os.getpid()), *arguments]
+    process, background = spawn.start(command, stdout=2), Background()
+
+    async def keep_running() -> None:
+        nonlocal process
+        backoff_s = FIRST_BACKOFF_S
+        while True:
+            began_s = time.monotonic()
             await asyncio.to_thread(process.wait)
+            was_steady = time.monotonic() > began_s + LONGEST_BACKOFF_S
+            backoff_s = FIRST_BACKOFF_S if was_steady else min(2 * backoff_s, LONGEST_BACKOFF_S)
+            log.warning("the broker ended with status %d; starting it again", process.returncode)
+            await asyncio.sleep(backoff_s)
+            process = spawn.start(command, stdout=2)
+
+    try:
+        if started := await _comes_up(process, address, port):
+            background.start(keep_running())
+        yield started
+    finally:
+        try:
+            await background.close()
         finally:
             spawn.kill(process)
             process.wait()
-        backoff_s = (
-            0.05 if loop.time() > began_s + LONGEST_BACKOFF_S else min(2 * backoff_s, LONGEST_BACKOFF_S)
-        )
-        log.warning("the broker ended with status %d; starting it again", process.returncode)
-        await asyncio.sleep(backoff_s)
+
+
+async def _comes_up(process: spawn.Process, address: str, port: int) -> bool:
+    give_up_s = time.monotonic() + START_TIMEOUT_S
+    while process.poll() is None and time.monotonic() < give_up_s:
+        if await _answers(address, port):
+            return True
+        await asyncio.sleep(0.01)
+    return False
 
 
 async def _answers(address: str, port: int) -> bool:

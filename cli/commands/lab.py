@@ -10,7 +10,6 @@ import os
 import signal
 import sys
 
-from ecomobifog.agent.broker.supervisor import broker_name
 from ecomobifog.agent.process.service import stop_as_on_ctrl_c
 from ecomobifog.cli.display.output import print_json, say, show
 from ecomobifog.cli.display.run_summary import describe_run
@@ -63,7 +62,7 @@ def run_lab(args: argparse.Namespace, testbed: Testbed) -> tuple[list[Plain], in
     stop_as_on_ctrl_c()
     with local_page(access, testbed, in_lab=True, controls=True), Lab(testbed, args.netns) as lab:
         where = "in network namespaces" if args.netns else "on loopback"
-        say(f"Lab: {len(testbed.nodes)} agents {where}, with {broker_name()} for each server.")
+        say(f"Lab: {len(testbed.nodes)} agents {where}, with {lab.broker_name} for each server.")
         for node in lab.testbed.nodes.values():
             if node.emulate:
                 slower = (

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import shutil
 import socket
 
 import psutil
@@ -12,7 +13,7 @@ from waiting import until
 
 from ecomobifog.agent.broker.supervisor import broker_name, running_broker
 from ecomobifog.common.errors import InputError
-from ecomobifog.lab.lab import free_ports
+from ecomobifog.lab.lab import Lab, free_ports
 
 OPEN = {"allow_plaintext": True, "allow_anonymous": True}
 
@@ -20,6 +21,16 @@ OPEN = {"allow_plaintext": True, "allow_anonymous": True}
 @pytest.fixture
 def no_mosquitto(monkeypatch, tmp_path):
     monkeypatch.setenv("PATH", str(tmp_path))
+
+
+@pytest.fixture
+def confined_mosquitto(monkeypatch, tmp_path):
+    """The real one, which cannot open the configuration that it is given."""
+    (program := tmp_path / "mosquitto").write_text(
+        f'#!/bin/sh\ncd /\nexec {shutil.which("mosquitto")} "$@"\n'
+    )
+    program.chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
 
 
 def plain(folder):
@@ -76,6 +87,24 @@ def test_the_embedded_broker_is_the_fallback_on_loopback(tmp_path):
 def test_the_embedded_broker_never_opens_up_in_place_of_a_secured_one(tmp_path, url, security, fix):
     with pytest.raises(InputError, match=fix):
         serve(write_testbed(tmp_path, url=url, security=security))
+
+
+@pytest.mark.mosquitto
+@pytest.mark.usefixtures("confined_mosquitto")
+def test_where_mosquitto_does_not_start_the_lab_uses_the_embedded_broker_and_says_why(tmp_path, caplog):
+    with Lab(plain(tmp_path)) as lab:
+        assert lab.broker_name == "the embedded broker"
+        assert asyncio.run(refusal(lab.testbed, "pi")) is None
+    (said,) = caplog.messages
+    assert "Unable to open config file" in said
+    assert "AppArmor" in said
+
+
+@pytest.mark.mosquitto
+@pytest.mark.usefixtures("confined_mosquitto")
+def test_a_secured_mosquitto_that_does_not_start_is_not_replaced(tmp_path):
+    with pytest.raises(OSError, match=r"Mosquitto did not start.*apparmor\.d"):
+        serve(secured(tmp_path))
 
 
 @pytest.mark.root
