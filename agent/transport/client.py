@@ -46,6 +46,8 @@ class Client(aiomqtt.Client):
         self._client.disable_logger()  # It costs time for each packet, even when nothing is logged.
         self._on_bytes: Callable[[int, int], None] | None = None
         self._dialling = self._aborted = False
+        self.heard_s = time.monotonic()  # paho's own note of this also moves with each ping that it sends
+        self.longest_silence_s = 0.0  # that the connection has outlived
         if interface:
             # Socket options are set after connecting, and by then the route is chosen.
             self._client._create_socket_connection = lambda: _connect_over(interface, host, port)  # type: ignore[method-assign]
@@ -125,7 +127,9 @@ class Client(aiomqtt.Client):
                     size_bytes = sock.recv_into(room) if room else len(data := sock.recv(_READ_BYTES))
                     if not size_bytes:
                         raise ConnectionResetError
-                    paho._last_bytes_received = time.monotonic()
+                    now_s = time.monotonic()
+                    self.longest_silence_s = max(self.longest_silence_s, now_s - self.heard_s)
+                    paho._last_bytes_received = self.heard_s = now_s
                     if self._on_bytes:
                         self._on_bytes(0, size_bytes)
                     if room:

@@ -5,6 +5,7 @@ import contextlib
 import functools
 import logging
 import socket
+import time
 from collections.abc import Callable, Sequence
 
 import aiomqtt
@@ -24,6 +25,8 @@ HANDSHAKE_TIMEOUT_S = 4.0
 FIRST_RETRY_S, LONGEST_RETRY_S = 0.05, 1.0
 # A connection that ends sooner was no recovery, so the back-off goes on.
 STEADY_S = 5.0
+# A loss after a shorter silence is taken for the link's doing. It also keeps the keep-alive above half this.
+IDLE_S = 60.0
 
 log = logging.getLogger(__name__)
 
@@ -55,11 +58,16 @@ class Connection:
         self.size_limit = size_limit  # None where the broker's limits are known to be wide enough
         self.up = asyncio.Event()
         self.problem: str | None = None
+        # Whether the last connection ended in a long silence, and no dial has failed since. A NAT that
+        # forgets idle connections does that to a link that is as good as ever.
+        self.died_idle = False
         # Told of each packet, with the bytes sent and received. Set it before the loop next runs.
         self.on_bytes: Callable[[int, int], None] | None = None
         self._node, self._filters, self._greeting, self._on_change = node, filters, greeting, on_change
         self._client: Client | None = None
         self._longest_retry_s = longest_retry_s
+        self._keepalive_s = self._settled_keepalive_s = keepalive_s
+        self._outlived_s = 0.0
         self._background = Background()
 
         @functools.lru_cache(1024)
@@ -80,7 +88,7 @@ class Connection:
             broker,
             identifier=identifier,
             interface=interface,
-            keepalive=round(keepalive_s),
+            keepalive=round(self._keepalive_s),
             timeout=HANDSHAKE_TIMEOUT_S,
             will=aiomqtt.Will(greeting[0], b"", retain=True) if greeting else None,
         )
@@ -160,6 +168,7 @@ class Connection:
                 if self._filters:
                     await client.hand_to(self._receive).listen(self._filters)
                 self._client, self.problem, up_since_s = client, None, now_s()
+                self._keep_shorter_keepalive()
                 await self.greet()
                 self.up.set()
                 self._on_change(True)
@@ -169,6 +178,7 @@ class Connection:
                 lost = f"the connection to {self.broker} ended"
                 self.problem = lost if self._client else explain(error, self._node, self.broker)
                 log.debug(self.problem)
+                self._judge_loss()
             finally:
                 client.abort()
                 self._client = None
@@ -178,6 +188,26 @@ class Connection:
                 retry_s, troubled_since_s = FIRST_RETRY_S, now_s()
             await asyncio.sleep(back_off_s(now_s() - troubled_since_s, retry_s, self._longest_retry_s))
             retry_s = min(2 * retry_s, LONGEST_RETRY_S)
+
+    def _judge_loss(self) -> None:
+        """After an idle death the next dial has a shorter keep-alive. If it fails, the link was to blame."""
+        self._keepalive_s, self.died_idle = self._settled_keepalive_s, False
+        if client := self._client:
+            idle_s = min(time.monotonic() - client.heard_s, self._keepalive_s)
+            self._outlived_s = max(self._outlived_s, client.longest_silence_s)
+            if idle_s >= IDLE_S:
+                self.died_idle = True
+                self._keepalive_s = min(max(idle_s / 2, self._outlived_s), self._keepalive_s)
+
+    def _keep_shorter_keepalive(self) -> None:
+        if self._keepalive_s < self._settled_keepalive_s:
+            self._settled_keepalive_s = self._keepalive_s
+            log.warning(
+                "the connection to %s died while idle, as behind some NATs, so its keep-alive is now %.0f s; "
+                "to start with that, set the link's `keepalive` in the testbed file",
+                self.broker,
+                self._keepalive_s,
+            )
 
     async def _next_client(self) -> Client:
         """Credentials are read anew, and may be missing for a moment while they are replaced."""

@@ -101,6 +101,10 @@ class ClusterConnection:
         return ". ".join(dict.fromkeys(filter(None, problems))) or None
 
     @property
+    def died_idle(self) -> bool:
+        return self._lanes[self._in_use or 0].died_idle
+
+    @property
     def member(self) -> Broker:
         return self._lanes[self._in_use or 0].broker
 
