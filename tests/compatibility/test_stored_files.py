@@ -35,8 +35,14 @@ def recorded(name):
 
 
 def figures(answers):
-    """The wording may change, but not the numbers in it."""
-    return set(re.findall(r"\d+(?:\.\d+)?", " ".join(answers.values())))
+    """The wording may change, but not the numbers in it, apart from those of intervals."""
+    words = re.sub(r"\([^)]*interval[^)]*\)", "", " ".join(answers.values()))
+    return set(re.findall(r"\d+(?:\.\d+)?", words))
+
+
+def interval_ends(columns):
+    """The release's could be negative joules or a saving over 100 %, so their method was corrected."""
+    return [column for column in columns if re.search("_(low|high)_", column)]
 
 
 def contents(folder, pattern):
@@ -48,7 +54,7 @@ def contents(folder, pattern):
 def test_a_report_gives_the_figures_that_the_release_gave(folder, name):
     records = contents(folder / name, "*" if name == "run" else "runs/*/*")
     old, new = recorded(f"report-{name}"), answer(folder, "report", name)
-    assert losses(old, new, ignore=("answers", "caveats")) == []
+    assert losses(old, new, ignore=("answers", "caveats", *interval_ends(old["estimates"][0]))) == []
     assert figures(old["answers"]) <= figures(new["answers"])
     assert len(new["caveats"]) >= len(old["caveats"])
     assert (folder / new["report"]).is_file()
@@ -68,7 +74,7 @@ def test_a_finished_trial_repeats_no_run_and_gives_the_same_tables(folder):
     for name in tables:
         old, new = read_table(STORED / "finished" / name), read_table(out / name)
         # A run's flags are words for people.
-        kept = [index for index, column in enumerate(old[0]) if column != "flags"]
+        kept = [at for at, column in enumerate(old[0]) if column not in ("flags", *interval_ends(old[0]))]
         assert new[0][: len(old[0])] == old[0], name
         old, new = ([[line[index] for index in kept] for line in table] for table in (old, new))
         assert losses(old, new, at=name) == []

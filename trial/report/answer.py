@@ -12,10 +12,7 @@ from ecomobifog.results.caveats import caveats
 from ecomobifog.trial.experiment.results import Results
 from ecomobifog.trial.experiment.tables import Row
 from ecomobifog.trial.report.comparison import MISSES, MOST_MISSED, PARTS, Cell, Comparison, Metric, Part
-from ecomobifog.trial.report.intervals import Estimate
-
-# A smaller difference is within what a model or a meter gets wrong, however well the runs agree.
-TIE = 0.02
+from ecomobifog.trial.report.intervals import MOST_BLOCKS, Estimate, is_clear, is_tie, more_blocks
 
 
 def percent(share: float) -> str:
@@ -130,12 +127,9 @@ def _energy(cell: Cell, measure: Metric, part: Part) -> str:
         return f"{opening} has no figure: {why}."
     if (saving := cell.saving(measure, part)) is None:
         ends = " to ".join(format_quantity(end, "J") for end in (own.low, own.high))
-        interval = "one run, so no interval" if own.low is None else f"95 % interval {ends}"
+        interval = _no_interval(own, "run") if own.low is None else f"95 % interval {ends}"
         return f"{opening} used {format_quantity(own.value, 'J')} per finished frame ({interval})."
-    verdict = "did not clearly differ from" if _may_be_none(saving) else _change(saving)
-    return (
-        f"{opening} {verdict} the stock device ({_interval(saving)}): {_figures(cell.pairs(measure, part))}."
-    )
+    return f"{opening} {_verdict(saving, 'the stock device', cell.pairs(measure, part))}"
 
 
 def _against_simple(comparison: Comparison, measure: Metric, part: Part) -> str | None:
@@ -148,32 +142,45 @@ def _against_simple(comparison: Comparison, measure: Metric, part: Part) -> str 
     rival = best or min(simple, key=lambda other: other.missed_share)
     if (saving := cell.saving(measure, part, rival)) is None:
         return None
-    verdict = "tied with" if _may_be_none(saving) or abs(saving.value) < TIE else _change(saving)
-    figures = f"({_interval(saving)}): {_figures(cell.pairs(measure, part, rival))}"
+    pairs = cell.pairs(measure, part, rival)
     if best is None:
         closest = (
             f"{rival.name}, which came closest with {percent(rival.missed_share)} % of its frames missed"
         )
-        return f"No simple strategy kept the deadline, and {cell.name} {verdict} {closest} {figures}."
+        return f"No simple strategy kept the deadline, and {cell.name} {_verdict(saving, closest, pairs)}"
     as_often = " as often" * (best.missed_share > MOST_MISSED)
-    return f"It {verdict} {best.name}, the best simple strategy that kept the deadline{as_often} {figures}."
+    kept = f"{best.name}, the best simple strategy that kept the deadline{as_often}"
+    return f"It {_verdict(saving, kept, pairs)}"
 
 
-def _may_be_none(saving: Estimate) -> bool:
-    return saving.low is not None and saving.high is not None and saving.low <= 0 <= saving.high
+def _verdict(saving: Estimate, rival: str, pairs: Sequence[tuple[float, float]]) -> str:
+    """The rest of a sentence whose subject is the strategy."""
+    against = f"{rival} ({_interval(saving)}): {_figures(pairs)}."
+    if is_tie(saving):
+        return f"tied with {against}"
+    if is_clear(saving):
+        way = "less" if saving.value >= 0 else "more"
+        return f"used {percent(abs(saving.value))} % {way} energy than {against}"
+    unclear = f"may use more or less energy than {against} The trial cannot tell"
+    if (more := more_blocks(saving)) is None:
+        return f"{unclear}."
+    if more == MOST_BLOCKS:
+        return f"{unclear}, and {MOST_BLOCKS} more blocks would hardly do so."
+    return f"{unclear}; about {count(more, 'more block')} would."
 
 
-def _change(saving: Estimate) -> str:
-    return f"used {percent(abs(saving.value))} % {'less' if saving.value >= 0 else 'more'} energy than"
+def _no_interval(estimate: Estimate, unit: str) -> str:
+    return f"one {unit}, so no interval" if estimate.runs == 1 else "no interval, as a run was below idle"
 
 
 def _interval(saving: Estimate) -> str:
     if saving.low is None or saving.high is None:
-        return f"{count(saving.runs, 'block')} cannot give an interval"
-    if _may_be_none(saving):
+        return _no_interval(saving, "block")
+    if saving.low <= 0 <= saving.high:
         return f"95 % interval {percent(abs(saving.low))} % more to {percent(saving.high)} % less"
     least, most = sorted(map(abs, (saving.low, saving.high)))
-    return f"95 % interval {percent(least)} to {percent(most)} %"
+    way = (" less" if saving.low > 0 else " more") * is_tie(saving)  # which "tied with" leaves unsaid
+    return f"95 % interval {percent(least)} to {percent(most)} %{way}"
 
 
 def _figures(pairs: Sequence[tuple[float, float]]) -> str:

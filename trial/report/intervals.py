@@ -1,5 +1,10 @@
-"""95 % intervals over runs. Frames of one run share its plan and its temperature, so are not independent."""
+"""95 % intervals over runs. Frames of one run share its plan and its temperature, so are not independent.
 
+Each is Student's t interval for the logarithm of a mean, or of a ratio of means, by the delta method. So the
+estimate is the plain mean, no end has negative joules, and no saving passes 100 %.
+"""
+
+import bisect
 import functools
 import math
 import statistics
@@ -7,10 +12,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 LEVEL = 0.95
+# A smaller difference is within what a model or a meter gets wrong, however well the runs agree.
+TIE = 0.05
+MOST_BLOCKS = 1000
 
 
 class Estimate(NamedTuple):
-    """The ends are None where the runs are too few, or too scattered, to bound it."""
+    """The ends are None for one run, or if a run is below zero, as a meter's figure above idle can be."""
 
     value: float
     low: float | None
@@ -42,29 +50,57 @@ def mean(values: Sequence[float]) -> Estimate | None:
     if not values:
         return None
     centre, runs = statistics.fmean(values), len(values)
-    if runs < 2:
+    if runs < 2 or min(values) < 0:
         return Estimate(centre, None, None, runs)
-    half = t_critical(runs - 1) * statistics.stdev(values) / math.sqrt(runs)
-    return Estimate(centre, centre - half, centre + half, runs)
+    factor = _factor([value / centre for value in values]) if centre else 1
+    return Estimate(centre, centre / factor, centre * factor, runs)
 
 
 def saving(pairs: Sequence[tuple[float, float]]) -> Estimate | None:
-    """1 − mean(own) / mean(base), from each block's (own, base). None unless the base is above zero.
+    """1 − mean(own) / mean(base), from each block's (own, base). None unless both means are above zero.
 
-    Fieller's interval: every ratio r for which a paired t test cannot tell own − r · base from zero.
-    So it allows for the base's own scatter, and for drift that both runs of a block share.
+    Pairing allows for the base's own scatter, and for drift that both runs of a block share.
     """
-    own, base = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
-    if not pairs or (base_mean := statistics.fmean(base)) <= 0:
+    means = [statistics.fmean(side) for side in zip(*pairs, strict=True)]
+    if not pairs or min(means) <= 0:
         return None
-    ratio, runs = statistics.fmean(own) / base_mean, len(pairs)
-    if runs < 2:
+    ratio, runs = means[0] / means[1], len(pairs)
+    if runs < 2 or min(map(min, pairs)) < 0:
         return Estimate(1 - ratio, None, None, runs)
-    # The quadratic is solved for r − ratio, which loses no precision when the runs agree closely.
-    residuals = [x - ratio * y for x, y in pairs]
-    scale = t_critical(runs - 1) ** 2 / runs
-    if (a := base_mean**2 - scale * statistics.variance(base)) <= 0:
-        return Estimate(1 - ratio, None, None, runs)
-    b = scale * statistics.covariance(residuals, base)
-    root = math.sqrt(b**2 + a * scale * statistics.variance(residuals))
-    return Estimate(1 - ratio, 1 - ratio + (b - root) / a, 1 - ratio + (b + root) / a, runs)
+    factor = _factor([own / means[0] - base / means[1] for own, base in pairs])
+    return Estimate(1 - ratio, 1 - ratio * factor, 1 - ratio / factor, runs)
+
+
+def _factor(relative: Sequence[float]) -> float:
+    """How many times an end is above or below its estimate, given each run's relative part in that."""
+    return math.exp(_reach(len(relative)) * statistics.stdev(relative))
+
+
+def _reach(runs: int) -> float:
+    """Half of an interval's width, in standard deviations of one run."""
+    return t_critical(runs - 1) / math.sqrt(runs)
+
+
+def is_tie(saving: Estimate) -> bool:
+    return saving.low is not None and saving.high is not None and -TIE <= saving.low <= saving.high <= TIE
+
+
+def is_clear(saving: Estimate) -> bool:
+    """Whether the interval shows a tie, or which side used less."""
+    if saving.low is None or saving.high is None:
+        return False
+    return is_tie(saving) or not saving.low <= 0 <= saving.high
+
+
+def more_blocks(saving: Estimate) -> int | None:
+    """How many would make it clear if the means and the scatter stayed as they are, up to MOST_BLOCKS."""
+    if saving.low is None:
+        return None
+    ratio = 1 - saving.value
+    scatter = math.log((1 - saving.low) / ratio) / _reach(saving.runs)
+
+    def clear_with(more: int) -> bool:
+        factor = math.exp(scatter * _reach(saving.runs + more))
+        return is_clear(saving._replace(low=1 - ratio * factor, high=1 - ratio / factor))
+
+    return bisect.bisect_left(range(MOST_BLOCKS), True, key=clear_with)

@@ -121,7 +121,7 @@ def _compared_on(cells: Sequence[Cell], measure: Metric) -> bool:
 
 def _joules(estimate: Estimate) -> list[str | None]:
     """The value and the ends of its interval, all to the same decimal place."""
-    size = max(abs(estimate.value), abs(estimate.high or 0))
+    size = abs(estimate.value)
     decimals = max(0, 2 - math.floor(math.log10(size))) if size else 0
     return [None if x is None else f"{x:.{decimals}f}".replace("-", "−") for x in estimate[:3]]
 

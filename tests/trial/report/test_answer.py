@@ -1,5 +1,6 @@
 import json
 import random
+import re
 from types import SimpleNamespace
 
 import pytest
@@ -30,7 +31,7 @@ def test_the_answer_gives_the_saving_its_source_and_the_deadline(tmp_path):
     )
     assert summary.words == (
         "Modelled over all nodes, the exact strategy used 50 % less energy than the stock device "
-        "(95 % interval 48 to 52 %): 5 J against 10 J per finished frame. "
+        "(95 % interval 47 to 52 %): 5 J against 10 J per finished frame. "
         "It met the 500 ms deadline on 12 of 12 frames; "
         "the stock device, on 3 of 12 frames (6 late, 3 dropped)."
     )
@@ -41,8 +42,18 @@ def test_a_loss_is_called_a_loss(tmp_path):
     assert "used 20 % more energy" in summary_of(tmp_path, lambda block: {"work_j": 10}).words
 
 
-def test_a_saving_that_may_be_none_is_not_claimed(tmp_path):
-    assert "did not clearly differ" in summary_of(tmp_path, lambda block: {"work_j": 5 + block}).words
+@pytest.mark.parametrize(
+    ("work_j", "said"),
+    [
+        ((7.9, 8, 8.1), r"tied with the stock device \(95 % interval 2.5 % more to 2.5 % less\)"),
+        ((7.69, 7.7, 7.71), r"tied with the stock device \(95 % interval 2.8 to 3.2 % less\)"),
+        ((7.5, 7.6, 7.7), "used 4.0 % less energy"),
+        ((7, 8, 9), r"may use more or less energy .* The trial cannot tell; about 16 more blocks would\."),
+        ((0, 0.1, 23.1), r"The trial cannot tell, and 1000 more blocks would hardly do so\."),
+    ],
+)
+def test_a_tie_is_an_interval_within_5_percent_and_a_wide_one_cannot_tell(tmp_path, work_j, said):
+    assert re.search(said, summary_of(tmp_path, lambda block: {"work_j": work_j[block - 1]}).words)
 
 
 def test_a_saving_with_more_missed_frames_has_a_warning(tmp_path):

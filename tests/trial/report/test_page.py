@@ -92,6 +92,19 @@ def test_energy_figures_name_their_source_and_have_the_misses_beside_them(folder
     assert {f"{FOG}, measured", f"{MOBILE}, modelled", f"{FOG}: cut off", "failed", "dropped"} <= set(course)
 
 
+@pytest.mark.slow
+def test_the_kinds_table_numbers_runs_as_the_trial_does(tmp_path):
+    trial = MadeUp(tmp_path)
+    kind = {"skipped": [], "heaviest_task": "work", "work_s": 1, "median_time_s": 1}
+    kind |= {"frames_done": 2, "frames_late": 0, "on_time_share": 1}
+    for slot in trial.slots:
+        path = trial.run(slot) / "run.json"
+        kinds = [kind | {"kind": number} for number in (1, 2)]
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"kinds": kinds}))
+    rows = re.findall(r"<tr><td>(\w+)</td><td>(\d+)</td>", write_report(trial.results()).read_text())
+    assert set(rows) == {(slot.strategy, str(slot.run)) for slot in trial.slots}
+
+
 def test_a_trial_in_which_every_frame_failed_still_has_a_page(tmp_path):
     trial = MadeUp(tmp_path, method={"blocks": 1, "frames": 2})
     for slot in trial.slots:
