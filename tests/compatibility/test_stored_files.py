@@ -45,6 +45,11 @@ def interval_ends(columns):
     return [column for column in columns if re.search("_(low|high)_", column)]
 
 
+def impossible(column, value):
+    """A saving over 100 %, which came from a meter's noise, is now unknown."""
+    return column.endswith("saving_fraction") and float(value or 0) > 1
+
+
 def contents(folder, pattern):
     return {path: path.read_bytes() for path in folder.glob(pattern)}
 
@@ -54,6 +59,8 @@ def contents(folder, pattern):
 def test_a_report_gives_the_figures_that_the_release_gave(folder, name):
     records = contents(folder / name, "*" if name == "run" else "runs/*/*")
     old, new = recorded(f"report-{name}"), answer(folder, "report", name)
+    for row in old["estimates"]:
+        row |= {column: None for column, value in row.items() if impossible(column, value)}
     assert losses(old, new, ignore=("answers", "caveats", *interval_ends(old["estimates"][0]))) == []
     assert figures(old["answers"]) <= figures(new["answers"])
     assert len(new["caveats"]) >= len(old["caveats"])
@@ -73,6 +80,8 @@ def test_a_finished_trial_repeats_no_run_and_gives_the_same_tables(folder):
     assert "summary.csv" in tables
     for name in tables:
         old, new = read_table(STORED / "finished" / name), read_table(out / name)
+        for line in old[1:]:
+            line[:] = ["" if impossible(*cell) else cell[1] for cell in zip(old[0], line, strict=True)]
         # A run's flags are words for people.
         kept = [at for at, column in enumerate(old[0]) if column not in ("flags", *interval_ends(old[0]))]
         assert new[0][: len(old[0])] == old[0], name
