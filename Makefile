@@ -2,8 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 PACKAGES := agent cli common deploy lab results solver tables tasks testbed trial watch
-# The first release, whose agents, files and bundles must work with today's.
-RELEASE := 3aeca138d3f6d9dedf18279b4975f9254ac82421
+# The releases whose agents, files and bundles must work with today's.
+RELEASES := .venv-release/3aeca13/installed .venv-release/76fd7f3/installed
 
 .PHONY: demo replay test test-slow test-android test-arm test-upgrade test-systemd test-kernel test-torch lint types bench-setup
 
@@ -26,10 +26,10 @@ test-android: $(VENV)/has-test
 test-arm: $(VENV)/has-test .venv-arm64/unpacked .venv-armhf/unpacked
 	$(BIN)/pytest -m arm tests/arm
 
-test-upgrade: $(VENV)/has-test .venv-release/installed
+test-upgrade: $(VENV)/has-test $(RELEASES)
 	$(BIN)/pytest -m 'release and not systemd'
 
-test-systemd: $(VENV)/has-test .venv-release/installed
+test-systemd: $(VENV)/has-test $(RELEASES)
 	$(BIN)/pytest -m systemd -s
 
 # Boots Debian's kernel in QEMU. For some tests only: make test-kernel ONLY='-k thermal'
@@ -62,11 +62,11 @@ $(VENV)/has-%: pyproject.toml
 	$< $(@D) $*
 	touch $@
 
-.venv-release/installed:
-	@git cat-file -e $(RELEASE) 2>/dev/null || { \
-	  echo "The first release, commit $(RELEASE), is not in this copy's history." >&2; \
+.venv-release/%/installed:
+	@git cat-file -e $* 2>/dev/null || { \
+	  echo "The release's commit, $*, is not in this copy's history." >&2; \
 	  echo "Use a full git clone, or complete a shallow one with: git fetch --unshallow" >&2; exit 1; }
 	$(PYTHON) -m venv --clear $(@D)
-	git archive --prefix=source/ $(RELEASE) | tar -x -C $(@D)
-	$(@D)/bin/pip install --quiet '$(@D)/source[deploy,plot]' pytest
+	git archive --prefix=source/ $* | tar -x -C $(@D)
+	$(@D)/bin/pip install --quiet '$(@D)/source[deploy,onnx,plot,web]' pytest
 	touch $@

@@ -1,6 +1,6 @@
 """Read one 5 kHz meter log with the first release and with this one, and compare CPU time and peak memory.
 
-    make .venv-release/installed
+    make .venv-release/3aeca13/installed
     .venv/bin/python benchmarks/log_reading.py
 
 Exits with 1 if the results differ or a target is missed.
@@ -40,7 +40,7 @@ def write_log(path: Path, seconds: int) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=int, default=3600, help="the log's length")
-    parser.add_argument("--release", default=Path(__file__).parents[1] / ".venv-release/bin/python")
+    parser.add_argument("--release", default=Path(__file__).parents[1] / ".venv-release/3aeca13/bin/python")
     args, found = parser.parse_args(), []
     with tempfile.TemporaryDirectory() as folder:
         write_log(log := Path(folder, "log.csv"), args.seconds)

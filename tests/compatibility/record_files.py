@@ -1,7 +1,7 @@
-"""Has the first release write stored/ again. Needs root, iproute2 and Mosquitto.
+"""Has a release write its stored files again. Needs root, iproute2 and Mosquitto.
 
-    make .venv-release/installed
-    .venv-release/bin/python tests/compatibility/record_files.py .venv-release/source
+    make .venv-release/76fd7f3/installed
+    .venv-release/76fd7f3/bin/python tests/compatibility/record_files.py
 
 It works in namespaces of its own, so the files hold no name or path of this host. It imports the
 release's modules and test support, never today's.
@@ -18,6 +18,8 @@ import time
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
+RELEASE = Path(sys.prefix)
+IS_FIRST = RELEASE.name == "3aeca13"
 WORK = Path("/srv/field")
 COMMAND = [sys.executable, "-P", "-m", "ecomobifog"]
 CALIBRATED = """
@@ -58,8 +60,12 @@ def end_when(condition, number, *words):
 
 
 def record_results():
-    from ecomobifog.agent.testbed_file import load_testbed
-    from ecomobifog.trial.lab import Lab
+    if IS_FIRST:
+        from ecomobifog.agent.testbed_file import load_testbed
+        from ecomobifog.trial.lab import Lab
+    else:
+        from ecomobifog.lab import Lab
+        from ecomobifog.testbed.file import load_testbed
 
     flags = "--frames=8", "--idle=1", "--placement=stirred=fog", "--conditions=conditions.toml", "--out=run"
     with Lab(load_testbed(Path("testbed.toml"))) as lab:
@@ -120,20 +126,69 @@ def record_values():
     Path("values.json").write_text(json.dumps(encoded, indent=1) + "\n")
 
 
-def main(source):
+def record_power():
+    """What the release takes from its profile, which is no longer just what was fitted."""
+    from ecomobifog.lab import Lab
+    from ecomobifog.testbed.file import load_testbed
+
+    profile = json.loads(Path("state/profiles/field/pi.json").read_text())
+    Path("real.toml").write_text((CALIBRATED % "").replace("simulated_device:", "off"))
+    words = "calibrate", "real.toml", "--sysfs=board", "--json"
+    cpu = json.loads(subprocess.run([*COMMAND, *words], stdout=subprocess.PIPE, check=False).stdout)["power"]
+    with Lab(load_testbed(Path("testbed.toml"))) as lab:
+        flags, state = ("--frames=2", "--placement=fog", "--json"), {"ECOMOBIFOG_STATE": str(WORK / "state")}
+        printed = lab.spawn("pi", "run", *flags, env=state, stdout=subprocess.PIPE).communicate()[0]
+    radio = next(link for link in json.loads(printed)["link_power"] if link["from"] == "pi")
+    models = [
+        {name: cpu[name]["value"] for name in profile["cpu"]["fitted"]},
+        {name: radio[name] for name in profile["radios"]["fog"]["fitted"]},
+    ]
+    Path("answers/power.json").write_text(json.dumps(models, indent=1) + "\n")
+
+
+def record_history():
+    subprocess.run([*COMMAND, "lab", "bursts/testbed.toml", "--frames=72"], check=True)
+    (path,) = Path("state/history/lab").glob("*.json")
+    assert len(json.loads(path.read_text())["kinds"]) > 1
+
+
+def record_network():
+    answer("network", "run", "--local", "--app=network/app.py", "--out=network-run")
+    Path("state/networks/lock").unlink()
+
+
+def record_device():
+    """The replay is kept as the answer, since it does not depend on the host."""
+    from fake_kernel import add_policy
+
+    add_policy(WORK / "device")
+    subprocess.run([*COMMAND, "doctor", "--sysfs=device", "--bundle=device.json"], check=True)
+    answer("device", "doctor", "--sysfs=device.json")
+
+
+def record_timeline():
+    subprocess.run([*COMMAND, "report", "run", "--trace"], check=True)
+    Path("run/trace.json").rename("answers/trace.json")
+
+
+def main():
     if "ISOLATED" not in os.environ:
-        os.environ |= {"ISOLATED": "1", "PYTHONPATH": str(Path(source, "tests/support").resolve())}
+        os.environ |= {"ISOLATED": "1", "PYTHONPATH": str(RELEASE / "source/tests/support")}
         os.execvp("unshare", ["unshare", "--uts", "--mount", "--net", sys.executable, *sys.argv])
     isolate()
     Path("answers").mkdir()
     subprocess.run([*COMMAND, "init", "starter"], check=True)
-    for record in (record_values, record_profile, record_undo, record_results):
+    later = () if IS_FIRST else (record_power, record_history, record_network, record_device, record_timeline)
+    for record in (record_values, record_profile, record_results, *later, record_undo):
         record()
-    shutil.rmtree(HERE / "stored", ignore_errors=True)
-    for name in ("answers", "starter", "run", "finished", "interrupted", "state", "sys"):
-        shutil.copytree(name, HERE / "stored" / name, ignore=shutil.ignore_patterns("__pycache__"))
-    shutil.copy("values.json", HERE / "stored")
+    stored = HERE / ("stored" if IS_FIRST else f"stored-{RELEASE.name}")
+    shutil.rmtree(stored, ignore_errors=True)
+    for name in ("answers", "starter", "run", "finished", "interrupted", "state", "sys", "network-run"):
+        if Path(name).exists():
+            shutil.copytree(name, stored / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for path in Path().glob("*.json"):
+        shutil.copy(path, stored)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

@@ -1,28 +1,30 @@
-"""Has the first release write surface/ again. Run it with today's Python, after adding to the tour:
+"""Has a release write its surface again. Run it with today's Python, after adding to the tour:
 
-    make .venv-release/installed
+    make .venv-release/76fd7f3/installed
     PYTHONPATH=tests/compatibility/support:tests/support:benchmarks \\
-        .venv/bin/python tests/compatibility/record_surface.py
+        .venv/bin/python tests/compatibility/record_surface.py 76fd7f3
 """
 
 import json
+import sys
 import tempfile
 from pathlib import Path
 
-from promises import RELEASE_PYTHON, SURFACE, list_names
-from tour import PARTS, tour
+from promises import FIRST, RELEASES, list_names
+from tour import LATER_PARTS, PARTS, tour
 
 
-def write(name, entries):
+def write(release, name, entries):
     """One line for each entry."""
     lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
-    (SURFACE / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (release.surface / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":
-    SURFACE.mkdir(exist_ok=True)
-    for name, entries in list_names(RELEASE_PYTHON).items():
-        write(name, entries)
-    for part in PARTS:
+    (release,) = (release for release in RELEASES if release.commit == sys.argv[1])
+    release.surface.mkdir(exist_ok=True)
+    for name, entries in list_names(release.python).items():
+        write(release, name, entries)
+    for part in PARTS + LATER_PARTS * (release != FIRST):
         with tempfile.TemporaryDirectory() as folder:
-            write(part, tour(part, RELEASE_PYTHON, Path(folder)))
+            write(release, part, tour(part, release.python, Path(folder)))

@@ -1,4 +1,4 @@
-"""The first release's agents and today's in one testbed, over real brokers. `make test-upgrade` runs this."""
+"""Each release's agents and today's in one testbed, over real brokers. `make test-upgrade` runs this."""
 
 import json
 import subprocess
@@ -14,21 +14,24 @@ from broker_cluster import harm
 from commands import ecomobifog, rows
 from live_page import serving, state_of
 from nats_cluster import nats_cluster
-from promises import RELEASE_PYTHON, read_json
+from promises import FIRST, INPUTS, RELEASES, SECOND, read_json
 from rig import APPS, Run, lab_of, write_testbed
 from waiting import wait_for
 
 pytestmark = pytest.mark.release
 
-OLD, NEW = RELEASE_PYTHON, sys.executable
+OLDEST, OLD, NEW = FIRST.python, SECOND.python, sys.executable
+NETWORK = INPUTS / "network/app.py"
 # One file for both releases, since an app's fingerprint covers its text.
 CHECKED = APPS / "checked.py"
 # Each release as the mobile, and each end of the link between the servers.
 TESTBEDS = {
-    "old mobile, new fog, old cloud": (OLD, NEW, OLD),
-    "old mobile, old fog, new cloud": (OLD, OLD, NEW),
-    "new mobile, old fog, new cloud": (NEW, OLD, NEW),
-    "new mobile, new fog, old cloud": (NEW, NEW, OLD),
+    f"{FIRST} but for the fog": (OLDEST, NEW, OLDEST),
+    f"{FIRST} but for the cloud": (OLDEST, OLDEST, NEW),
+    f"{FIRST} on the fog": (NEW, OLDEST, NEW),
+    f"{FIRST} on the cloud": (NEW, NEW, OLDEST),
+    f"{SECOND} but for the fog": (OLD, NEW, OLD),
+    f"{SECOND} on the fog": (NEW, OLD, NEW),
 }
 # Values cross every link, and between the servers both ways.
 SPLIT = {"left": "fog", "right": "mobile", "joined": "cloud", "answer": "fog"}
@@ -37,7 +40,7 @@ FRAMES = 12
 
 @pytest.fixture(scope="module", params=TESTBEDS)
 def agents(request, tmp_path_factory):
-    assert OLD.exists(), "the first release is not installed; run `make test-upgrade`"
+    assert OLDEST.exists() and OLD.exists(), "the releases are not installed; run `make test-upgrade`"
     pythons = dict(zip(("mobile", "fog", "cloud"), TESTBEDS[request.param], strict=True))
     with Agents(tmp_path_factory.mktemp("agents"), pythons, [CHECKED, "sound"]) as started:
         yield started
@@ -48,12 +51,12 @@ def alone(tmp_path_factory):
     """Each app's digests from one process, on which the releases must agree too."""
     found = {}
     for app in (CHECKED, "sound"):
-        outs = {python: tmp_path_factory.mktemp("alone") for python in (OLD, NEW)}
+        outs = {python: tmp_path_factory.mktemp("alone") for python in (OLDEST, OLD, NEW)}
         for python, out in outs.items():
             words = command(python, "run", "--local", f"--app={app}", f"--frames={FRAMES}", f"--out={out}")
             subprocess.run(words, check=True)
         found[app] = digests(outs[OLD])
-        assert digests(outs[NEW]) == found[app]
+        assert digests(outs[NEW]) == digests(outs[OLDEST]) == found[app]
         assert len(set(found[app])) > 1
     return found
 
@@ -99,8 +102,8 @@ def test_a_server_plans_and_runs_a_bundled_app_for_the_mobile(agents, alone, tmp
     assert {event["node"] for event in run.events("node-profiled")} == set(agents.pythons)
     assert "fog" in {row["node"] for row in run.table("tasks")}
     # The mobile would solve it itself if the fog's answer made no sense to it.
-    # An old server is not asked, though, to solve for radios that sleep, as a new mobile's do by default.
-    passed_over = (agents.pythons["mobile"], agents.pythons["fog"]) == (NEW, OLD)
+    # The first release is not asked, though, to solve for radios that sleep, as later ones do by default.
+    passed_over = (agents.pythons["mobile"], agents.pythons["fog"]) == (NEW, OLDEST)
     assert run.events("plan")[0]["solved_on"] == ("cloud" if passed_over else "fog")
 
 
@@ -109,7 +112,7 @@ def test_the_status_of_each_release_reads_every_node(agents, tmp_path):
     run.wait_frames()
     asked = [
         subprocess.Popen(command(python, "status", agents.testbed, flag), stdout=subprocess.PIPE, text=True)
-        for python in (OLD, NEW)
+        for python in set(agents.pythons.values())
         for flag in ("--json", "--once")
     ]
     printed = [process.communicate(timeout=60)[0] for process in asked]
@@ -134,11 +137,14 @@ def test_the_live_page_shows_the_nodes_of_each_release(agents, tmp_path):
         state = run.wait(whole, "every node's status")
         run.stop()
     assert {step["name"]: step["node"] for step in state["stream"]["graph"] if step["node"]} == SPLIT
-    assert state["stream"]["has_news"] == (agents.pythons["mobile"] == NEW)
+    assert state["stream"]["has_news"] == (agents.pythons["mobile"] != OLDEST)
 
 
 @pytest.mark.root
-def test_restore_removes_the_quota_and_the_shaping_that_the_killed_release_left(tmp_path, monkeypatch):
+@pytest.mark.parametrize("release", RELEASES, ids=str)
+def test_restore_removes_the_quota_and_the_shaping_that_the_killed_release_left(
+    tmp_path, monkeypatch, release
+):
     # A radio whose best rate is far below the link's, so that every plan holds it back.
     links = [{"between": ["mobile", "fog"], "at_rate": "5 Mbit/s"}]
     with lab_of(write_testbed(tmp_path, CHECKED, ["fog"], links=links), netns=True) as lab:
@@ -148,7 +154,9 @@ def test_restore_removes_the_quota_and_the_shaping_that_the_killed_release_left(
         def is_shaped():
             return b"htb" in subprocess.check_output([*inside, "tc", "qdisc"])
 
-        with psutil.Popen([*inside, *command(OLD, "run", lab.testbed.path, "--placement=fog")]) as run:
+        with psutil.Popen(
+            [*inside, *command(release.python, "run", lab.testbed.path, "--placement=fog")]
+        ) as run:
             try:
                 wait_for(is_shaped, "the release to shape its link", 90)
             finally:
@@ -175,7 +183,7 @@ def test_an_old_server_is_told_from_a_new_one_by_what_the_app_needs(tmp_path):
     (tmp_path / "stateful.py").write_text(
         head + "@app.state\ndef seen(): return []\n@app.task\ndef work(n, seen): return n\n"
     )
-    pythons = {"mobile": NEW, "fog": OLD, "cloud": NEW, "mobile old": OLD}
+    pythons = {"mobile": NEW, "fog": OLDEST, "cloud": NEW, "mobile old": OLDEST}
     with Agents(tmp_path, pythons, ["plain.py", "stateful.py"]) as agents:
         stateful = Run(agents, tmp_path / "stateful", "--app=stateful.py")
         assert stateful.result()["frames_done"] == 3
@@ -192,13 +200,33 @@ def test_an_old_server_is_told_from_a_new_one_by_what_the_app_needs(tmp_path):
         assert {row["node"] for row in old.table("tasks")} == {"cloud"}
 
 
+@pytest.mark.parametrize(("mobile", "fog"), [(OLD, NEW), (NEW, OLD)], ids=["old mobile", "new mobile"])
+def test_a_network_and_a_state_work_across_releases(tmp_path, mobile, fog):
+    (tmp_path / "sums.py").write_text(
+        "from ecomobifog.tasks import SKIP, App\napp = App('x')\n"
+        "@app.source\ndef n(): return range(6)\n@app.state\ndef seen(): return []\n"
+        "@app.task\ndef total(n, seen): seen.append(n); return SKIP if n % 2 else sum(seen)\n"
+        "@app.sink\ndef show(total): print('total', total, file=__import__('sys').stderr)\n"
+    )
+    with Agents(tmp_path, {"mobile": mobile, "fog": fog}, [NETWORK, "sums.py"]) as agents:
+        network = Run(agents, tmp_path / "network", "--placement=mobile,fog,mobile")
+        assert network.result()["frames_retried"] == 0
+        sums = Run(agents, tmp_path / "sums", "--app=sums.py", "--placement=fog")
+        assert sums.result()["frames_retried"] == 0
+    assert digests(network.out) == digests(SECOND.stored / "network-run")
+    assert [line for line in sums.log.splitlines() if line.startswith("total")] == [
+        f"total {n}" for n in (0, 3, 10)
+    ]
+    assert all("fog" in {row["node"] for row in run.table("tasks")} for run in (network, sums))
+
+
 class AgentsOnACluster(Agents):
-    """Today's nodes list every member. The first release knows only the last."""
+    """The first release knows only the last member. Other nodes list them all."""
 
     def __init__(self, folder, pythons, urls):
         super().__init__(folder, pythons, [CHECKED])
         document, self._files = tomllib.loads(self.testbed.read_text()), {}
-        for python, broker in ((NEW, urls), (OLD, urls[-1])):
+        for python, broker in ((NEW, urls), (OLD, urls), (OLDEST, urls[-1])):
             for server in self.ports:
                 document["nodes"][server] |= {"broker": broker, "start_broker": False}
             self._files[python] = folder / f"agents{len(self._files)}.toml"
@@ -210,8 +238,12 @@ class AgentsOnACluster(Agents):
 
 
 @pytest.mark.nats
-@pytest.mark.parametrize("pythons", [(OLD, NEW, OLD), (NEW, OLD, NEW)], ids=["old mobile", "new mobile"])
-def test_a_node_that_knows_one_member_streams_with_those_that_lose_another(tmp_path, pythons):
+@pytest.mark.parametrize(
+    "pythons",
+    [(OLDEST, NEW, OLDEST), (NEW, OLDEST, NEW), (OLD, NEW, OLD)],
+    ids=[f"{FIRST} mobile", "new mobile", f"{SECOND} mobile"],
+)
+def test_a_stream_across_releases_goes_on_when_a_cluster_loses_a_member(tmp_path, pythons):
     pythons = dict(zip(("mobile", "fog", "cloud"), pythons, strict=True))
     with (
         nats_cluster(tmp_path / "nats") as cluster,

@@ -1,4 +1,4 @@
-"""The first release's names, flags, fields, columns and topics. record_surface.py noted them in surface/.
+"""Each release's names, flags, fields, columns, topics and metrics, as record_surface.py noted them.
 
 Anything may be added. Nothing may be removed, renamed, moved or given another default.
 """
@@ -7,11 +7,16 @@ import importlib
 import sys
 
 import pytest
-from promises import SURFACE, list_names, read_json
-from tour import PARTS, tour
+from promises import RELEASES, SECOND, list_names, read_json
+from tour import LATER_PARTS, PARTS, tour
 
 # Each is `app_version` in the release's `run --local --app NAME --frames 1 --json`.
-FINGERPRINTS = {"sound": "2d4b25fe18ca", "objects": "620b10712f08", "navigation": "fe956a164fed"}
+FINGERPRINTS = {
+    "sound": "2d4b25fe18ca",
+    "objects": "620b10712f08",
+    "navigation": "fe956a164fed",
+    "sentry": "1bb51d786f33",
+}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -71,14 +76,17 @@ def listed():
 
 
 @pytest.mark.parametrize("part", ["names", "flags"])
-def test_each_public_name_and_flag_is_kept(listed, part):
-    assert broken(read_json(SURFACE / f"{part}.json"), listed[part]) == []
+@pytest.mark.parametrize("release", RELEASES, ids=str)
+def test_each_public_name_and_flag_is_kept(listed, release, part):
+    assert broken(read_json(release.surface / f"{part}.json"), listed[part]) == []
 
 
-@pytest.mark.parametrize("part", PARTS)
+@pytest.mark.parametrize("part", PARTS + LATER_PARTS)
 @pytest.mark.slow
-def test_each_exit_status_field_column_and_topic_is_kept(tmp_path, part):
-    assert broken(read_json(SURFACE / f"{part}.json"), tour(part, sys.executable, tmp_path)) == []
+def test_each_exit_status_field_column_topic_and_metric_is_kept(tmp_path, part):
+    today = tour(part, sys.executable, tmp_path)
+    for release in RELEASES if part in PARTS else [SECOND]:
+        assert broken(read_json(release.surface / f"{part}.json"), today) == [], release.commit
 
 
 @pytest.mark.parametrize("name", FINGERPRINTS)

@@ -18,14 +18,14 @@ from field_site import (
     stand_in_for_termux,
     wait_for_frames,
 )
-from promises import RELEASE_PYTHON, STORED, losses, read_json
+from promises import FIRST, losses, read_json
 from waiting import wait_for
 
 pytestmark = [pytest.mark.systemd, pytest.mark.release, pytest.mark.root, pytest.mark.timeout(1200)]
 
-OLD, NEW = RELEASE_PYTHON.with_name("ecomobifog"), "ecomobifog"
+OLD, NEW = FIRST.python.with_name("ecomobifog"), "ecomobifog"
 STREAM = "ecomobifog-stream@mobile"
-PROFILE = STORED / "state/profiles/field/pi.json"
+PROFILE = FIRST.stored / "state/profiles/field/pi.json"
 OWN_SETTINGS = '[Service]\nEnvironment="FLAGS=--deadline 900ms"\n'
 
 

@@ -55,9 +55,9 @@ def ask(url, **condition):
 
 
 @contextlib.contextmanager
-def serving(log, *words, enter=(), **options):
+def serving(log, *words, enter=(), python=sys.executable, **options):
     """Gives the page's address and the process, whose output goes to `log`."""
-    command = [*enter, sys.executable, "-P", "-m", "ecomobifog", *map(str, words)]
+    command = [*enter, python, "-P", "-m", "ecomobifog", *map(str, words)]
     with log.open("w") as file:
         process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=file, stderr=file, **options)
 

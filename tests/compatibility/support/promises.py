@@ -1,16 +1,35 @@
-"""Compare what today's code gives with what the first release gave. Additions keep a promise."""
+"""Compare what today's code gives with what a release gave. Additions keep a promise."""
 
 import csv
 import json
 import math
 import shutil
 import subprocess
+from pathlib import Path
+from typing import NamedTuple
 
 from waiting import ROOT
 
 COMPATIBILITY = ROOT / "tests/compatibility"
-INPUTS, STORED, SURFACE = (COMPATIBILITY / name for name in ("inputs", "stored", "surface"))
-RELEASE_PYTHON = ROOT / ".venv-release/bin/python"
+INPUTS = COMPATIBILITY / "inputs"
+
+
+class Release(NamedTuple):
+    commit: str
+    stored: Path
+    surface: Path
+
+    @property
+    def python(self):
+        return ROOT / ".venv-release" / self.commit / "bin/python"
+
+    def __str__(self):
+        return self.commit
+
+
+FIRST = Release("3aeca13", COMPATIBILITY / "stored", COMPATIBILITY / "surface")
+SECOND = Release("76fd7f3", COMPATIBILITY / "stored-76fd7f3", COMPATIBILITY / "surface-76fd7f3")
+RELEASES = (FIRST, SECOND)
 
 
 def read_json(path):
@@ -21,9 +40,9 @@ def list_names(python):
     return json.loads(subprocess.check_output([python, "-P", COMPATIBILITY / "support/list_names.py"]))
 
 
-def copy_stored(folder):
+def copy_stored(folder, release=FIRST):
     """The release's working folder as it left it: its inputs, with its results beside them."""
-    for source in (INPUTS, STORED):
+    for source in (INPUTS, release.stored):
         shutil.copytree(source, folder, dirs_exist_ok=True)
     return folder
 

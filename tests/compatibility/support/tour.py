@@ -13,7 +13,9 @@ import subprocess
 import msgpack
 from agents import Agents, command
 from fake_kernel import add_policy
+from live_page import fetch, serving
 from paho.mqtt import client as mqtt
+from prometheus_client.parser import text_string_to_metric_families
 from promises import INPUTS, copy_stored, read_json
 from rig import Run
 from waiting import ROOT, wait_for
@@ -78,8 +80,22 @@ LINES = {
         "status absent.toml",
     ],
     "trial": ["trial short.toml --out=short --no-check"],
+    "later": [
+        "explain run",
+        "explain finished",
+        "explain absent",
+        "report run --trace",
+        "report finished --trace",
+        "doctor --sysfs=board --bundle=device.json",
+        "doctor --sysfs=device.json",
+        "meter --log=bench.csv --unit=W --time-column=1 --time-unit=s --no-measured",
+        "watch absent.toml",
+    ],
 }
-PARTS = (*LINES, "stream")
+PARTS = ("solve", "host", "desk", "trial", "stream")
+LATER_PARTS = ("later", "metrics")  # which the first release lacks
+# These labels' values are ours. The others' are the user's names.
+OUR_LABELS = ("kind", "source", "state", "status")
 
 
 def form(value, path=""):
@@ -110,7 +126,36 @@ def tables(folder, *patterns):
 
 
 def tour(part, python, folder):
-    return dict(stream(python, folder) if part == "stream" else commands(LINES[part], python, folder))
+    if part in LINES:
+        return dict(commands(LINES[part], python, folder))
+    return dict({"stream": stream, "metrics": metrics}[part](python, folder))
+
+
+def metrics(python, folder):
+    """Each series of /metrics, in a stream and in a trial."""
+    copy_stored(folder)
+    (folder / "long.toml").write_text(FILES["short.toml"].replace("frames = 2", "frames = 10000"))
+    # A link has a real rate only for large values.
+    (folder / "app.py").write_text((INPUTS / "app.py").read_text().replace("* 500", "* 20_000"))
+    options = {"python": python, "cwd": folder, "env": os.environ | {"ECOMOBIFOG_STATE": str(folder / "new")}}
+    found = {}
+
+    def has_shown(*names):
+        for family in text_string_to_metric_families(fetch(f"{url}metrics")[1]):
+            for sample in family.samples:
+                labels = (f"{k}={v}" if k in OUR_LABELS else k for k, v in sorted(sample.labels.items()))
+                found[f"{sample.name}{{{','.join(labels)}}}"] = {"type": family.type}
+                latest[sample.name] = max(sample.value, latest.get(sample.name, 0))
+        return all(latest.get(f"ecomobifog_{name}", 0) >= least for name, least in names)
+
+    for words, enough in (
+        ("lab testbed.toml --placement=stirred=fog", [("frames_total", 40), ("clones", 1)]),
+        ("trial long.toml --out=long --no-check", [("trial_runs", 1), ("clones", 1)]),
+    ):
+        latest = {}
+        with serving(folder / "log", *words.split(), "--web=0", **options) as (url, _):
+            wait_for(lambda: has_shown(*enough), f"the metrics of {words}", 60, 0.2)  # noqa: B023
+    return sorted(found.items())
 
 
 def commands(lines, python, folder):
