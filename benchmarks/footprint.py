@@ -1,6 +1,6 @@
 """Memory and CPU: an idle agent, a long stream, and a source that is too fast.
 
-python benchmarks/footprint.py [--only idle] [--against PYTHON] [--rounds 1] [--idle-seconds 10]
+python benchmarks/footprint.py [--only idle] [--against INSTALL] [--rounds 1] [--idle-seconds 10]
 """
 
 import argparse

@@ -7,10 +7,17 @@ import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+ROOT = Path(__file__).resolve().parents[1]
+RELEASES = ("3aeca13", "76fd7f3")
 
-def add_against(parser: argparse.ArgumentParser) -> None:
+
+def add_against(parser: argparse.ArgumentParser, default: str | None = None) -> None:
     parser.add_argument(
-        "--against", type=_python, metavar="PYTHON", help="also measure the install that this Python has"
+        "--against",
+        type=_python,
+        default=default,
+        metavar="INSTALL",
+        help=f"also measure a release ({' or '.join(RELEASES)}), or the install that this Python has",
     )
 
 
@@ -35,6 +42,13 @@ def ratio(above: Sequence[float], below: Sequence[float], form: str = ".2f") -> 
 
 
 def _python(text: str) -> str:
+    if text in RELEASES:
+        target = f".venv-release/{text}/installed"
+        if subprocess.run(
+            ["make", "--silent", "-C", ROOT, target], stdout=sys.stderr, check=False
+        ).returncode:
+            raise argparse.ArgumentTypeError(f"`make {target}` failed, as it says above")
+        text = str((ROOT / target).with_name("bin") / "python")
     # Not resolved: a virtual environment's Python is a link to one that does not see its packages.
     path = str(Path(text).absolute())
     try:

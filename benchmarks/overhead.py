@@ -1,9 +1,10 @@
 """What the runtime adds to a frame, compared with bare MQTT and Dask in the same run.
 
-python benchmarks/overhead.py [--rounds 7] [--against PYTHON] [--no-dask]
+python benchmarks/overhead.py [--rounds 7] [--against INSTALL] [--no-dask]
 
 It exits with 1 if an empty frame takes over 2 times as long as bare MQTT, if an 8 MiB frame reaches under
-70 % of its rate, or if a row is worse than in the other install. Each ratio is the median of the rounds'.
+70 % of its rate, or if either is slower than in the other install in the same run. That is release 76fd7f3
+unless --against names another. Each ratio is the median of the rounds'.
 """
 
 import argparse
@@ -170,13 +171,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--no-dask", action="store_true", help="leave out the comparison that needs Dask")
-    add_against(parser)
+    add_against(parser, default="76fd7f3")
     args = parser.parse_args()
     missed: list[str] = []
     with tempfile.TemporaryDirectory() as folder:
         settings = Path(folder), args.rounds, pythons(args.against), missed
         rows = [*empty_frames(*settings, dask=not args.no_dask), *large_outputs(*settings)]
-    header = ["", "median", "ratio", *(["other install", "this / other"] if args.against else [])]
+    header = ["", "median", "ratio", "other install", "this / other"]
     print_table(header, [cells + [""] * (len(header) - len(cells)) for cells in rows])
     sys.exit("\n".join(missed) or None)
 
