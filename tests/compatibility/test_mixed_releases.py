@@ -40,7 +40,7 @@ FRAMES = 12
 
 @pytest.fixture(scope="module", params=TESTBEDS)
 def agents(request, tmp_path_factory):
-    assert OLDEST.exists() and OLD.exists(), "the releases are not installed; run `make test-upgrade`"
+    assert all(r.python.exists() for r in RELEASES), "a release is not installed; run `make test-upgrade`"
     pythons = dict(zip(("mobile", "fog", "cloud"), TESTBEDS[request.param], strict=True))
     with Agents(tmp_path_factory.mktemp("agents"), pythons, [CHECKED, "sound"]) as started:
         yield started
