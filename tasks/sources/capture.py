@@ -6,12 +6,14 @@ import os
 import sys
 import time
 from collections.abc import Callable, Generator, Iterator
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any, Self
 
 from ecomobifog.common.addresses import is_address, without_passwords
 
 from ..errors import AppError
+from .container import edited_duration_s, is_cut_short
 from .omissions import OmissionReporter
 from .picamera import PiCapture
 from .vision import require_opencv
@@ -163,6 +165,11 @@ class Capture:
         self._capture = self._open()
         self._listed = round(self._capture.get(cv2.CAP_PROP_FRAME_COUNT))
         self.live = self._listed <= 0 if live is None else live
+        self._file = origin if isinstance(origin, str) and not is_address(origin) else None
+        self._whole, self._edited_s = False, math.inf
+        if self._file:  # Now, since a downloaded file is soon deleted.
+            with suppress(OSError), open(self._file, "rb") as file:
+                self._whole, self._edited_s = not is_cut_short(file), edited_duration_s(file)
         self._frames = self._read()
         self._first: bytes | None = next(self._frames)
 
@@ -249,13 +256,28 @@ class Capture:
             raise AppError(
                 f"{self._name} sent nothing for {self._timeout_s:g} s; check the server and the link"
             )
-        missing, fps = self._listed - self._good - self._bad, self._capture.get(cv2.CAP_PROP_FPS)
-        if missing <= 0 or not fps > 0:
+        listed, fps = self._listed, self._capture.get(cv2.CAP_PROP_FPS)
+        if listed <= self._good + self._bad or not fps > 0:
             return
         counted = _suffix(self._name) in _COUNTED_SUFFIXES
-        short_s = (self._listed - 1) / fps - self._position_s
-        gave = f"{self._name} gave {self._good} of the {self._listed} frames that its header lists"
-        if short_s > (0.5 / fps if counted else _DURATION_SLACK_S):
-            self._report("truncated_file", f"{gave}, and ends {short_s:.1f} s early")
-        elif counted:  # The decoder dropped them without a failure.
-            self._report("bad_frame", gave, missing)
+        gave = f"{self._name} gave {self._good} of the {listed} frames that its header lists"
+        short_s = min((listed - 1) / fps, self._edited_s) - self._position_s
+        if self._whole:
+            if not counted or self._edited_s < (listed - 0.5) / fps:
+                return
+            if _suffix(self._name) == ".avi":  # Its header also counts the empty frames of a variable rate.
+                listed = self._count_stored()
+        elif self._file or short_s > (0.5 / fps if counted else _DURATION_SLACK_S):
+            doubt = "" if self._file else "; the transfer broke off, unless the header overstates the video"
+            self._report("truncated_file", f"{gave}, and ends {max(short_s, 0):.1f} s early{doubt}")
+            return
+        if counted and (missing := listed - self._good - self._bad) > 0:
+            self._report("bad_frame", gave, missing)  # The decoder dropped them without a failure.
+
+    def _count_stored(self) -> int:
+        import cv2
+
+        undecoded, count = cv2.VideoCapture(str(self._file), cv2.CAP_FFMPEG, [cv2.CAP_PROP_FORMAT, -1]), 0
+        while undecoded.grab():
+            count += 1
+        return count

@@ -27,7 +27,8 @@ def counts(source):
 
 
 def write_video(path, levels):
-    writer = cv2.VideoWriter(str(path), cv2.VideoWriter.fourcc(*"MJPG"), 10, (64, 48))
+    codec = {".mp4": "mp4v", ".flv": "FLV1"}.get(path.suffix, "MJPG")
+    writer = cv2.VideoWriter(str(path), cv2.VideoWriter.fourcc(*codec), 10, (64, 48))
     for level in levels:
         writer.write(np.full((48, 64, 3), level, np.uint8))
     writer.release()
@@ -160,7 +161,7 @@ def test_bad_frames_are_passed_over_and_reported_however_the_source_is_wrapped(t
     assert caplog.messages == [f"frame 3 of {path} cannot be decoded; passed over"]
 
 
-@pytest.mark.parametrize("name", ["a.avi", "a.mkv"])
+@pytest.mark.parametrize("name", ["a.avi", "a.mkv", "a.flv"])
 def test_a_truncated_video_is_reported_and_a_whole_one_is_not(tmp_path, name):
     path = tmp_path / name
     write_video(path, range(100))
@@ -171,6 +172,48 @@ def test_a_truncated_video_is_reported_and_a_whole_one_is_not(tmp_path, name):
     given = len(list(cut))
     assert counts(cut) == {"truncated_file": 1}
     assert f"gave {given} of the 100 frames" in cut.passed_over[0].example
+
+
+def trim_by_edit_list(data):
+    for box, offset in ((b"elst", 12), (b"mvhd", 20), (b"tkhd", 24)):
+        struct.pack_into(">I", data, data.index(box) + offset, 1200)  # in ms
+
+
+def add_longer_sound(data):
+    """Matroska has one duration for all tracks."""
+    struct.pack_into(">d", data, data.index(b"\x44\x89\x88") + 3, 9000)
+
+
+def leave_frames_empty(data):
+    """As an AVI holds a variable rate."""
+    for found in list(re.finditer(b"00dc....\xff\xd8", data, re.DOTALL))[5:25:2]:
+        (size,) = struct.unpack_from("<I", data, found.start() + 4)
+        struct.pack_into("<I4sI", data, found.start() + 4, 0, b"JUNK", size - 8)
+    del data[data.rindex(b"idx1") :]
+    struct.pack_into("<I", data, 4, len(data) - 8)
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "frames"),
+    [("a.mp4", trim_by_edit_list, 12), ("a.mkv", add_longer_sound, 40), ("a.avi", leave_frames_empty, 30)],
+)
+def test_a_whole_video_whose_header_lists_more_frames_is_not_reported(tmp_path, name, change, frames):
+    write_video(path := tmp_path / name, range(40))
+    change(data := bytearray(path.read_bytes()))
+    path.write_bytes(data)
+    assert cv2.VideoCapture(str(path)).get(cv2.CAP_PROP_FRAME_COUNT) > frames
+    source = Source("frame", lambda: video(path), False)
+    assert (len(list(source)), source.passed_over) == (frames, [])
+
+
+def test_an_mp4_whose_last_frames_are_blank_bytes_is_reported(tmp_path):
+    write_video(path := tmp_path / "a.mp4", range(0, 200, 5))
+    data = bytearray(path.read_bytes())
+    end = data.rindex(b"moov") - 4
+    data[end // 2 : end] = bytes(end - end // 2)
+    path.write_bytes(data)
+    source = Source("frame", lambda: video(path), False)
+    assert 40 - len(list(source)) == counts(source)["bad_frame"] > 0
 
 
 def test_all_that_a_folder_passes_over_is_counted(tmp_path):
