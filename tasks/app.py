@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
-from typing import Any, Literal, TypeVar, get_args, get_type_hints, overload
+from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints, overload
 
 from .codec import CustomCodec, TypeTable, is_plain
 from .errors import AppError
@@ -137,7 +137,7 @@ class App:
         if not (isinstance(kind, type) and callable(encode) and callable(decode)):
             given = ", ".join(f"{each!r:.60}" for each in (kind, encode, decode))
             raise AppError(
-                f"app.codec takes a class and two functions, as in app.codec(Path, str, Path), not {given}"
+                f"app.codec takes a class and two functions, as in app.codec(URL, str, URL), not {given}"
             )
         if is_plain(kind):
             raise AppError(
@@ -189,8 +189,11 @@ class App:
         if code.imports_skip or any(map(_names_skip, self._functions())):
             features.append("skip")
         # Defining a dataclass does not count: an app may never send it, and so suit any release.
-        if self._codecs or any(_returns_own_type(function, types) for function in self._functions()):
+        if self._codecs or any(_returns(function, types.is_own) for function in self._functions()):
             features.append("own-types")
+        senders = [step.function for step in self._steps.values() if step.role in ("source", "task")]
+        if any(_returns(function, types.is_from_stdlib) for function in senders):
+            features.append("stdlib-types")
         graph = build_graph(self.name, self.version, self._steps, self._project.text, features)
         return replace(graph, modules=dict(code.modules), libraries=dict(code.libraries))
 
@@ -274,9 +277,10 @@ def _names_skip(function: Callable[..., Any]) -> bool:
     return any(function.__globals__.get(name) is SKIP for name in names)
 
 
-def _returns_own_type(function: Callable[..., Any], types: TypeTable) -> bool:
+def _returns(function: Callable[..., Any], is_wanted: Callable[[type], bool]) -> bool:
     def mentions(hint: Any) -> bool:
-        return (isinstance(hint, type) and types.is_own(hint)) or any(map(mentions, get_args(hint)))
+        kind = get_origin(hint) or hint
+        return (isinstance(kind, type) and is_wanted(kind)) or any(map(mentions, get_args(hint)))
 
     with suppress(Exception):  # an annotation may name what is imported only for a type checker
         return mentions(get_type_hints(function).get("return"))

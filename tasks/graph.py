@@ -17,6 +17,7 @@ FEATURES = {
     "state": "@app.state",
     "private": "private=True",
     "own-types": "its own types as values",
+    "stdlib-types": "the standard library's types, such as paths, as values",
 }
 
 

@@ -10,8 +10,8 @@ MAX_DEPTH = 32
 # One byte of outline can become a Python object of 70, so the outline has a tighter limit of its own.
 MAX_OUTLINE_BYTES = 4 << 20
 
-# A value with no object in it keeps the first version, which every release reads.
-PLAIN_VERSION, OBJECTS_VERSION = 1, 2
+# A value has the lowest version that holds its types, so an older release reads it or says that it cannot.
+PLAIN_VERSION, OBJECTS_VERSION, STDLIB_VERSION = 1, 2, 3
 HEADER = struct.Struct("<BI")  # the version, and the outline's length
 TUPLE, BIG_INT, TEXT, BYTES, BYTEARRAY, ARRAY, SCALAR, OBJECT = range(8)
 TUPLE_MARK = msgpack.ExtType(TUPLE, b"")

@@ -5,10 +5,13 @@ import sys
 from collections.abc import Callable, Collection, Mapping
 from enum import Enum, Flag
 from functools import cached_property
+from importlib import import_module
+from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
 from . import foreign
-from .format import CodecError, Unsendable
+from .format import OBJECTS_VERSION, STDLIB_VERSION, CodecError, Unsendable
+from .stdlib import VALUE_TYPES, ValueType
 
 _HEAP_TYPE = 1 << 9  # the flag of a class that is not built in
 
@@ -20,6 +23,7 @@ class Adapter:
     build: Callable[[list[Any]], Any]
     fields: tuple[str, ...] = ()  # the parts' names, for errors
     unordered: bool = False
+    version: int = OBJECTS_VERSION
 
 
 class CustomCodec(NamedTuple):
@@ -43,6 +47,16 @@ _FOREIGN = {
 }
 
 
+def _from_stdlib(name: str, how: ValueType) -> Adapter:
+    def build(parts: list[Any]) -> Any:
+        return how.build(getattr(import_module(how.module), name), *parts)
+
+    return Adapter(name, how.split, build, version=STDLIB_VERSION)
+
+
+_STDLIB = {name: _from_stdlib(name, how) for name, how in VALUE_TYPES.items()}
+
+
 class TypeTable:
     """`classes` are those that the app defines, with names that are the same on every node."""
 
@@ -54,11 +68,17 @@ class TypeTable:
             namesakes = sum(other.__name__ == kind.__name__ for other in self._custom)
             self._custom[kind] = _custom(kind, f"codec {kind.__name__}{'+' * namesakes}", codec)
         self._exact = _STANDARD | self._own | self._custom
-        adapters = [*_STANDARD.values(), *_FOREIGN.values(), *self._exact.values()]
+        adapters = [*_STDLIB.values(), *_FOREIGN.values(), *self._exact.values()]
         self._named = {adapter.name: adapter for adapter in adapters}
 
     def is_own(self, kind: type) -> bool:
         return kind in self._own
+
+    def is_from_stdlib(self, kind: type) -> bool:
+        if kind in (Path, PurePath):  # An annotation names the base, such as Path.
+            kind = type(kind())
+        adapter = self.adapter_for(kind)
+        return adapter is not None and adapter.version == STDLIB_VERSION
 
     def adapter_for(self, kind: type) -> Adapter | None:
         if adapter := self._exact.get(kind):
@@ -69,7 +89,9 @@ class TypeTable:
         for (module, name), adapter in _FOREIGN.items():
             if getattr(sys.modules.get(module), name, None) in kind.__mro__:
                 return adapter
-        return None
+        # Last, so that an app's own codec for one of these still suits an older release.
+        how = VALUE_TYPES.get(name := kind.__name__)
+        return _STDLIB[name] if how and getattr(sys.modules.get(how.module), name, None) is kind else None
 
     def adapter_named(self, name: str) -> Adapter:
         if name not in self._named:

@@ -22,6 +22,7 @@ from .format import (
     OBJECTS_VERSION,
     PLAIN_VERSION,
     SCALAR,
+    STDLIB_VERSION,
     TEXT,
     TOO_BIG,
     TOO_DEEP,
@@ -68,7 +69,7 @@ class _Reader:
         version, outline_bytes = HEADER.unpack_from(data)
         if version == PLAIN_VERSION:
             self.types = None
-        elif version == OBJECTS_VERSION:
+        elif version in (OBJECTS_VERSION, STDLIB_VERSION):
             self.types = types
         else:
             raise CodecError(

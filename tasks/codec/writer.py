@@ -22,7 +22,6 @@ from .format import (
     MAX_OUTLINE_BYTES,
     MAX_VALUE_BYTES,
     OBJECT,
-    OBJECTS_VERSION,
     PLAIN_VERSION,
     SCALAR,
     TEXT,
@@ -111,7 +110,7 @@ class _Writer:
     def _object(self, adapter: Adapter, value: Any, depth: int) -> Any:
         if depth > MAX_DEPTH:
             raise CodecError(TOO_DEEP)
-        self.version = OBJECTS_VERSION
+        self.version = max(self.version, adapter.version)
         parts = adapter.split(value)
         self.items += len(parts) + len(adapter.name)
         if self.items > MAX_OUTLINE_BYTES:

@@ -86,7 +86,7 @@ def yields(frame):
         ({"resources": {"m": lambda frame: 0}}, "resource 'm' takes 'frame'"),
         ({"a": lambda frame: 0, "source": lambda a: []}, "source 'frame' takes task 'a'"),
         ({"sink": lambda out: 0}, "sink 'show' has no input"),
-        ({"a": lambda frame: [1j], "sink": lambda a: 0}, r"task 'a' cannot be sent: value\[0\]"),
+        ({"a": lambda frame: [object()], "sink": lambda a: 0}, r"task 'a' cannot be sent: value\[0\]"),
         ({"source": lambda: [object()]}, "source 'frame' cannot be sent"),
         ({"source": lambda: None}, "source 'frame' returned NoneType"),
     ],

@@ -181,7 +181,7 @@ def boxes(depth):
 @pytest.mark.parametrize(
     ("value", "message"),
     [
-        ([Box(Point(1, 2j))], r"value\[0\]\.side\.y is of type complex"),
+        ([Box(Point(1, object()))], r"value\[0\]\.side\.y is of type object"),
         (Box(SKIP), r"value\.side is SKIP"),
         ({SKIP}, "value<in a set> is SKIP"),
         (local_dataclass(), r"Local; define it at the top level.*app\.codec\(Local"),

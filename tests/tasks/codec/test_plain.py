@@ -87,11 +87,11 @@ def test_a_large_array_is_copied_once_each_way():
 @pytest.mark.parametrize(
     ("value", "message"),
     [
-        ({"a": [0, (1, 2j)]}, r"value\['a'\]\[1\]\[1\] is of type complex.*app\.codec\(complex"),
+        ({"a": [0, (1, object())]}, r"value\['a'\]\[1\]\[1\] is of type object.*app\.codec\(object"),
         ([np.array([None])], r"value\[0\] is an array of dtype object; use \.astype"),
         (np.zeros(1, "i4,f4"), "dict of its fields"),
         (np.ma.array([1]), "MaskedArray; use numpy.asarray"),
-        (Counter("a"), r"use dict\(\.\.\.\)"),
+        (type("Tally", (Counter,), {})(), r"use dict\(\.\.\.\)"),
         (print, "turn it into"),
         (nested(MAX_DEPTH + 1), "nested more than 32"),
         (np.broadcast_to(0, (MAX_VALUE_BYTES, 1000)), "64 MiB"),
@@ -131,7 +131,7 @@ def test_the_size_limit_is_the_same_both_ways():
     "data",
     [
         b"",
-        b"\3" + encode(1)[1:],
+        b"\4" + encode(1)[1:],
         encode(1) + b"\0",
         encode(GRID)[:-1],
         framed(b"\x91" * (MAX_DEPTH + 1) + b"\0"),
