@@ -1,7 +1,8 @@
 """Keeps cut models in the state folder, so that loading an app reads two small files and no model.
 
 Pieces are stored under a hash of the model's contents and the options. An index for each path remembers
-that hash for as long as the model's files are untouched.
+that hash for as long as the model's files are untouched. A list of each model's data files lets the
+hash be worked out without onnx, so a copy of a model is not cut again, and a phone can be given its pieces.
 """
 
 import contextlib
@@ -21,6 +22,11 @@ from ..errors import AppError
 from .manifest import VERSION, CutIndex
 from .runtime import require
 
+# Raise it when the pieces or the choice of cuts change, so that models are cut again. It is in no
+# fingerprint, so releases still mix on a model that they cut alike.
+_CUTTER = 2
+_LISTING = ".files"
+
 
 @dataclass(frozen=True)
 class CutModel:
@@ -31,14 +37,14 @@ class CutModel:
     def digest(self) -> str:
         """Covers the cuts too, so nodes that cut differently would refuse each other."""
         cuts = [piece.hands_on for piece in self.manifest.pieces]
-        return _hash([self.folder.name, cuts])
+        return _hash([self.folder.stem, cuts])
 
 
 def cut_model(model: Path, pieces: int, shapes: dict[str, list[int]]) -> CutModel:
     """From the cache, which is filled first if need be."""
     if not os.path.isfile(model):
         raise AppError(f"there is no file {model}; a relative path starts at the app's file")
-    root, options = state_dir().absolute() / "networks", [VERSION, pieces, shapes]
+    root, options = state_dir().absolute() / "networks", [VERSION, _CUTTER, pieces, shapes]
     index = root / f"{_hash([str(model), options])}.json"
     if found := _look_up(index):
         return found
@@ -68,31 +74,52 @@ def _look_up(index: Path) -> CutModel | None:
 
 
 def _fill(index: Path, model: Path, pieces: int, shapes: dict[str, list[int]]) -> CutModel:
-    # Whoever holds the lock owns these, so any that are there were left by a process that died.
-    for left in index.parent.glob(".partial-*/"):
-        shutil.rmtree(left, ignore_errors=True)
-    scratch = index.with_name(f".partial-{os.getpid()}")
-    scratch.mkdir()
-    try:
-        stamps = {str(model): _stamp(model)}
-        data_files = _run_cutter(model, scratch, pieces, shapes)
-        stamps |= {file: _stamp(Path(file)) for file in data_files}
-        contents = [_file_hash(Path(file)) for file in stamps]
-        if _stamp(model) != stamps[str(model)]:
-            raise AppError(f"{model} changed while it was being cut; run again once it is written")
-        folder = index.with_name(_hash([VERSION, pieces, shapes, contents]))
-        if CutIndex.read(folder) is None:
-            for file in scratch.iterdir():
-                with file.open("rb+") as stream:
-                    os.fsync(stream.fileno())
-            shutil.rmtree(folder, ignore_errors=True)
-            scratch.rename(folder)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+    stamps, model_hash = {str(model): _stamp(model)}, _file_hash(model)
+    listing = index.with_name(f"{model_hash[:32]}{_LISTING}")
+
+    def folder_for(data_files: list[str]) -> Path:
+        files = [model.parent / name for name in data_files]
+        stamps.update({str(file): _stamp(file) for file in files})
+        contents = [model_hash, *map(_file_hash, files)]
+        return index.with_name(f"{_hash([VERSION, pieces, shapes, contents])}.{_CUTTER}")
+
+    folder = None
+    with contextlib.suppress(OSError, ValueError, TypeError, KeyError):
+        folder = folder_for(json.loads(listing.read_bytes())["data_files"])
+    if folder is None or CutIndex.read(folder) is None:
+        with _scratch(index.parent) as scratch:
+            data_files = _run_cutter(model, scratch, pieces, shapes)
+            folder = folder_for(data_files)
+            if _stamp(model) != stamps[str(model)]:
+                raise AppError(f"{model} changed while it was being cut; run again once it is written")
+            if CutIndex.read(folder) is None:
+                for file in scratch.iterdir():
+                    with file.open("rb+") as stream:
+                        os.fsync(stream.fileno())
+                shutil.rmtree(folder, ignore_errors=True)
+                scratch.rename(folder)
+        write_whole(listing, json.dumps({"version": VERSION, "data_files": data_files}))
     write_whole(index, json.dumps({"version": VERSION, "stamps": stamps, "folder": folder.name}))
     if (found := _look_up(index)) is None:
         raise AppError(f"{model} changed while it was being cut; run again once it is written")
     return found
+
+
+def portable_files(state: Path) -> list[Path]:
+    """The part of a state folder's cache that names no path of this host."""
+    return sorted([*state.glob(f"networks/*{_LISTING}"), *state.glob(f"networks/*.{_CUTTER}/*")])
+
+
+@contextlib.contextmanager
+def _scratch(root: Path) -> Iterator[Path]:
+    # Whoever holds the lock owns these, so any that are there were left by a process that died.
+    for left in root.glob(".partial-*/"):
+        shutil.rmtree(left, ignore_errors=True)
+    (scratch := root / f".partial-{os.getpid()}").mkdir()
+    try:
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def _run_cutter(model: Path, folder: Path, pieces: int, shapes: dict[str, list[int]]) -> list[str]:

@@ -1,5 +1,6 @@
 """The tasks and resources that stand for a cut model in an app."""
 
+import platform
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,7 @@ from .runtime import open_session
 
 TRANSFERS = ("float32", "int8")
 MAX_PIECES = 64
+_ON_X86 = platform.machine().lower() in ("x86_64", "amd64", "i386", "i686")
 
 
 class GeneratedFunction(NamedTuple):
@@ -44,6 +46,7 @@ class Chain:
         self._manifest = manifest = self._cut.manifest
         if isinstance(input, Mapping) and input.keys() != manifest.inputs.keys():
             raise AppError(f"`input` must name a task for each of {list(manifest.inputs)}, not {list(input)}")
+        self._unsigned = [piece.unsigned_on_x86 if _ON_X86 else [] for piece in manifest.pieces]
         self._feeders = [input] if isinstance(input, str) else list(dict.fromkeys(input.values()))
         self._tasks = [*(f"{name}_{number}" for number in range(1, len(manifest.pieces))), name]
         self.salt = (
@@ -60,7 +63,7 @@ class Chain:
         # The cache may have been cleared since the app was loaded.
         if CutIndex.read(self._cut.folder) is None and self._from_cache() != self._cut:
             raise AppError(f"the model of '{self._name}' has changed since the app was loaded; run it again")
-        return open_session(piece_file(self._cut.folder, index))
+        return open_session(piece_file(self._cut.folder, index, bool(self._unsigned[index])))
 
     def _run(self, index: int, /, **arguments: Any) -> Any:
         pieces, outputs = self._manifest.pieces, self._manifest.outputs
@@ -69,8 +72,11 @@ class Chain:
             values = dict(zip(pieces[index - 1].hands_on, arguments[self._tasks[index - 1]], strict=True))
         else:
             values = self._model_inputs(arguments)
-        results = session.run(piece.gives, {name: unpack(values[name]) for name in piece.takes})
-        for name, result in zip(piece.gives, results, strict=True):
+        feed, unsigned = {name: unpack(values[name]) for name in piece.takes}, self._unsigned[index]
+        feed |= {name: _shifted(feed[name], np.uint8) for name in unsigned if name in feed}
+        for name, result in zip(piece.gives, session.run(piece.gives, feed), strict=True):
+            if name in unsigned:
+                result = _shifted(result, np.int8)
             # Rounded at every cut, also between two pieces on one node, so that placement changes no result.
             values[name] = pack(result) if self._lossy and name not in outputs else result
         if index < len(pieces) - 1:
@@ -101,6 +107,11 @@ class Chain:
                 f"not {type(value).__name__} of {array.dtype}; convert it in the task that gives it"
             )
         return array.astype(wanted, copy=False)
+
+
+def _shifted(levels: Any, dtype: type) -> Any:
+    """Between int8 and uint8, whose zero points are 128 apart."""
+    return np.asarray(levels.view(np.uint8) ^ np.uint8(128)).view(dtype)
 
 
 def _sendable(output: Any) -> Any:

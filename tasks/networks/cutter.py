@@ -4,20 +4,22 @@ All pieces point into one file of weights, so shared weights are stored once, an
 """
 
 import json
+import os
 import sys
 from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 
 import onnx
-from onnx import GraphProto, ModelProto, NodeProto, TensorProto, ValueInfoProto
-from onnx.external_data_helper import load_external_data_for_tensor, set_external_data
+from onnx import GraphProto, ModelProto, NodeProto, TensorProto, ValueInfoProto, inliner
+from onnx.external_data_helper import ExternalDataInfo, set_external_data
 
 from ..errors import AppError
 from .cuts import choose_cuts, work
 from .dataflow import Dataflow, reads, subgraphs, writes
 from .manifest import CutIndex, Piece, piece_file
 from .probe import TensorSurvey, input_type, probe
+from .qdq import Groups, make_unsigned
 
 _WEIGHTS = "weights.bin"
 # Smaller tensors may be shapes or axes, which shape inference reads only from the model's own file.
@@ -26,44 +28,53 @@ _ALIGNMENT_BYTES = 4096  # ONNX Runtime maps the file into memory
 
 
 def cut(path: Path, folder: Path, pieces: int, shapes: dict[str, list[int]]) -> list[str]:
-    """Write the pieces and their manifest. Returns the model's external data files."""
+    """Write the pieces and their manifest. Returns the model's external data files, relative to it."""
     try:
         model = onnx.load(path, format="protobuf", load_external_data=False)
     except Exception as error:
         raise AppError(f"cannot be read as an ONNX model ({error}); export or copy it again") from None
+    data_files = _move_weights(model, path, folder / _WEIGHTS)
+    if model.functions:  # A call is one operator, which could be neither cut nor weighed.
+        try:
+            model = inliner.inline_local_functions(model)
+        except Exception as error:
+            raise AppError(f"has local functions that cannot be inlined ({error}); export it again") from None
     flow = Dataflow(model.graph)
     if not (flow.inputs and flow.operators):
         raise AppError("computes nothing from an input; export or copy it again")
-    data_files = _move_weights(model, path.parent, folder / _WEIGHTS)
     probed = probe(model, flow, shapes, folder / "probe.onnx")
     works = [work(node, probed.shapes) for node in flow.operators]
-    cuts = choose_cuts(works, _crossing_bytes(flow, probed), pieces)
+    groups = Groups(flow, probed)
+    cuts = choose_cuts(works, _crossing_bytes(flow, probed, groups), pieces)
 
     inputs = {value.name: value for value in model.graph.input if value.name in flow.inputs}
     parts = []
     for index, (start, end) in enumerate(pairwise([0, *cuts, len(works)])):
-        operators = flow.operators[start:end]
         hands_on = flow.outputs if end == len(works) else flow.crossing(end)
-        read = {name for node in operators for name in reads(node)}
         arriving = flow.crossing(start)
-        takes = [name for name in arriving if name in read]
         gives = [name for name in hands_on if name not in arriving]
+        operators = flow.with_dequantisers(flow.operators[start:end], gives)
+        read = {name for node in operators for name in reads(node)}
+        takes = [name for name in arriving if name in read]
         declared = [inputs.get(name) or probed.declarations[name] for name in takes]
         piece = _assemble(model, flow.with_constants(operators, gives), declared, gives)
         onnx.save(piece, piece_file(folder, index))
-        parts.append(Piece(takes, gives, hands_on))
+        if unsigned := [name for name in (*takes, *gives) if name in groups.convertible]:
+            make_unsigned(piece.graph, unsigned)
+            onnx.save(piece, piece_file(folder, index, unsigned=True))
+        parts.append(Piece(takes, gives, hands_on, unsigned))
     types = {name: input_type(value).name for name, value in inputs.items()}
     sizes = {file.name: file.stat().st_size for file in folder.iterdir()}
     CutIndex(types, flow.outputs, parts, sizes).write(folder)
     return data_files
 
 
-def _crossing_bytes(flow: Dataflow, probed: TensorSurvey) -> dict[int, int]:
+def _crossing_bytes(flow: Dataflow, probed: TensorSurvey, groups: Groups) -> dict[int, int]:
     """For each place where only tensors of numbers cross: no sequence, map or text."""
     sizes = dict.fromkeys(range(1, len(flow.operators)), 0)
     for name, (first, last) in flow.spans.items():
         for position in range(first, last + 1):
-            if position in sizes and name in probed.sizes_bytes:
+            if position in sizes and name in probed.sizes_bytes and name not in groups.inner_values:
                 sizes[position] += probed.sizes_bytes[name]
             else:
                 sizes.pop(position, None)
@@ -91,18 +102,13 @@ def _assemble(
     )
 
 
-def _move_weights(model: ModelProto, beside: Path, target: Path) -> list[str]:
+def _move_weights(model: ModelProto, path: Path, target: Path) -> list[str]:
     """One tensor at a time, so that a model with external data is never whole in memory."""
     files = set()
     with target.open("wb") as weights:
         for tensor, may_move in _tensors(model):
             if tensor.data_location == TensorProto.EXTERNAL:
-                file = beside / next((e.value for e in tensor.external_data if e.key == "location"), "")
-                files.add(str(file))
-                try:
-                    load_external_data_for_tensor(tensor, str(beside))
-                except Exception as error:
-                    raise AppError(f"needs a plain copy of its weights at {file}: {error}") from None
+                files.add(str(_load_external(tensor, path)))
                 tensor.data_location = TensorProto.DEFAULT
                 del tensor.external_data[:]
             if may_move and len(data := tensor.raw_data) >= _LEAST_EXTERNAL_BYTES:
@@ -111,6 +117,26 @@ def _move_weights(model: ModelProto, beside: Path, target: Path) -> list[str]:
                 weights.write(data)
                 tensor.ClearField("raw_data")
     return sorted(files)
+
+
+def _load_external(tensor: TensorProto, model: Path) -> Path:
+    """Returns the file, from the model's folder. onnx's loader refuses Hugging Face's links."""
+    info = ExternalDataInfo(tensor)
+    if os.path.isabs(info.location) or ".." in Path(info.location).parts:
+        raise AppError(f"names weights outside its folder, at {info.location}; export it again")
+    linked = model
+    while not (linked.parent / info.location).exists() and linked.is_symlink():
+        linked = linked.parent / linked.readlink()
+    file = linked.parent / info.location
+    try:
+        with file.open("rb") as stream:
+            stream.seek(info.offset or 0)
+            tensor.raw_data = data = stream.read(info.length or -1)
+    except OSError as error:
+        raise AppError(f"needs its weights at {file}: {error.strerror}; copy them there") from None
+    if len(data) < (info.length or 0):
+        raise AppError(f"needs more of its weights than {file} holds; copy that file again")
+    return Path(info.location) if linked == model else file.absolute()
 
 
 def _tensors(model: ModelProto) -> Iterator[tuple[TensorProto, bool]]:

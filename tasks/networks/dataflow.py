@@ -13,37 +13,52 @@ _RANDOM = ("Random", "Bernoulli", "Multinomial", "Dropout")
 
 
 class Dataflow:
-    """A value that depends on no input is a constant. It never crosses a cut: each piece makes its own."""
+    """A value that depends on no input is a constant. It never crosses a cut: each piece makes its own.
+
+    Each piece also has its own copy of a DequantizeLinear, so that the integers cross and not the floats.
+    """
 
     def __init__(self, graph: GraphProto) -> None:
-        self.constants = _stored(graph)
-        self.inputs = [value.name for value in graph.input if value.name not in self.constants]
+        constants = _stored(graph)
+        self.inputs = [value.name for value in graph.input if value.name not in constants]
         self.outputs = list(dict.fromkeys(value.name for value in graph.output))
+        self.nodes = _needed(_in_order(graph), self.outputs)
         self.operators: list[NodeProto] = []
         self._constant_nodes: list[NodeProto] = []
-        for node in _in_order(graph):
-            if self.constants.issuperset(reads(node)) and not _is_random(node):
-                self.constants.update(writes(node))
+        self._dequantisers: dict[str, NodeProto] = {}
+        for node in self.nodes:
+            if constants.issuperset(reads(node)) and not _is_random(node):
+                constants.update(writes(node))
                 self._constant_nodes.append(node)
+            elif node.op_type == "DequantizeLinear" and constants.issuperset(reads(node)[1:]):
+                self._dequantisers[node.output[0]] = node
             else:
                 self.operators.append(node)
-        self.operators = _needed(self.operators, self.outputs)
         # A value crosses the cut before operator i if first <= i <= last.
         first = dict.fromkeys(self.inputs, 0)
         last: dict[str, int] = {}
         for position, node in enumerate(self.operators):
             first |= dict.fromkeys(writes(node), position + 1)
-            last |= dict.fromkeys(reads(node), position)
-        last |= dict.fromkeys(self.outputs, len(self.operators))
+            last |= dict.fromkeys(map(self._as_sent, reads(node)), position)
+        last |= dict.fromkeys(map(self._as_sent, self.outputs), len(self.operators))
         self.spans = {name: (position, last[name]) for name, position in first.items() if name in last}
 
     def crossing(self, position: int) -> list[str]:
         return [name for name, (first, last) in self.spans.items() if first <= position <= last]
 
+    def with_dequantisers(self, operators: list[NodeProto], outputs: Iterable[str]) -> list[NodeProto]:
+        waiting, nodes = dict(self._dequantisers), []
+        for node in operators:
+            nodes += [*(waiting.pop(name) for name in reads(node) if name in waiting), node]
+        return nodes + [waiting[name] for name in outputs if name in waiting]
+
     def with_constants(self, operators: list[NodeProto], outputs: Iterable[str]) -> list[NodeProto]:
         """The operators, after the nodes that make the constants which they or the outputs need."""
         wanted = [*outputs, *(name for node in operators for name in reads(node))]
         return _needed(self._constant_nodes, wanted) + operators
+
+    def _as_sent(self, name: str) -> str:
+        return self._dequantisers[name].input[0] if name in self._dequantisers else name
 
 
 def subgraphs(node: NodeProto) -> Iterator[GraphProto]:

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Self
 
-# Raise it with any change to the files or to the choice of cuts. It is part of each fingerprint.
+# Raise it with any change to this file's fields or to how values cross a cut. It is part of each fingerprint.
 VERSION = 1
 _NAME = "manifest.json"
 
@@ -15,6 +15,7 @@ class Piece:
     takes: list[str]
     gives: list[str]
     hands_on: list[str]  # all that later pieces or the model's outputs need, also from earlier pieces
+    unsigned_on_x86: list[str]  # of what it takes and gives. They cross the cuts as int8
 
 
 @dataclass(frozen=True)
@@ -40,5 +41,5 @@ class CutIndex:
         return found if whole and found.version == VERSION else None
 
 
-def piece_file(folder: Path, index: int) -> Path:
-    return folder / f"piece-{index + 1}.onnx"
+def piece_file(folder: Path, index: int, unsigned: bool = False) -> Path:
+    return folder / f"piece-{index + 1}{'-unsigned' * unsigned}.onnx"

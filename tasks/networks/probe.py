@@ -5,6 +5,7 @@ Static inference leaves many shapes unknown, and which ones depends on the libra
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,8 @@ from .runtime import open_session
 
 _SENDABLE = "float double float16 bool int8 int16 int32 int64 uint8 uint16 uint32 uint64"
 _ELEMENT_TYPES = {f"tensor({name})": getattr(TensorProto, name.upper()) for name in _SENDABLE.split()}
-_PICTURE_SHAPE, _SEQUENCE_LENGTH = (1, 3, 224, 224), 128
+_CHANNELS_FIRST, _CHANNELS_LAST, _SEQUENCE_LENGTH = (1, 3, 224, 224), (1, 224, 224, 3), 128
+_MOST_CHANNELS = 4
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,10 @@ def probe(model: ModelProto, flow: Dataflow, given: Mapping[str, list[int]], scr
     inputs = [value for value in model.graph.input if value.name in flow.inputs]
     if unknown := sorted(given.keys() - set(flow.inputs)):
         raise AppError(f"has no input '{unknown[0]}', which `shapes` names; it has: {', '.join(flow.inputs)}")
-    sample = {v.name: given[v.name] if v.name in given else _sample_shape(v) for v in inputs}
+    samples = [
+        {value.name: given.get(value.name, _sample_shape(value, picture)) for value in inputs}
+        for picture in (_CHANNELS_FIRST, _CHANNELS_LAST)
+    ]
     types = {value.name: input_type(value) for value in inputs}
     names = dict.fromkeys(name for node in flow.operators for name in (*reads(node), *writes(node)))
     shapes = {tensor.name: list(tensor.dims) for tensor in model.graph.initializer}
@@ -69,15 +74,18 @@ def probe(model: ModelProto, flow: Dataflow, given: Mapping[str, list[int]], scr
         scratch.unlink()
 
     # Ones suit masks and sizes; zeros suit an index into a table of one row.
-    for fill in (np.ones, np.zeros):
+    failures = []
+    for sample, fill in product(samples, (np.ones, np.zeros)):
         feed = {n: fill(sample[n], str if types[n].hasobject else types[n]) for n in sample}
         try:
             found = session.run(None, feed)
             break
         except Exception as error:
-            failure = error
+            failures.append(error)
     else:
-        raise AppError(f"does not run on inputs of the shapes {sample}; give typical `shapes`: {failure}")
+        raise AppError(
+            f"does not run on inputs of the shapes {samples[0]}; give typical `shapes`: {failures[0]}"
+        )
     shapes |= {value.name: shape.tolist() for value, shape in zip(tensors, found, strict=True)}
 
     declarations, sizes_bytes = {}, {}
@@ -91,7 +99,9 @@ def probe(model: ModelProto, flow: Dataflow, given: Mapping[str, list[int]], scr
     return TensorSurvey(shapes, declarations, sizes_bytes)
 
 
-def _sample_shape(value: ValueInfoProto) -> list[int]:
-    sides = value.type.tensor_type.shape.dim
-    usual = _PICTURE_SHAPE if len(sides) == 4 else (1, *[_SEQUENCE_LENGTH] * len(sides))
-    return [side.dim_value if side.dim_value > 0 else usual[axis] for axis, side in enumerate(sides)]
+def _sample_shape(value: ValueInfoProto, picture: tuple[int, ...]) -> list[int]:
+    sides = [side.dim_value for side in value.type.tensor_type.shape.dim]
+    if len(sides) == 4 and 0 < sides[3] <= _MOST_CHANNELS:
+        picture = _CHANNELS_LAST
+    usual = picture if len(sides) == 4 else (1, *[_SEQUENCE_LENGTH] * len(sides))
+    return [side if side > 0 else usual[axis] for axis, side in enumerate(sides)]

@@ -2,17 +2,23 @@ import os
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import onnx
+import onnxruntime
 import pytest
 from onnx import numpy_helper, parser
+from onnxruntime import quantization
 from rig import Run, lab_of, write_testbed
 
 from ecomobifog.tasks import App, AppError
 from ecomobifog.tasks.codec import decode, encode
 from ecomobifog.tasks.loader import load_app
+from ecomobifog.tasks.networks import chain
+from ecomobifog.tasks.networks.cache import cut_model
 from ecomobifog.tasks.networks.cuts import choose_cuts
 from ecomobifog.tasks.networks.quantise import pack, unpack
 from ecomobifog.tasks.networks.runtime import open_session
@@ -133,6 +139,93 @@ def test_no_sequence_crosses_a_cut_and_text_comes_out(tmp_path):
     assert decode(run(runner, [0, 1, 9, 2])["result"]).tolist() == ["wren"]
 
 
+CONVOLUTIONS = """m (float[1, 8, 16, 16] x) => (float[1, 8, 16, 16] y, float[1, 8, 16, 16] b) {
+  a0 = Conv <pads = [1, 1, 1, 1]> (x, w1)  a = Relu (a0)  b = Conv <pads = [1, 1, 1, 1]> (a, w2)
+  c0 = Conv <pads = [1, 1, 1, 1]> (b, w3)  c = Relu (c0)  d = Conv <pads = [1, 1, 1, 1]> (c, w4)
+  e = Add (d, b)  f = Conv <pads = [1, 1, 1, 1]> (e, w5)  y = Conv <pads = [1, 1, 1, 1]> (f, w6) }"""
+
+
+def integer_convolutions(path, scratch):
+    options = onnxruntime.SessionOptions()
+    options.optimized_model_filepath, options.log_severity_level = str(scratch), 3
+    onnxruntime.InferenceSession(path, options)
+    nodes = onnx.load(scratch, load_external_data=False).graph.node
+    return sum(node.op_type == "QLinearConv" for node in nodes)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"activation_type": quantization.QuantType.QUInt8},
+        {"extra_options": {"ActivationSymmetric": True}},
+    ],
+)
+def test_a_quantised_model_stays_in_integers_wherever_it_is_cut(tmp_path, monkeypatch, options):
+    weights = {f"w{number}": (8, 8, 3, 3) for number in range(1, 7)}
+    frame = {"x": np.random.default_rng(0).normal(size=(1, 8, 16, 16)).astype(np.float32)}
+    reader = SimpleNamespace(get_next=partial(next, iter([frame]), None))
+    path, scratch = tmp_path / "q.onnx", tmp_path / "optimised.onnx"
+    quantization.quantize_static(
+        write_model(tmp_path / "m.onnx", CONVOLUTIONS, **weights), path, reader, **options
+    )
+    opened = []
+    monkeypatch.setattr(chain, "open_session", lambda file: opened.append(file) or open_session(file))
+    values = run(runner_of(path, pieces=64), frame)
+    for ours, whole in zip(
+        decode(values.pop("result")).values(), open_session(path).run(None, frame), strict=True
+    ):
+        np.testing.assert_array_equal(ours, whole)
+    assert len(opened) >= 8  # one for each operator
+    assert {tensor.itemsize for name in values if name != "frame" for tensor in decode(values[name])} == {1}
+    in_pieces = sum(integer_convolutions(file, scratch) for file in opened)
+    assert in_pieces == integer_convolutions(path, scratch) > 0
+
+
+@pytest.mark.parametrize("channels", ["3", "C"])
+def test_a_picture_with_its_channels_last_is_probed_at_a_pictures_size(tmp_path, channels):
+    text = f"""m (float[N, H, W, {channels}] x) => (float[N, 4, A, B] y) {{
+      a = Transpose <perm = [0, 3, 1, 2]> (x)  b = Conv (a, w1)  y = Conv (b, w2) }}"""
+    runner = runner_of(write_model(tmp_path / "m.onnx", text, w1=(4, 3, 7, 7), w2=(4, 4, 3, 3)), pieces=2)
+    assert decode(run(runner, np.ones((1, 20, 30, 3)))["result"]).shape == (1, 4, 12, 22)
+
+
+def test_a_model_inside_nested_local_functions_is_cut_like_any_other(tmp_path):
+    text = """m (float[1, 64] x) => (float[1, 64] y) { y = own.All (x, w) }
+      <domain: "own", opset_import: ["own" : 1]>
+      All (v, k) => (r) { a = own.Layer (v, k)  b = own.Layer (a, k)  r = own.Layer (b, k) }
+      <domain: "own", opset_import: ["" : 17]> Layer (v, k) => (r) { p = MatMul (v, k)  r = Tanh (p) }"""
+    path, frame = write_model(tmp_path / "m.onnx", text, w=(64, 64)), np.ones((1, 64), np.float32)
+    values = run(runner_of(path, pieces=3), frame)
+    assert list(values) == ["frame", "result_1", "result_2", "result"]
+    np.testing.assert_allclose(decode(values["result"]), open_session(path).run(None, {"x": frame})[0], 1e-5)
+
+
+def test_a_model_loads_through_links_as_in_hugging_faces_cache(tmp_path):
+    plain, snapshot = write_blocks(tmp_path / "plain", external=True), tmp_path / "snapshots/main"
+    snapshot.mkdir(parents=True)
+    (tmp_path / "blobs").mkdir()
+    for number, file in enumerate(plain.parent.iterdir()):
+        os.link(file, tmp_path / f"blobs/{number}")
+        (snapshot / file.name).symlink_to(f"../../blobs/{number}")
+    (tmp_path / "mine.onnx").symlink_to(snapshot / plain.name)
+    results = set()
+    for path in (snapshot / plain.name, tmp_path / "mine.onnx", plain):
+        shutil.rmtree(cache(), ignore_errors=True)
+        results.add(((runner := runner_of(path)).graph.fingerprint, run(runner, sample(1, 3))["result"]))
+    assert len(results) == 1
+
+
+def test_weights_that_are_cut_short_or_outside_the_models_folder_are_refused(tmp_path):
+    path = write_blocks(tmp_path / "model", external=True)
+    os.truncate(path.with_suffix(".data"), 20000)
+    with pytest.raises(AppError, match=r"needs more of its weights than .*blocks\.data holds"):
+        runner_of(path)
+    path.write_bytes(path.read_bytes().replace(b"blocks.data", b"../any.data"))
+    with pytest.raises(AppError, match="names weights outside its folder"):
+        runner_of(path)
+
+
 def test_int8_sends_less_with_a_small_error(tmp_path):
     path, frame = write_blocks(tmp_path), sample(1, 200)
     runners = [runner_of(path, pieces=4, transfer=transfer) for transfer in ("float32", "int8")]
@@ -162,8 +255,16 @@ def test_the_fingerprint_follows_the_weights_and_not_the_path(tmp_path):
     shutil.copy(write_blocks(tmp_path / "there", seed=1, external=True).with_suffix(".data"), here.parent)
     assert runner_of(here).graph.fingerprint != fingerprint
     here.with_suffix(".data").unlink()
-    with pytest.raises(AppError, match=r"needs a plain copy of its weights at .*blocks\.data"):
+    with pytest.raises(AppError, match=r"needs its weights at .*blocks\.data"):
         runner_of(here)
+
+
+def test_a_float_model_is_cut_as_the_last_release_cut_it(tmp_path):
+    """Or their agents would refuse each other. The digest was made by 76fd7f3."""
+    text = "m (float[N, 8] x) => (float[N, 8] y) { a = Neg (x)  b = Exp (a)  c = Add (b, x)  y = Relu (c) }"
+    assert (
+        cut_model(write_model(tmp_path / "m.onnx", text), 3, {}).digest == "1c4fc99e4869fa3900fa27f47ef86b10"
+    )
 
 
 def test_workers_that_start_together_agree_and_import_no_onnx_library(tmp_path):
