@@ -33,6 +33,7 @@ WHOLE_MODULES = (
     ("POM_5V_IN",),
     ("VDD_GPU_SOC", "VDD_CPU_CV", "VIN_SYS_5V0"),  # AGX Orin, whose memory rail hangs from the last
     ("GPU", "CPU", "SOC", "CV", "VDDRQ", "SYS5V"),  # AGX Xavier
+    ("VDD_GPU", "VDD_CPU_SOC_MSS", "VIN_SYS_5V0"),  # AGX Thor
 )
 
 
@@ -127,6 +128,8 @@ def _choose(chips: dict[str, Path], options: Table) -> list[Rail]:
     for labels in () if channels else WHOLE_MODULES:
         if set(labels) <= set(labelled):
             return [labelled[label] for label in labels]
+    if len(labelled) > 1 and not channels:  # The first may be any part of the board, such as its GPU.
+        raise OSError(f"say which rails add up to the node, with rails = [...]: among {', '.join(labelled)}")
     if len(chips) > 1:
         raise _which_device(chips)
     enabled = [rail.channel for rail in rails]

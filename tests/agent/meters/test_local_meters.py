@@ -165,12 +165,21 @@ ORIN = [{"VDD_GPU_SOC": 3.0, "VDD_CPU_CV": 1.5, "VIN_SYS_5V0": 5.0}, {"VDDQ_VDD2
         (ORIN, 9.5),
         ([{"GPU": 1, "CPU": 2, "SOC": 3}, {"CV": 0, "VDDRQ": 0.5, "SYS5V": 2}], 8.5),
         ([{"VDD_SOC": 1, "VDD_IN": 6, "VDD_CPU_GPU_CV": 2}], 6),
+        ([{"VDD_GPU": 2, "VDD_CPU_SOC_MSS": 7, "VIN_SYS_5V0": 5.5}], 14.5),
     ],
 )
 def test_a_jetsons_rails_are_chosen_by_label_and_none_is_counted_twice(bench, chips, watts):
     jetson(bench, *chips)
     bench.open()
     assert bench.second() == near(watts)
+
+
+def test_of_an_unknown_boards_rails_none_is_taken_for_the_whole(bench):
+    jetson(bench, {"VDD_NPU": 2, "VDD_CORES": 7})
+    with pytest.raises(InputError, match=r"rails = .*VDD_NPU, VDD_CORES"):
+        bench.open("ina")
+    bench.open("ina", channels=[2])
+    assert bench.second() == near(7)
 
 
 def test_rails_can_be_named_across_chips(bench):
