@@ -166,6 +166,11 @@ def test_a_trial_on_real_devices_serves_only_on_loopback(tmp_path, capsys, monke
     assert "keep this mobile's radio awake" in capsys.readouterr().err
 
 
+def test_the_stream_tells_nginx_not_to_buffer_it(tmp_path):
+    with local_page(tmp_path) as page, open_stream(page.url) as stream:
+        assert stream.headers["X-Accel-Buffering"] == "no"
+
+
 def test_while_a_trial_measures_this_host_the_stream_is_silent(tmp_path):
     with local_page(tmp_path, controls=False) as page, open_stream(page.url) as stream:
         page.tell_trial(TrialNews(**trial(measuring=True)))
