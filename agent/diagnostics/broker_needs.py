@@ -155,7 +155,8 @@ class Needs:
         except _FAILED:
             return (
                 "it gives a wildcard subscription no retained messages, by which nodes find each other; "
-                "turn them on (`retain_available true` in Mosquitto), or use another broker"
+                "AWS IoT Core and RabbitMQ never do, so use another broker, such as the one that `ecomobifog "
+                "deploy` installs. Mosquitto does with `retain_available true`"
             )
         return None
 

@@ -21,6 +21,7 @@ from ecomobifog.agent.hardware.actuators.shaper import as_on_wire, missing_privi
 from ecomobifog.agent.hardware.calibration.cpu_sweep import CLONE, loaded
 from ecomobifog.agent.hardware.calibration.profile import load_profile
 from ecomobifog.agent.hardware.power import node_power
+from ecomobifog.agent.hardware.wifi import power_save
 from ecomobifog.agent.meters import Meter, Sampler, open_meter
 from ecomobifog.agent.meters.catalogue import survey
 from ecomobifog.agent.process.commands import CommandRunner, run_command
@@ -63,6 +64,7 @@ async def examine(
                 f"{server.name}'s agent is not running, is of an earlier release, "
                 "or is hidden by the access list"
             )
+    _check_wifi(problems)
     link = await asyncio.to_thread(_check_link, problems, node, checks)
     return Report(node.name, cpu, link, meters, power, checks, problems.texts, not problems.blocking)
 
@@ -167,6 +169,14 @@ def _first_watts(meter: Meter) -> tuple[float | None, str]:
             time.sleep(min(meter.poll_s, 0.1))
     flags = "".join(sample.flags for sample in sampler.since(0, 2)[-1:])
     return sampler.latest_w(), sampler.trouble or flags or f"no reading in {METER_PATIENCE_S:g} s"
+
+
+def _check_wifi(problems: Problems) -> None:
+    for interface in (name for name, is_on in power_save().items() if is_on):
+        problems.add(
+            f"WiFi power save is on for {interface}. It saves energy, but an idle link may then take seconds "
+            f"to answer and count as lost; to turn it off, run `sudo iw dev {interface} set power_save off`"
+        )
 
 
 def _check_link(problems: Problems, node: Node, checks: list[BrokerCheck]) -> LinkCheck:

@@ -14,6 +14,7 @@ from veth_pair import VethPair
 from ecomobifog.agent.hardware.actuators import netlink
 from ecomobifog.agent.hardware.actuators.journal import Journal
 from ecomobifog.agent.hardware.actuators.shaper import Flow, Shaper
+from ecomobifog.agent.hardware.wifi import power_save
 from ecomobifog.cli import main
 from ecomobifog.testbed.model import Node
 
@@ -94,3 +95,11 @@ def test_restore_removes_the_shaping_after_kill_9(machine, ends, capsys):
     assert "htb" in sh("tc qdisc show dev wlan0")
     assert main(["restore", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["restored"] == ["wlan0: shaping removed"]
+
+
+def test_power_save_is_read_as_iw_sets_it(machine):
+    with machine.set_up():
+        machine.load("mac80211_hwsim", "radios=2")
+    for first, second in (("on", "off"), ("off", "on")):
+        sh(f"iw dev wlan0 set power_save {first}; iw dev wlan1 set power_save {second}")
+        assert power_save() == {"wlan0": first == "on", "wlan1": second == "on"}

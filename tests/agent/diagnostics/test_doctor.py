@@ -32,12 +32,14 @@ def test_it_says_what_works_and_how_to_fix_the_rest_and_changes_nothing(doctor, 
     write_tree(Journal().folder, **{"1-000000.json": "{}"})
     FakeKernel(sysfs, monkeypatch).denied.add("energy_uj")
     monkeypatch.setattr(doctor_module, "missing_privilege", lambda: "tc needs CAP_NET_ADMIN")
+    monkeypatch.setattr(doctor_module, "power_save", lambda: {"wlan0": False, "wlan1": True})
     before = snapshot(sysfs)
     status, report, problems = doctor()
     assert (status, report["cpu"]["actuator"], report["cpu"]["steps_hz"]) == (0, "cpufreq", [0.6e9, 1.5e9])
     assert report["link"]["actuator"] == "pacing"
     assert (report["meters"][0]["name"], report["meters"][0]["watts"]) == ("ina226", pytest.approx(2.5))
     assert all(fix in problems for fix in ("chmod a+r", "ecomobifog restore", "CAP_NET_ADMIN"))
+    assert ("iw dev wlan0" in problems, "iw dev wlan1 set power_save off" in problems) == (False, True)
     assert snapshot(sysfs) == before
 
 
