@@ -59,8 +59,10 @@ class Bundler:
                 notes.append(f"{node.name}'s broker is on loopback, so only nodes on its host can reach it")
             if node.platform == "termux" and self._payload.needs_vision():
                 notes.append(f"{node.name} gets no OpenCV or scikit-image, which the picture apps need")
-            if node.platform == "termux" and self._payload.needs_onnx:
-                notes.append(f"{node.name} gets no onnx or onnxruntime, which the app's network needs")
+            if node.platform == "termux" and (why := self._payload.why_uncut):
+                notes.append(
+                    f"{node.name} gets no network, which must be cut on this machine: {why.rstrip('.')}"
+                )
         if testbed.security.allow_anonymous:
             notes.append("allow_anonymous is set, so whoever reaches a broker can read frames and run tasks")
         return notes

@@ -1,4 +1,7 @@
-"""Run at install, since a server loads an app only when asked: too late to find a missing library."""
+"""Run at install, since a server loads an app only when asked: too late to find a missing library.
+
+`deploy` runs it too, to cut the networks of a phone.
+"""
 
 import os
 import sys
@@ -23,5 +26,5 @@ def main(path: str) -> int:
 if __name__ == "__main__":
     # Loading an app cuts its networks, and outside its service the node's user has no state folder.
     with tempfile.TemporaryDirectory(dir="/var/tmp" if os.access("/var/tmp", os.W_OK) else None) as state:
-        os.environ["ECOMOBIFOG_STATE"] = state
+        os.environ["ECOMOBIFOG_STATE"] = "".join(sys.argv[2:]) or state
         sys.exit(main(sys.argv[1]))

@@ -4,6 +4,7 @@ import ast
 import copy
 import os
 import re
+import tempfile
 from collections.abc import Collection, Iterable
 from functools import cached_property
 from pathlib import Path
@@ -11,12 +12,14 @@ from pathlib import Path
 import tomli_w
 
 from ecomobifog.agent.broker.mosquitto import needs_login
+from ecomobifog.common import spawn
 from ecomobifog.common.addresses import without_passwords
 from ecomobifog.common.config import clean_name, read_text, read_toml
 from ecomobifog.common.errors import InputError
 from ecomobifog.deploy.files import Files, check_size, shareable
 from ecomobifog.deploy.wheel import dependencies
 from ecomobifog.tasks.loader import BUNDLED
+from ecomobifog.tasks.networks.cache import portable_files
 from ecomobifog.tasks.project.layout import Layout
 from ecomobifog.tasks.project.modules import follow_imports
 from ecomobifog.testbed.credentials import is_existing
@@ -26,6 +29,11 @@ MOST_APP_BYTES, MOST_INPUT_BYTES = 500 * 10**6, 2000 * 10**6
 NAMED_CA = "credentials/named-ca.pem"
 # Termux builds these itself; pip would have to compile them on the phone.
 _FROM_TERMUX = ("numpy", "msgpack")
+# Each library's builds install the same files, so pip would let ours overwrite the one that the user chose.
+_BUILDS = (
+    re.compile(r"\bopencv[-_.](contrib[-_.])?python", re.IGNORECASE),
+    re.compile(r"\bonnxruntime(?![-_.](extensions|genai|tools))", re.IGNORECASE),
+)
 
 
 class Payload:
@@ -41,11 +49,16 @@ class Payload:
         here = written and not os.path.isabs(written) and os.path.exists(self._folder / written)
         self._input = Path(os.path.normpath(self._folder / written)) if here else None
         self._input_files, self._app_files = self._list_input(), self._list_app()
+        has_phone = any(node.platform == "termux" for node in testbed.nodes.values())
+        self.why_uncut = ""
+        self._pieces = self._cut_networks() if has_phone and self.needs_onnx else {}
 
     def files(self, node: Node) -> Files:
         files: Files = {f"app/{name}": path for name, path in self._app_files.items()}
         if node.tier == "mobile":
             files.update(self._input_files)
+        if node.platform == "termux":
+            files.update(self._pieces)
         for key, path in self._meters[node.name].items():
             files[_meter_place(key, path)] = path
         files["requirements.txt"] = "".join(f"{line}\n" for line in self._requirements(node)).encode()
@@ -63,6 +76,16 @@ class Payload:
     def needs_onnx(self) -> bool:
         """Read from the app's text, since the desk need not have the libraries that would load it."""
         return any(_calls_onnx(path) for name, path in self._app_files.items() if name.endswith(".py"))
+
+    def _cut_networks(self) -> Files:
+        """Here, since a phone has ONNX Runtime to run the pieces, but may have no onnx to cut them with."""
+        with tempfile.TemporaryDirectory() as state:
+            command = [*spawn.python_module("ecomobifog.deploy.check_apps"), str(self._testbed.path), state]
+            if (done := spawn.run(command)).status:
+                self.why_uncut = (done.stdout + done.stderr).strip()[-500:] or f"status {done.status}"
+            return {
+                path.relative_to(state).as_posix(): path.read_bytes() for path in portable_files(Path(state))
+            }
 
     def _list_input(self) -> dict[str, Path]:
         if (source := self._input) is None:
@@ -139,9 +162,12 @@ class Payload:
             lines += known["onnx"] if self.needs_onnx else []
         if testbed.discovery == "mdns":
             lines += known["mdns"]
-        if path := self._app_files.get("requirements.txt"):
-            lines += read_text(path).splitlines()
-        return lines
+        path = self._app_files.get("requirements.txt")
+        own = read_text(path).splitlines() if path else []
+        chosen = [
+            builds for builds in _BUILDS if any(builds.search(re.sub(r"(^|\s)#.*", "", line)) for line in own)
+        ]
+        return [line for line in lines if not any(builds.match(line) for builds in chosen)] + own
 
     def _rewritten(self, node: Node, up: str) -> bytes:
         """`up` leads from the new file to the bundle's top."""

@@ -43,10 +43,15 @@ check_testbed() {
 is_current() { [ "$(cat "$home/venv/digest" 2>/dev/null)" = "$DIGEST" ]; }
 mark_current() { say "$DIGEST" >"$home/venv/digest"; }
 
-# pip would warn of the packages that a host is spared, such as the embedded broker.
+# Libraries that a small host would compile for hours.
+WHEELS_ONLY=numpy,scipy,scikit-image,opencv-python,opencv-python-headless,onnx,onnxruntime
+
+# Never quiet, so that a package which pip builds from source is named while it builds. pip would warn of the
+# packages that a host is spared, such as the embedded broker. /tmp may be in memory, and too small.
 pip_install() {
-    "$home/venv/bin/python" -m pip install --quiet --disable-pip-version-check --no-cache-dir \
-        --no-warn-conflicts "$@"
+    mkdir -p "$home/venv/tmp"
+    TMPDIR=$home/venv/tmp "$home/venv/bin/python" -m pip install --progress-bar=off --only-binary="$WHEELS_ONLY" \
+        --disable-pip-version-check --no-cache-dir --no-warn-conflicts "$@"
 }
 
 # A Pi's picamera2 comes from apt, with modules that are compiled for the system's NumPy and fail under
@@ -80,7 +85,8 @@ install_dependencies() {
     fi
     if [ -z "$numpy" ] || ! pip_install "$@" -r "$bundle/requirements.txt" "$numpy"; then
         pip_install "$@" -r "$bundle/requirements.txt" ||
-            die "pip failed, as it says above. For a host with no network, see --wheels in docs/deploy.md"
+            die "pip failed, as it says above. On 32-bit ARM it needs piwheels, or NumPy from apt. For that," \
+                "and for a host with no network, see docs/deploy.md"
         [ -z "$numpy" ] || say "The Pi's camera will not work: picamera2 needs $numpy, which pip could not install."
     fi
     say "$numpy" >"$home/venv/numpy-for-camera"
@@ -96,7 +102,7 @@ install_files() {
     if ! cmp -s "$bundle/$WHEEL" "$home/venv/wheel"; then
         rm -f "$home/venv/wheel"
         say "Installing $WHEEL."
-        pip_install --no-index --no-deps --force-reinstall "$bundle/$WHEEL"
+        pip_install --quiet --no-index --no-deps --force-reinstall "$bundle/$WHEEL"
         cp "$bundle/$WHEEL" "$home/venv/wheel"
     fi
     (
@@ -115,10 +121,12 @@ install_files() {
     chmod 644 "$home"/*.sh "$home/node.env"
 }
 
-# The arguments run a command as the node's user. Exits with 3 where the node is installed but not well.
+# examine STATE WORD...: the words run a command as the node's user, and STATE is a state folder or nothing.
+# Exits with 3 where the node is installed but not well.
 examine() {
-    status=0
-    "$@" "$home/venv/bin/python" -P -m ecomobifog.deploy.check_apps "$home/testbed.toml" || status=3
+    status=0 folder=$1
+    shift
+    "$@" "$home/venv/bin/python" -P -m ecomobifog.deploy.check_apps "$home/testbed.toml" "$folder" || status=3
     "$command" doctor </dev/null || status=3
     say "$NODE is installed. Its command is ${command##*/}."
     exit "$status"

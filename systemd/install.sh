@@ -27,18 +27,26 @@ find_python() {
     return 1
 }
 
-install_packages() {
-    set --
-    find_python >/dev/null || set -- python3-venv
-    if has_service broker && ! command -v mosquitto >/dev/null; then set -- "$@" mosquitto; fi
-    [ $# -gt 0 ] || return 0
+apt_install() {
     command -v apt-get >/dev/null || die "this host needs $* or the like; install that, and run this again"
     say "Installing $* with apt."
     apt-get update -qq 2>/dev/null || true
     DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >/dev/null ||
         die "apt could not install $*; install that, and run this again"
+}
+
+install_packages() {
+    set --
+    find_python >/dev/null || set -- python3-venv
+    if has_service broker && ! command -v mosquitto >/dev/null; then set -- "$@" mosquitto; fi
+    [ $# -eq 0 ] || apt_install "$@"
     # Debian starts a broker of its own with the package, which nobody asked for.
     case $* in *mosquitto) systemctl disable --quiet --now mosquitto.service 2>/dev/null || true ;; esac
+}
+
+# The NumPy of piwheels, which 32-bit Raspberry Pi OS uses, does not bring its own.
+install_openblas() {
+    case $("$home/venv/bin/python" -c 'import numpy' 2>&1) in *libopenblas.so*) apt_install libopenblas0 ;; esac
 }
 
 add_user() {
@@ -104,16 +112,18 @@ install_node() {
     [ -f "$bundle/$WHEEL" ] || die "this is not a whole bundle; run the script in one from \`ecomobifog deploy\`"
     check_testbed
     install_packages
-    python=$(find_python) || die "this host needs Python 3.11 or later, with its venv module"
+    python=$(find_python) || die "this host needs Python 3.11 or later, with its venv module; see docs/deploy.md"
     add_users
     mkdir -p "$home"
     install_dependencies "$python"
+    install_openblas
     if is_current; then
         say "This bundle is installed already."
     else
         stop_services
         install_files
         set_owners
+        sh "$bundle/apparmor.sh" "$INSTANCE"
         install -m 644 "$bundle"/units/*.service "$units/"
         install -D -m 755 "$bundle/command.sh" "$command"
         systemctl daemon-reload
@@ -121,7 +131,7 @@ install_node() {
         mark_current
     fi
     start_services
-    examine runuser -u ecomobifog -- env HOME="$state"
+    examine '' runuser -u ecomobifog -- env HOME="$state"
 }
 
 uninstall_node() {
@@ -136,6 +146,7 @@ uninstall_node() {
         userdel ecomobifog-broker 2>/dev/null || true
     fi
     rm -rf "$home"
+    sh "$bundle/apparmor.sh" "$INSTANCE"
     systemctl daemon-reload
     systemctl reset-failed "ecomobifog-*@$INSTANCE.service" 2>/dev/null || true
     if [ "$1" = purge ]; then rm -rf "$state"; fi

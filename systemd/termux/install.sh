@@ -3,8 +3,8 @@
 # sh install.sh uninstall   remove it, but keep its profiles and results
 # sh install.sh purge       remove those too
 #
-# Python, NumPy, msgpack, MarkupSafe and runit come from Termux's packages, so nothing is compiled. The other
-# dependencies come from pip's index, or with no network from the bundle's wheels/ if it has that folder.
+# Python, NumPy, msgpack, ONNX Runtime and runit come from Termux's packages, so that they are not compiled.
+# The other dependencies come from pip's index, or with no network from the bundle's wheels/.
 # shellcheck disable=SC1091
 set -eu
 bundle=$(cd "$(dirname "$0")" && pwd)
@@ -37,16 +37,16 @@ install_packages() {
     command -v service-daemon >/dev/null || set -- "$@" termux-services
     command -v termux-battery-status >/dev/null || set -- "$@" termux-api
     if has_service broker && ! command -v mosquitto >/dev/null; then set -- "$@" mosquitto; fi
+    [ ! -d "$bundle/networks" ] || python -c 'import onnxruntime' 2>/dev/null || set -- "$@" python-onnxruntime
     [ $# -gt 0 ] || return 0
     say "Installing $* with pkg."
-    pkg install -y "$@" || die "pkg could not install $*; install that, and run this again"
+    pkg install -y "$@" || die "pkg could not install $*; run \`pkg upgrade\`, and then this again"
 }
 
-# Jinja2 needs it, and it has no pure-Python wheel. It is asked for alone, so that an upgrade does not
-# also replace Python under the running services.
+# Jinja2 needs it, and it has no pure-Python wheel. It is asked for alone, since Termux may not have it.
 install_markupsafe() {
-    python -c 'import markupsafe' 2>/dev/null || pkg install -y python-markupsafe ||
-        say "pkg could not install python-markupsafe, so pip will build it, which needs no compiler."
+    python -c 'import markupsafe' 2>/dev/null || pkg install -y python-markupsafe 2>/dev/null ||
+        say "Termux has no python-markupsafe here, so pip will build it, which needs no compiler."
 }
 
 stop_services() {
@@ -111,6 +111,7 @@ install_node() {
         stop_services
         rm -f "$SVDIR"/ecomobifog-*-"$INSTANCE"/supervise/starts
         install_files
+        [ ! -d "$bundle/networks" ] || cp -R "$bundle/networks" "$state/"
         write_script "$command" "exec sh '$home/service.sh' command \"\$@\""
         write_script "$boot" termux-wake-lock ". '$PREFIX/etc/profile.d/start-services.sh'"
         write_services
@@ -119,7 +120,7 @@ install_node() {
     start_services
     say "To start at boot, install the app Termux:Boot and open it once."
     say "Android 12 and later kill busy background processes; docs/termux.md says how to stop that."
-    examine env
+    examine "$state" env
 }
 
 uninstall_node() {

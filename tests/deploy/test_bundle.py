@@ -1,11 +1,13 @@
 """What each host's bundle holds, and what it must not."""
 
 import io
+import os
 import shutil
 import subprocess
 import sys
 import zipfile
 
+import onnx
 import pytest
 from secured import write_testbed
 from waiting import ROOT
@@ -211,6 +213,54 @@ def test_an_app_with_a_network_gets_its_model_and_onnx_runtime(tmp_path):
     for node in ("pi", "fog"):
         assert "\nonnxruntime>=" in (made[node] / "requirements.txt").read_text()
         assert listed(made[node] / "app/models") == {"net.onnx", "net.onnx.data"}
+
+
+@pytest.mark.parametrize(
+    ("own", "left_out"),
+    [
+        ("onnxruntime-gpu==1.22", ["onnxruntime"]),
+        (
+            "./onnxruntime_gpu-1.2-cp311-cp311-linux_aarch64.whl\nOpenCV_contrib_python",
+            ["onnxruntime", "opencv"],
+        ),
+        ("opencv-python>=4", ["opencv"]),
+        ("onnxruntime-extensions  # not onnxruntime-gpu\n# opencv-python", []),
+    ],
+)
+def test_no_library_is_installed_over_the_users_own_build_of_it(tmp_path, own, left_out):
+    put(tmp_path, {"app.py": "app.onnx()", "requirements.txt": own})
+    made = bundles(write_testbed(tmp_path, apps=["app.py", "objects"]))
+    text = (made["fog"] / "requirements.txt").read_text()
+    ours = {"onnx": "\nonnx>=", "onnxruntime": "\nonnxruntime>=", "opencv": "\nopencv-python-headless>="}
+    assert [name for name, line in ours.items() if line not in text] == left_out
+    assert text.endswith(f"{own}\n")
+
+
+NETWORK_APP = """
+from ecomobifog.tasks import App
+app = App("net")
+@app.source
+def frame(): yield [[1.0, -2.0]]
+app.onnx("result", "net.onnx", input="frame")
+@app.sink
+def show(result): print(result, app.graph().fingerprint)
+"""
+
+
+def test_a_phone_gets_its_network_already_cut_and_runs_it_without_onnx(tmp_path):
+    put(tmp_path, {"app.py": NETWORK_APP})
+    testbed = write_testbed(tmp_path, apps=["app.py"], nodes={"rover": {"platform": "termux"}})
+    assert "there is no file" in " ".join(Bundler(testbed, tmp_path / "out").notes())
+    graph = "m (float[1, 2] x) => (float[1, 2] y) { a = Mul (x, w)  y = Relu (a) }"
+    model = onnx.parser.parse_model(f'<ir_version: 8, opset_import: ["" : 17]> {graph}')
+    model.graph.initializer.append(onnx.helper.make_tensor("w", 1, [2], b"\0\0\x40\x40" * 2, raw=True))
+    onnx.save(model, tmp_path / "net.onnx", save_as_external_data=True, size_threshold=0)
+    made = bundles(testbed)
+    assert not (made["fog"] / "networks").exists()
+    script = "import sys, runpy; sys.modules['onnx'] = None; runpy.run_path('app/app.py')['app'].run()"
+    state = os.environ | {"ECOMOBIFOG_STATE": str(made["rover"])}
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=made["rover"], env=state, text=True)
+    assert printed == f"[[3. 0.]] {load_app('app.py', made['fog'] / 'app').graph().fingerprint}\n"
 
 
 def test_a_cameras_password_goes_to_mobiles_alone(tmp_path):

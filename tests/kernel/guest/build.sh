@@ -28,6 +28,13 @@ if [ ! -e unpacked ]; then
   touch unpacked
 fi
 
+# Only unpacked, since installing the package would load its profiles into this machine's kernel.
+if [ ! -e debian/sbin/apparmor_parser ]; then
+  apt-get download -qq -o APT::Sandbox::User="$(id -un)" apparmor
+  dpkg-deb --extract apparmor_*.deb debian
+  rm apparmor_*.deb
+fi
+
 release=$(ls debian/lib/modules)
 if ! cmp -s "$here/testclock.c" built; then
   echo "Building the modules for $release."

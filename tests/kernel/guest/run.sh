@@ -23,6 +23,7 @@ guest=$work/initrd/guest
 add_boot_files() {
   install -D "$here/init" "$work/initrd/init"
   install -D -t "$work/initrd/bin" "$cache/debian/bin/busybox"
+  install -D -t "$guest/opt" "$cache/debian/sbin/apparmor_parser"
   local number=100 module
   for module in $(modprobe --dirname "$cache/debian" --set-version "$release" --show-depends --all \
     virtio_pci 9pnet_virtio 9p overlay | awk '$1 == "insmod" && !seen[$2]++ { sub(".*/lib/modules/", ""); print $1 }'); do
