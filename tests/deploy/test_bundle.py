@@ -247,6 +247,7 @@ def show(result): print(result, app.graph().fingerprint)
 """
 
 
+@pytest.mark.slow
 def test_a_phone_gets_its_network_already_cut_and_runs_it_without_onnx(tmp_path):
     put(tmp_path, {"app.py": NETWORK_APP})
     testbed = write_testbed(tmp_path, apps=["app.py"], nodes={"rover": {"platform": "termux"}})
