@@ -24,6 +24,8 @@ MOBILE, FOG = "mobile é", "fog 1"
 TYPES = {bool: "flag", int: "number", float: "number", str: "text", list: "list", dict: "object"}
 # What these hold depends on the host, or on what happened to go wrong.
 OPEN_ENDED = {"messages_dropped", "wifi_dbm", "problems", "warnings", "notes", "flags", "throttled"}
+# A status has these only if something has happened since the last one.
+OCCASIONAL = tuple(f".news.{name}" for name in ("backdrop", "frames", "nodes", "links"))
 FILES = {
     "bench.csv": "time (s),power (W)\n0,1\n1,2\n2,1\n",
     "damaged/undo/1.json": "{",
@@ -100,7 +102,7 @@ OUR_LABELS = ("kind", "source", "state", "status")
 
 def form(value, path=""):
     found = {path: TYPES.get(type(value))} if path else {}
-    if path.rpartition(".")[2] in OPEN_ENDED:
+    if path.rpartition(".")[2] in OPEN_ENDED or path.endswith(OCCASIONAL):
         return {path: None}
     children = [(f"{path}[]", item) for item in value] if isinstance(value, list) else []
     children += [(f"{path}.{key}", item) for key, item in value.items()] if isinstance(value, dict) else []
