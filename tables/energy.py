@@ -1,104 +1,106 @@
-"""Sum a series of watts, or of a counter's joules, into stretches of time with their energy."""
+"""Sum a series of watts or joules into stretches of time with their energy."""
 
-from array import array
+import itertools
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ecomobifog.tables.reader import Floats
+from ecomobifog.tables.answers import INSTANT, SINCE_LAST, UNTIL_NEXT, Question
+from ecomobifog.tables.series import TIME, VALUE, Floats
 
 # A log at kilohertz is merged into stretches this long: clocks are not aligned more finely.
 SHORTEST_S = 0.01
 # Rows this many times further apart than usual have lost some between them. The floor allows for USB jitter.
 DROPOUT_FACTOR, DROPOUT_FLOOR_S = 3, 0.05
+# Steps that differ by this factor are uneven. Two ways to read them must then agree within this share.
+UNEVEN, AGREEMENT = 1.5, 0.02
+# A counter falls only when it is reset or wraps round.
+RISES_TO_A_FALL = 10
 NO_READING, COUNTER_STOPPED = "no reading", "counter stopped"
 
 # A start, an end, the joules or None, and the cause of a gap.
 Stretch = tuple[float, float, float | None, str]
 
 
-class Integral:
-    """Keeps 32 bytes for each stretch, and none for each row."""
-
-    def __init__(self, series: Iterable[tuple[Floats, Floats]], is_counter: bool) -> None:
-        self._is_counter = is_counter
-        # For each stretch: its end, its joules, the time between its last two rows, and its last value.
-        self._stored = array("d")
-        self._start_s, self._steps, self._vote, self._sum = 0.0, 0, 0.0, 0.0
-        times_s, values = np.empty(0), np.empty(0)
-        for more_s, more in series:
-            if not len(times_s) and len(more_s):
-                self._start_s = float(more_s[0])
-            times_s, values = np.concatenate([times_s, more_s]), np.concatenate([values, more])
-            bounds = _bounds(times_s)
-            self._add(times_s, values, bounds)
-            times_s, values = times_s[bounds[-1] :], values[bounds[-1] :]
-        if len(times_s) > 1:
-            self._add(times_s, values, [0, len(times_s) - 1])
-        if not self._steps:
-            raise ValueError("has fewer than two readings at different times; is it the right file?")
-        # A meter that is wired the other way round logs all its current as negative.
-        self.is_reversed = (self._vote or self._sum) < 0
-
-    def stretches(self, offset_s: float) -> Iterator[Stretch]:
-        ends_s, energies_j, steps_s, values = np.frombuffer(self._stored).reshape(-1, 4).T
-        sign = -1 if self.is_reversed else 1
-        energies_j, values = sign * energies_j + 0.0, sign * values
-        # Even a counter cannot say when in a dropout the energy was used.
-        energies_j[steps_s > max(DROPOUT_FACTOR * self._usual_step_s(steps_s), DROPOUT_FLOOR_S)] = np.nan
-        if not self._is_counter:
-            # At kilohertz, noise below zero averages out. In a slow log, a lone such row is a fault.
-            slow = steps_s >= SHORTEST_S
-            lone = np.flatnonzero(
-                (values[:-2] > 0) & (values[1:-1] < 0) & (values[2:] > 0) & slow[1:-1] & slow[2:]
-            )
-            energies_j[lone + 1] = energies_j[lone + 2] = np.nan
-        found = _paired(self._start_s + offset_s, ends_s + offset_s, energies_j)
-        return _from_step_to_step(found) if self._is_counter else found
-
-    def _add(self, times_s: Floats, values: Floats, bounds: list[int]) -> None:
-        if len(bounds) < 2:
-            return
-        last, ends = bounds[-1], np.array(bounds[1:])
-        steps_s, left, right = np.diff(times_s[: last + 1]), values[:last], values[1 : last + 1]
-        joules = right - left if self._is_counter else (right + left) / 2 * steps_s
-        sums_j = np.add.reduceat(joules, bounds[:-1])
-        self._stored.frombytes(
-            np.column_stack([times_s[ends], sums_j, steps_s[ends - 1], values[ends]]).tobytes()
-        )
-        self._steps += last
-        # Two neighbours vote with the smaller of their values, so that no lone spike can turn the sign.
-        self._vote += float(np.nansum(np.clip(left, np.minimum(right, 0), np.maximum(right, 0))))
-        self._sum += float(np.nansum(left + right))
-
-    def _usual_step_s(self, last_steps_s: Floats) -> float:
-        """The median. Each long step ends a stretch, and so was kept. A short median does not matter."""
-        long_s = np.sort(last_steps_s[last_steps_s >= SHORTEST_S])
-        place = (self._steps - 1) // 2 - (self._steps - len(long_s))
-        return float(long_s[place]) if place >= 0 else 0.0
+def integrate(
+    blocks: Iterable[Floats], is_energy: bool, each_row: str | None, offset_s: float
+) -> tuple[Iterator[Stretch], bool]:
+    """Also tells whether the sign was reversed. With no `each_row`, instants are assumed and checked."""
+    merged = np.concatenate([np.empty((0, 4)), *_merged(blocks, is_energy, each_row or INSTANT)])
+    if len(merged) < 2:
+        raise ValueError("has fewer than two readings at different times; is it the right file?")
+    usual_s = float(np.quantile(merged[1:, -1], 0.5, method="lower"))
+    if is_energy and each_row == UNTIL_NEXT:
+        end_s, last_j = merged[-1, :2]
+        merged = np.vstack([merged, [end_s + usual_s, np.nan, last_j, usual_s]])
+    (times_s, values), (energies_j, steps_s) = merged.T[:2], merged[1:].T[2:]
+    is_slow, is_counter = usual_s >= SHORTEST_S, is_energy and each_row in (None, INSTANT)
+    # A meter that is wired the other way round logs all its current as negative.
+    # Two neighbours vote with the smaller of their values, so that no lone spike can turn the sign.
+    vote = is_slow and np.nansum(np.clip(values[:-1], np.minimum(values[1:], 0), np.maximum(values[1:], 0)))
+    if is_reversed := bool((vote or np.nansum(values if is_energy else energies_j)) < 0):
+        values, energies_j = -values, 0.0 - energies_j
+    # Energy until the next row is that of a fixed period. Power until the next row holds however long.
+    factor = DROPOUT_FACTOR if each_row != UNTIL_NEXT else UNEVEN if is_energy else np.inf
+    is_dropout = steps_s > max(factor * usual_s, DROPOUT_FLOOR_S)
+    # A counter cannot say when in a dropout the energy was used. But it may be logged only as it moves.
+    if is_counter and energies_j.all():
+        is_dropout &= energies_j > DROPOUT_FACTOR * np.median(np.nan_to_num(energies_j))
+    energies_j[is_dropout] = np.nan
+    left, middle, right = values[:-2], values[1:-1], values[2:]
+    # At kilohertz, noise below zero averages out. In a slow log, a lone such row is a fault.
+    lone = is_slow & (left > 0) & (middle < 0) & (right > 0)
+    lone |= is_counter & (left <= right) & ((middle < left) | (middle > right))
+    energies_j[:-1][lone] = energies_j[1:][lone] = np.nan
+    if is_counter and not each_row:
+        _check_counter(np.diff(values[~np.isnan(values)]))
+    elif is_slow and not each_row:
+        _check_samples(np.diff(times_s), values, energies_j)
+    pairs = zip(itertools.pairwise(map(float, times_s + offset_s)), map(float, energies_j), strict=True)
+    found = ((*span, joules, "") if joules >= 0 else (*span, None, NO_READING) for span, joules in pairs)
+    return _from_step_to_step(found) if is_counter else found, is_reversed
 
 
-def _bounds(times_s: Floats) -> list[int]:
+def _merged(blocks: Iterable[Floats], is_energy: bool, each_row: str) -> Iterator[Floats]:
+    """Each stretch's end, last value, joules and last step. The first row is a stretch of no length."""
+    rows = np.empty((0, 3))
+    for block in itertools.chain((each for each in blocks if len(each)), [None]):
+        if block is not None and not len(rows):
+            yield np.array([[*block[0, TIME:], 0, 0]])
+        rows = rows if block is None else np.concatenate([rows, block])
+        bounds = sorted({0, max(0, len(rows) - 1)}) if block is None else _bounds(rows[:, TIME].data)
+        done, rows, ends = rows[: bounds[-1] + 1], rows[bounds[-1] :], np.array(bounds[1:])
+        if len(ends):
+            steps_s, left, right = np.diff(done[:, TIME]), done[:-1, VALUE], done[1:, VALUE]
+            between = right - left if is_energy else (right + left) / 2
+            amounts = {INSTANT: between, SINCE_LAST: right, UNTIL_NEXT: left}[each_row]
+            sums_j = np.add.reduceat(amounts if is_energy else amounts * steps_s, bounds[:-1])
+            yield np.column_stack([done[ends, TIME:], sums_j, steps_s[ends - 1]])
+
+
+def _bounds(times_s: memoryview) -> list[int]:
     """The rows at which one stretch ends and the next begins."""
-    view, bounds, count = times_s.data, [0], len(times_s)
-    while count:
-        first = bounds[-1]
-        start_s = view[first]
-        # The sum and the difference round apart, and the difference decides.
-        end = max(first + 1, bisect_left(view, start_s + SHORTEST_S, first) - 1)
-        while end < count and view[end] - start_s < SHORTEST_S:
-            end += 1
-        if end == count:
-            break
-        bounds.append(end)
-    return bounds
+    bounds = [0]
+    while bounds[-1] < len(times_s):
+        bounds.append(bisect_left(times_s, SHORTEST_S, bounds[-1], key=lambda t: t - times_s[bounds[-1]]))
+    return bounds[:-1]
 
 
-def _paired(start_s: float, ends_s: Floats, energies_j: Floats) -> Iterator[Stretch]:
-    for end_s, energy_j in zip(map(float, ends_s), map(float, energies_j), strict=True):
-        yield (start_s, end_s, energy_j, "") if energy_j >= 0 else (start_s, end_s, None, NO_READING)
-        start_s = end_s
+def _check_counter(changes: Floats) -> None:
+    rises, falls = (changes > 0).sum(), (changes < 0).sum()
+    if rises <= RISES_TO_A_FALL * falls or rises == 1 < len(changes):
+        choices = f'"{SINCE_LAST}" or "{UNTIL_NEXT}" if a row holds the energy used before or after its time'
+        raise Question("the energy does not keep rising", "each_row", f'{choices}; a counter is "{INSTANT}"')
+
+
+def _check_samples(spans_s: Floats, values: Floats, energies_j: Floats) -> None:
+    """A logger that writes only changes leaves uneven steps, and seldom the same value twice."""
+    is_uneven, repeats = spans_s.max() > UNEVEN * np.quantile(spans_s, 0.1), (np.diff(values) == 0).mean()
+    mean_w, held_w = (np.nansum(j) / spans_s[~np.isnan(j)].sum() for j in (energies_j, values[:-1] * spans_s))
+    if is_uneven and repeats < 0.5 and abs(mean_w - held_w) > AGREEMENT * mean_w:
+        choices = f'"{UNTIL_NEXT}" if a row is written only when the value changes, or else "{INSTANT}"'
+        raise Question("the rows are unevenly spaced", "each_row", choices)
 
 
 def _from_step_to_step(stretches: Iterator[Stretch]) -> Iterator[Stretch]:
@@ -108,10 +110,8 @@ def _from_step_to_step(stretches: Iterator[Stretch]) -> Iterator[Stretch]:
         since_s = start_s if since_s is None else since_s
         if energy_j == 0:
             continue
-        if energy_j is None or (since_s < start_s and not saw_step):
-            yield since_s, end_s, None, NO_READING
-        else:
-            yield since_s, end_s, energy_j, ""
+        is_known = energy_j is not None and (saw_step or since_s == start_s)
+        yield (since_s, end_s, energy_j, "") if is_known else (since_s, end_s, None, NO_READING)
         since_s, saw_step = end_s, energy_j is not None
     if since_s is not None and since_s < end_s:
         yield since_s, end_s, None, COUNTER_STOPPED

@@ -5,19 +5,24 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+from statistics import mode
 
 from ecomobifog.tables.answers import Question, TableAnswers
-from ecomobifog.tables.columns import Quantity, TableColumn, bracketed, find_unit, read_column
-from ecomobifog.tables.dates import is_stamp
-from ecomobifog.tables.numbers import split_unit
+from ecomobifog.tables.cells import Quantity, TableColumn, Unit, bracketed, find_unit, read_column, split_unit
+from ecomobifog.tables.dates import TIME_UNITS, find_stamp
 from ecomobifog.tables.tools import KnownTool, recognise
 
-MAX_PREAMBLE_LINES = 100
-EXAMPLE_ROWS = 50
+MAX_PREAMBLE_LINES, EXAMPLE_ROWS = 100, 200
 # Semicolons come first, since those files have decimal commas. A space stands for any run of blanks.
 DELIMITERS = ";\t,| "
 _NUMBER = re.compile(r"['\s]*(np\.\w+\()?[-+−]?[.,]?\d")
-_EXAMPLE_UNITS: dict[Quantity | None, str] = {"rate": "Mbit/s", "time": "ms", "current": "mA", "voltage": "V"}
+_DATE = re.compile(r"\w[-/. ]+\w+[-/., ]+\d\d|^20\d{6}$")
+_EXAMPLE_UNITS: dict[Quantity | None, str] = {"rate": "Mbit/s", "current": "mA", "energy": "Wh"}
+# These have the unit of a reading or of a time, but are read only if the user names them.
+_ASIDE = r"(.*[\W_])?(m(in|ax)(imum)?|peak|limit|factor|apparent|reactive|returned|shunt)([\W_].*)?"
+_SPAN = r".*(duration|interval|latency|delay|rtt).*"
+_CHANNEL = r"_?(ch|channel|rail|sensor|entity|device|meter|host|node|field|metric|run)[ _]?(id|name)?|index"
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
@@ -42,11 +47,14 @@ class TableHeader:
     is_written: bool = True
     tool: KnownTool | None = None
 
-    def cells(self, column: TableColumn) -> list[str]:
-        return [row[column.place] for row in self.examples if column.place < len(row)]
+    def cells(self, *columns: TableColumn) -> list[str]:
+        return [" ".join(column.cell(row) for column in columns) for row in self.examples]
 
-    def has_stamps(self, column: TableColumn) -> bool:
-        return 2 * sum(map(is_stamp, self.cells(column))) >= max(1, len(self.examples))
+    def has_stamps(self, *columns: TableColumn) -> bool:
+        return 2 * sum(bool(find_stamp(cell)) for cell in self.cells(*columns)) >= max(1, len(self.examples))
+
+    def carried_unit(self, column: TableColumn) -> Unit | None:
+        return mode([split_unit(cell)[1] for cell in self.cells(column) if cell] or [None])
 
     def named(self, name: str, key: str) -> TableColumn:
         wanted = read_column(0, name).name.lower()
@@ -55,43 +63,64 @@ class TableHeader:
             return self.columns[int(wanted) - 1]
         if len(found) != 1:
             cause = f"{len(found) or 'no'} columns are named {name!r}"
-            raise Question(cause, key, f"a column's number, or {_one_of(self.columns)}")
+            raise Question(cause, key, f"a column's number, or {one_of(self.columns)}")
         return found[0]
 
-    def value_column(self, quantities: Sequence[Quantity], answers: TableAnswers) -> TableColumn:
-        """By default the one column of the first quantity that has any; those with a unit come first."""
-        if answers.column:
-            return self.with_unit(self.named(answers.column, "column"), quantities, answers.unit, "unit")
-        usable = [column for column in self.columns if column.quantity in quantities]
-        preferred = [
-            c for name in (self.tool.prefers if self.tool else ()) for c in usable if c.name.lower() == name
-        ]
-        known = [column for column in usable if column.unit] or usable
-        best = next(filter(None, ([c for c in known if c.quantity == each] for each in quantities)), [])
-        others = [column for column in self.columns if column.quantity != "time" and column.name]
-        found = preferred[:1] or best or others
-        if len(found) != 1:
-            raise Question("choose the column to read", "column", _one_of(usable or self.columns))
-        return self.with_unit(found[0], quantities, answers.unit, "unit")
+    def time_columns(self, answer: str | None) -> list[TableColumn]:
+        """One column, or a date's and then a time of day's."""
+        if answer and " + " in answer:
+            return [self.named(name, "time_column") for name in answer.split(" + ")]
+        times = sorted((c for c in self.columns if c.quantity == "time"), key=lambda c: c.matches(_SPAN))
+        time, *others = [self.named(answer, "time_column")] if answer else times
+        for pair in pairwise(self.columns):
+            for date, clock in (pair, pair[::-1]) if time in pair else ():
+                is_date = any(map(_DATE.search, self.cells(date))) and not self.has_stamps(date)
+                if is_date and not clock.unit and self.has_stamps(date, clock):
+                    return [date, clock]
+        return others[:1] if others and time.matches("date") and not self.has_stamps(time) else [time]
+
+    def readings(self, quantities: Sequence[Quantity]) -> list[TableColumn]:
+        """What may be meant by default: a known tool's choice, or the columns of the first quantity found."""
+        numeric = [c for c in self.columns if c.quantity != "time" and any(map(_NUMBER.match, self.cells(c)))]
+        usable = [column for column in numeric if not column.matches(_ASIDE)]
+        preferred = self.tool.prefers if self.tool else ()
+        groups = [[c for c in usable if c.matches(name) and c.quantity in quantities] for name in preferred]
+        groups += [[column for column in usable if column.quantity == each] for each in quantities]
+        best = next(filter(None, groups), numeric)
+        return [column for column in best if column.unit] or best
+
+    def value_column(self, quantities: Sequence[Quantity], name: str | None, unit: str | None) -> TableColumn:
+        found = [self.named(name, "column")] if name else self.readings(quantities)
+        if len(found) != 1 and not (found and self.tool and any(map(found[0].matches, self.tool.prefers))):
+            raise Question("choose the column to read", "column", one_of(found or self.columns))
+        return self.with_unit(found[0], quantities, unit, "unit")
+
+    def labels_channels(self, column: TableColumn, answer: str | None) -> bool:
+        """Whether it says which series a row belongs to: by its name, or by labels that take turns."""
+        labels = self.cells(column)
+        counts, is_text = Counter(labels), not any(map(_NUMBER.match, labels))
+        # A column of numbers that seldom repeat counts the rows, or holds readings.
+        if column.quantity or 2 * max(counts[""], 0 if is_text else len(counts)) > len(labels):
+            return False
+        turns = sum(a == c != b for a, b, c in zip(labels, labels[1:], labels[len(counts) :], strict=False))
+        runs = {label for label, following in pairwise(labels) if label == following}
+        recurs = any(label == answer or (n > 2 and label not in runs) for label, n in counts.items() if label)
+        return column.matches(_CHANNEL) or 2 * turns >= max(1, len(labels)) or (is_text and recurs)
 
     def with_unit(
         self, column: TableColumn, quantities: Sequence[Quantity], answer: str | None, key: str
     ) -> TableColumn:
         """The header's unit, or else the user's, or else the one that most cells carry."""
-        carried = Counter(split_unit(cell)[1] for cell in self.cells(column)).most_common(1)
-        unit = column.unit or (find_unit(answer) if answer else carried[0][0] if carried else None)
+        unit = column.unit or (find_unit(answer) if answer else self.carried_unit(column))
         if unit and unit.quantity in quantities:
             return column.in_unit(unit)
         kinds = " or ".join(quantities)
         if column.unit:
-            raise Question(f"the column {column.name!r} holds no {kinds}", "column", _one_of(self.columns))
+            raise Question(f"the column {column.name!r} holds no {kinds}", "column", one_of(self.columns))
         written = answer or bracketed(column.name)
-        doubt = (
-            f"{written!r} is not a valid unit of {kinds}"
-            if written
-            else f"the column {column.name!r} has no unit"
-        )
-        raise Question(doubt, key, f'one like "{_EXAMPLE_UNITS.get(column.quantity or quantities[0], "W")}"')
+        doubt = f"{written!r} is not a valid unit of {kinds}" if written else f"{column.name!r} has no unit"
+        example = f'one like "{_EXAMPLE_UNITS.get(column.quantity or quantities[0], "W")}"'
+        raise Question(doubt, key, TIME_UNITS if key == "time_unit" else example)
 
 
 def find_header(
@@ -99,30 +128,25 @@ def find_header(
 ) -> TableHeader:
     """Among the file's first lines, the one that best names a time and one of `quantities`."""
     found: list[tuple[tuple[bool, ...], TableHeader]] = []
+    time_name, value_name = (re.escape((n or "\n").lower()) for n in (answers.time_column, answers.column))
     for number, line in enumerate(head[:MAX_PREAMBLE_LINES], 1):
         for delimiter in DELIMITERS:
-            names = _names(line, delimiter)
-            if (
-                len(names) < 2
-                or _NUMBER.match(names[0])
-                or 2 * sum(bool(_NUMBER.match(name)) for name in names) > len(names)
-            ):
+            text, is_spaced = line[:20_000].lstrip("#"), delimiter == " " and '"' not in line
+            names = re.findall(r"\S+(?: [(\[]\S+)?", text) if is_spaced else split_line(text, delimiter)
+            numbers = [bool(_NUMBER.match(name)) for name in names]
+            if len(names) < 2 or numbers[0] or 2 * sum(numbers) > len(names):
                 continue
             tool, columns = recognise([read_column(*each) for each in enumerate(names)], file_name)
-            if not any(c.quantity == "time" or _is(c, answers.time_column) for c in columns):
+            if not any(c.quantity == "time" or c.matches(time_name) for c in columns):
                 continue
             rows = _examples(head[number:], delimiter)
-            fits = bool(rows) and _usual_width(rows) == len(names)
-            values = [c for c in columns if c.quantity in quantities or _is(c, answers.column)]
+            fits = bool(rows) and mode(map(len, rows)) == len(names)
+            values = [c for c in columns if c.quantity in quantities or c.matches(value_name)]
             # Any sentence about time splits at its spaces, so that alone makes no header.
             is_prose = delimiter == " " or line.startswith("#")
             if (fits and (values or not is_prose)) or (values and not is_prose):
-                rank = (
-                    any(c.unit for c in values),
-                    bool(values),
-                    fits,
-                    _rows_follow(head[number:], delimiter),
-                )
+                rows_follow = _is_row(next(filter(str.strip, head[number:]), ""), delimiter)
+                rank = (any(c.unit for c in values), bool(values), fits, rows_follow)
                 found.append((rank, TableHeader(delimiter, number, columns, rows, tool=tool)))
                 break
     return max(found, key=lambda each: each[0])[1] if found else _unwritten(head)
@@ -133,21 +157,11 @@ def _unwritten(head: list[str]) -> TableHeader:
         delimiter = next((mark for mark in DELIMITERS if mark in line), " ")
         if _is_row(line, delimiter):
             rows = _examples(head[number:], delimiter)
-            width = _usual_width([row[: max(i + 1 for i, cell in enumerate(row) if cell)] for row in rows])
-            columns = [
-                TableColumn(place, str(place + 1), None if place else "time") for place in range(width)
-            ]
+            width = mode(max(i + 1 for i, cell in enumerate(row) if cell) for row in rows)
+            times = [place for place, cell in enumerate(rows[-1]) if find_stamp(cell)] or [0]
+            columns = [TableColumn(at, str(at + 1), "time" if at in times else None) for at in range(width)]
             return TableHeader(delimiter, number, columns, rows, is_written=False)
     raise ValueError("has no header and no rows of numbers; is it the right file?")
-
-
-def _names(line: str, delimiter: str) -> list[str]:
-    line = line[:20_000].lstrip("#")
-    return (
-        re.findall(r"\S+(?: [(\[]\S+)?", line)
-        if delimiter == " " and '"' not in line
-        else split_line(line, delimiter)
-    )
 
 
 def _is_row(line: str, delimiter: str) -> bool:
@@ -157,21 +171,9 @@ def _is_row(line: str, delimiter: str) -> bool:
     return bool(_NUMBER.match(cells[0])) or (delimiter != " " and any(map(_NUMBER.match, cells)))
 
 
-def _rows_follow(lines: list[str], delimiter: str) -> bool:
-    return _is_row(next(filter(str.strip, lines), ""), delimiter)
-
-
 def _examples(lines: list[str], delimiter: str) -> list[list[str]]:
     return [split_line(line, delimiter) for line in lines[:EXAMPLE_ROWS] if _is_row(line, delimiter)]
 
 
-def _usual_width(rows: list[list[str]]) -> int:
-    return Counter(map(len, rows)).most_common(1)[0][0]
-
-
-def _is(column: TableColumn, name: str | None) -> bool:
-    return name is not None and column.name.lower() == name.strip().lower()
-
-
-def _one_of(columns: Sequence[TableColumn]) -> str:
+def one_of(columns: Sequence[TableColumn]) -> str:
     return "one of " + ", ".join(repr(column.name[:60]) for column in columns[:40] if column.name)

@@ -1,37 +1,42 @@
 """A file of any size and encoding, as blocks of whole lines."""
 
-import codecs
+import contextlib
 import io
-from collections.abc import Generator
+import re
+from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from ecomobifog.common.config import encoding_of
+from ecomobifog.common.errors import InputError
+from ecomobifog.tables.answers import Question
 
-BLOCK_CHARACTERS = 2**18
-LONGEST_LINE = 2**20
-_LATIN_1 = "ecomobifog-latin-1"
-
-
-def _as_latin_1(error: UnicodeError) -> tuple[str, int]:
-    """A damaged byte must spoil only its row, and the µ of a Windows code page must not turn µA into A."""
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("latin-1"), error.end
+BLOCK_CHARACTERS, LONGEST_LINE = 2**18, 2**20
 
 
-codecs.register_error(_LATIN_1, _as_latin_1)
-
-
-def read_blocks(path: Path) -> Generator[str, None, None]:
-    """Each block ends with a newline. The file is read once, so it may be a pipe."""
+@contextlib.contextmanager
+def opened(path: Path) -> Iterator[Iterator[str]]:
+    """The file is read once, so it may be a pipe. A ValueError becomes an InputError that names the file."""
     try:
-        with path.open("rb") as raw:
+        with path.open("rb") as raw, np.errstate(all="ignore"):
             encoding = encoding_of(raw.peek(4))
-            with io.TextIOWrapper(raw, encoding, _LATIN_1 if encoding == "utf-8" else "replace") as file:
-                while block := file.read(BLOCK_CHARACTERS):
-                    rest = file.readline(LONGEST_LINE)
-                    if len(rest) == LONGEST_LINE:
-                        raise ValueError("has a line of over a million characters; is it the right file?")
-                    block = (block + rest).lstrip("\ufeff").rstrip("\x1a")
-                    yield block if block.endswith("\n") else block + "\n"
+            errors = "surrogateescape" if encoding == "utf-8" else "replace"
+            with io.TextIOWrapper(raw, encoding, errors) as file:
+                yield _blocks(file)
     except OSError as error:
-        raise ValueError(f"cannot be read: {error.strerror}; check the path") from error
+        raise InputError(f"{path}: cannot be read: {error.strerror}; check the path") from error
+    except Question as question:
+        raise question.at(str(path)) from None
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _blocks(file: io.TextIOBase) -> Iterator[str]:
+    while block := file.read(BLOCK_CHARACTERS):
+        if len(rest := file.readline(LONGEST_LINE)) == LONGEST_LINE:
+            raise ValueError("has a line of over a million characters; is it the right file?")
+        block = (block + rest).lstrip("\ufeff").rstrip("\x1a")
+        if not block.isascii():  # A damaged byte spoils only its row, and a Windows code page keeps its µ.
+            block = re.sub("[\udc80-\udcff]", lambda byte: chr(ord(byte[0]) - 0xDC00), block)
+        yield block if block.endswith("\n") else block + "\n"

@@ -1,65 +1,66 @@
-"""What the headers of known tools leave out or get wrong. docs/logs-and-traces.md gives each one's source."""
+"""What the files of known tools leave out or get wrong. docs/logs-and-traces.md gives each one's source."""
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from ecomobifog.tables.columns import TableColumn, find_unit
+from ecomobifog.tables.answers import UNTIL_NEXT
+from ecomobifog.tables.cells import TableColumn, find_unit
+from ecomobifog.tables.dates import WHOLE_MS
 
 
-@dataclass(frozen=True)
-class KnownTool:
+class KnownTool(NamedTuple):
+    """Its patterns match names in lower case."""
+
     name: str
-    # Matches the start of the header: its names in lower case, each followed by a comma.
+    # The start of the header, with a comma after each name.
     header: str
-    units: Mapping[str, str] = field(default_factory=dict)
-    # The first of these that the file has is read by default.
+    units: Mapping[str, str] = {}
+    # The first of these that the file has is read. If it matches several columns, they are channels.
     prefers: Sequence[str] = ()
+    answers: Mapping[str, str | None] = {}
     file_name: str = ""
+    age: str = ""  # the column of seconds since its energy counters were at zero
     estimates: str = ""  # when its figures come from a model, though its file does not say so
 
 
+_MONSOON, _SHELLY = r"(main|usb|aux)\(ma\)", r"active energy wh( \(\d\))?|([abc]_)?total_act_energy"
+_SI_UNITS = {"time": "s", "current": "A", "voltage": "V", "power": "W", "energy": "J"}
 TOOLS = (
     # It writes seconds under "Time(ms)".
-    KnownTool("PyMonsoon", r"time\(ms\),(main|usb|aux)\(ma\),", {"time(ms)": "s"}, ["main(ma)"]),
-    KnownTool(
-        "Joulescope",
-        r"time,current,voltage,power,charge,energy,",
-        {"time": "s", "current": "A", "voltage": "V", "power": "W", "energy": "J"},
-    ),
+    KnownTool("PyMonsoon", rf"time\(ms\),{_MONSOON},", {r"time\(ms\)": "s"}, [_MONSOON]),
+    KnownTool("Joulescope", "time,current,voltage,power,charge,energy,", _SI_UNITS),
     # It exports a file for each channel, and only the file's name says which.
-    *(
-        KnownTool(
-            "Otii", r"timestamp,value,$", {"timestamp": "s", "value": unit}, file_name=rf"\w+ {word} - "
-        )
-        for word, unit in (("power", "W"), ("current", "A"))
-    ),
+    KnownTool("Otii", r"timestamp,value,$", {"timestamp": "s", "value": "W"}, file_name=r"\w+ power - "),
+    KnownTool("Otii", r"timestamp,value,$", {"timestamp": "s", "value": "A"}, file_name=r"\w+ current - "),
+    KnownTool("FNIRSI", r"timestamp,sample_in_packet,voltage_v,"),
+    KnownTool("Shelly", f".*(utc|stamp),({_SHELLY}),", {_SHELLY: "Wh"}, [_SHELLY], {"each_row": UNTIL_NEXT}),
     KnownTool(
         "PowerJoular",
-        r"date,cpu utilization,total power( \(w\))?,cpu power,gpu power,",
-        {"total power": "W", "cpu power": "W", "gpu power": "W"},
-        ["total power", "total power (w)"],
-        estimates="on a Raspberry Pi",
+        r"(date|timestamp),cpu (utilization|usage),(total|cpu) power",
+        {r"\w+ power": "W"},
+        ["total power.*"],
+        {"time_unit": WHOLE_MS},
+        estimates="on a Raspberry Pi, and for one process",
     ),
     KnownTool(
-        "PowerJoular",
-        r"date,cpu utilization,cpu power,$",
-        {"cpu power": "W"},
-        ["cpu power"],
-        estimates="for one process",
+        "CodeCarbon",
+        r"timestamp,(.*,)?duration,emissions,(.*,)?energy_consumed,",
+        {r"\w+_power": "W", r"\w+_energy|energy_consumed": "kWh"},
+        ["energy_consumed"],
+        {"channel": None},  # Each run has its own counter.
+        age="duration",
+        estimates="for memory, and for a CPU whose counters it cannot read",
     ),
     # In the order of its own summary.
     KnownTool(
         "EnergiBridge",
         r"delta,time,(.*,)?(cpu|system|package)_(power \(watts\)|energy \(j\)),",
-        prefers=["cpu_power (watts)", "system_power (watts)", "cpu_energy (j)", "package_energy (j)"],
+        prefers=["cpu_power .*", "system_power .*", "cpu_energy .*", "package_energy .*"],
     ),
-    KnownTool(
-        "G-NetTrack",
-        r"timestamp,(.*,)?dl_bitrate,ul_bitrate,",
-        {"dl_bitrate": "kbit/s", "ul_bitrate": "kbit/s"},
-        ["dl_bitrate"],
-    ),
+    KnownTool("tegrastats", ".*,tegrastats,$", {}, ["(vdd_in|pom_5v_in|vin) .*"], {"date_order": "mdy"}),
+    KnownTool("iperf3", ".*,iperf3,$", {"sum.*|[tr]x": "bit/s"}, answers={"channel": None}),
+    KnownTool("G-NetTrack", r"timestamp,(.*,)?dl_bitrate,ul_", {"[du]l_bitrate": "kbit/s"}, ["dl_bitrate"]),
 )
 
 
@@ -67,7 +68,9 @@ def recognise(columns: list[TableColumn], file_name: str) -> tuple[KnownTool | N
     """The tool that wrote this header, if it is known, and the columns with that tool's units."""
     header = "".join(f"{column.name.lower()}," for column in columns)
     for tool in TOOLS:
-        if re.match(tool.header, header) and re.match(tool.file_name, file_name, re.IGNORECASE):
-            units = [find_unit(tool.units.get(column.name.lower(), "")) for column in columns]
-            return tool, [c.in_unit(unit) if unit else c for c, unit in zip(columns, units, strict=True)]
+        if re.match(tool.header, header) and re.match(tool.file_name, file_name.lower()):
+            for pattern, symbol in tool.units.items():
+                if unit := find_unit(symbol):
+                    columns = [c.in_unit(unit) if c.matches(pattern) else c for c in columns]
+            return tool, columns
     return None, columns

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING
 from ecomobifog.results.samples import Sample
 
 if TYPE_CHECKING:
-    from ecomobifog.tables.answers import TableAnswers
-    from ecomobifog.tables.source import TableSource
+    from ecomobifog.tables.answers import TableAnswers, TableSource
 
 
 def read_bench_log(
@@ -25,6 +24,8 @@ def read_bench_log(
     time_unit: str | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
+    channel: str | None = None,
+    each_row: str | None = None,
 ) -> list[Sample]:
     """Raises InputError with the line and the fix. A bad row is a gap.
 
@@ -42,6 +43,8 @@ def read_bench_log(
         zone=zone,
         date_order=date_order,
         decimal=decimal,
+        channel=channel,
+        each_row=each_row,
     )
     return samples_and_source(path, answers, volts, offset_s)[0]
 

@@ -32,7 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     log.add_argument(
         "--measured",
         action=argparse.BooleanOptionalAction,
-        help="whether its figures come from a meter (default: yes, unless its tool may model them)",
+        help="whether its figures come from a meter (default: yes, unless the file suggests a model)",
     )
     for key, meaning in QUESTIONS.items():
         log.add_argument(_flag(key), help=meaning)
@@ -45,7 +45,8 @@ def main(args: argparse.Namespace) -> int:
     elif result["watts"] is None:
         show(f"The power is unknown: {result['note']}")
     else:
-        label = f"measured by {result['source']}" if result["measured"] else "not measured"
+        unmeasured = "modelled, not measured" if args.log else "not measured"
+        label = f"measured by {result['source']}" if result["measured"] else unmeasured
         gaps = f"; gaps of {result['gaps_s']:.3g} s are left out" if result["gaps_s"] else ""
         show(f"Mean {format_quantity(result['watts'], 'W')} over {result['seconds']:.3g} s, {label}{gaps}")
     return 0

@@ -99,9 +99,62 @@ def test_a_bad_row_is_left_out_and_told(read, bad):
         ("time,rate_bps\n2025-11-02 01:59:59 CDT,1\n2025-11-02 01:00:00 CST,2", "set `zone`"),
         ("1.5\n2.5\n", "one column"),
         ('{"intervals": [], "error": "unable to connect"}', "unable to connect"),
-        ('{"intervals": [{"sum": {}, "sum_bidir_reverse": {}}]}', "choose the direction"),
+        ("time,rate_bps\n45000.5,1\n45000.50001,2\n", '"days" for a spreadsheet'),
     ],
 )
 def test_a_doubtful_trace_is_refused_with_the_fix(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+def iperf_text(*lines):
+    rows = (line.format(span) for span in ("  0.00-2.00 ", "  2.00-4.00 ") for line in lines)
+    rates = iter(["1.50", "3.00"])
+    return "".join(f"{row.replace('RATE', next(rates)) if 'RATE' in row else row}\n" for row in rows)
+
+
+ONE_STREAM = "[  5] {}  sec   366 KBytes  RATE Mbits/sec    0   1.12 MBytes"
+OTHER = "[  7] {}  sec   366 KBytes  9.00 Mbits/sec"
+TOTALS = "- - - -\n[  5]   0.00-4.00   sec  1.07 MBytes  2.25 Mbits/sec    0             sender\n"
+WHOLE = json.dumps({"start": {}, "intervals": INTERVALS, "end": {}}, indent=1) + "\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "warning: some text\n" + WHOLE + "iperf3: interrupt - the client has terminated\n",
+        WHOLE * 2,
+        WHOLE.replace('"omitted": false', '"omitted": false, "lost_percent": -nan'),
+        json.dumps({"intervals": [INTERVALS[0], interval(1.9999, 2, 1.5e6), INTERVALS[2]]}),
+        iperf_text(ONE_STREAM) + TOTALS,
+        iperf_text("Mon Mar 31 12:00:00 2025 title:  " + ONE_STREAM),
+        iperf_text(OTHER, OTHER, ONE_STREAM.replace("  5]", "SUM]")) + TOTALS,
+        iperf_text(OTHER + "  (omitted)") + iperf_text(ONE_STREAM),
+        iperf_text(ONE_STREAM) + "Server output:\n" + iperf_text(OTHER) + "iperf Done.\n",
+    ],
+)
+def test_iperf3s_output_is_read_among_whatever_else_it_printed(read, text):
+    assert read(text).points == [(0, 1.5e6), (2, 3e6)]
+
+
+def test_iperf3s_bytes_have_binary_prefixes(read):
+    assert read(iperf_text(ONE_STREAM.replace("Mbits", "KBytes"))).points == [(0, 12288), (2, 24576)]
+
+
+@pytest.mark.parametrize(
+    ("text", "key", "answer"),
+    [
+        (iperf_text(OTHER) + TOTALS + iperf_text(ONE_STREAM), "channel", "2"),
+        (iperf_text(OTHER.replace("]", "][TX-C]"), ONE_STREAM.replace("]", "][RX-C]")), "column", "RX"),
+        (
+            json.dumps({"intervals": [each | {"sum_bidir_reverse": each["sum"]} for each in INTERVALS]}),
+            "column",
+            "sum_bidir_reverse",
+        ),
+        ("time,link,rate_mbps\n0,up,9\n0,down,1.5\n2,up,9\n2,down,3\n", "channel", "down"),
+    ],
+)
+def test_several_tests_directions_or_links_in_one_file_are_a_question(read, text, key, answer):
+    with pytest.raises(InputError, match=f"set `{key}`"):
+        read(text)
+    assert read(text, **{key: answer}).points == [(0, 1.5e6), (2, 3e6)]
