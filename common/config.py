@@ -1,6 +1,7 @@
 """Read a user's TOML file, however it was saved, with errors that name the file, the key and the cause."""
 
 import codecs
+import re
 import tomllib
 import unicodedata
 from collections.abc import Collection, Mapping
@@ -11,7 +12,13 @@ from ecomobifog.common.errors import MAX_NAME_LENGTH, InputError, nearest
 from ecomobifog.common.units import Kind, parse_quantity
 
 MAX_FILE_BYTES = 8 * 2**20
-
+# tomllib's time and memory grow with the square of a dotted key's length.
+MAX_KEY_PARTS = 16
+_TEXT_OR_COMMENT = re.compile(
+    r'(?s)"{3}(?:[^"\\]|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?'
+    r"|'{3}(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*'?|#[^\n]*"
+)
+_LONG_KEY = re.compile(rf"(?:\.[\w \t-]++){{{MAX_KEY_PARTS}}}")
 
 _T = TypeVar("_T")
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
@@ -52,10 +59,13 @@ def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
 
 
 def read_toml(path: Path) -> "Table":
+    text = read_text(path)
+    bare = _TEXT_OR_COMMENT.sub(lambda found: "x" + "\n" * found[0].count("\n"), text)
+    if found := _LONG_KEY.search(bare):
+        line = bare.count("\n", 0, found.start()) + 1
+        raise InputError(f"{path}: line {line} has a key of over {MAX_KEY_PARTS} parts; shorten it")
     try:
-        return Table(tomllib.loads(read_text(path)), str(path))
-    except InputError:
-        raise
+        return Table(tomllib.loads(text), str(path))
     except ValueError as error:
         hint = "a key or name is repeated" if "overwrite" in str(error) or "twice" in str(error) else ""
         hint = hint or 'text and quantities need straight quotes, like "300 ms"'
