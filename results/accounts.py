@@ -71,7 +71,7 @@ def account_energy(
     energy, flags = dict(_modelled(run, inside, end_s - start_s)), []
     for node, samples in power.samples(run).items():
         meter = power.meters[node]
-        energy[node, Basis(meter.source, "host")], problems = _metered(run, samples, meter, window)
+        energy[node, Basis(meter.source, meter.scope)], problems = _metered(run, samples, meter, window)
         flags += [Flag(node, problem) for problem in problems]
     return EnergyAccount(run=run, start_s=start_s, end_s=end_s, energy=energy, meter_flags=flags)
 

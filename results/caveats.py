@@ -24,7 +24,10 @@ def caveats(runs: Sequence[RunSummary], meters: Mapping[str, MeterRecord], flags
     sources += [("the links", link.sources) for run in runs for link in run.link_power]
     dropped = sum((Counter(run.messages_dropped) for run in runs), Counter[str]())
     listed = {
-        "Simulated meters, whose watts are made up": [name for name, m in meters.items() if not m.measured],
+        "Simulated meters, whose watts are made up": [
+            n for n, m in meters.items() if m.source == "simulated"
+        ],
+        "Logs of another tool's model, not of a meter": [n for n, m in meters.items() if m.scope == "log"],
         "Emulated devices, not real ones": [name for name, node in nodes if node.emulated],
         "Power figures assumed, not calibrated": [name for name, s in sources if "assumed" in s.values()],
         "Power figures published for other devices": [

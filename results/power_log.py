@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from ecomobifog.results.reader import Recorded
 from ecomobifog.results.samples import Sample
-from ecomobifog.results.schema.nodes import MeterRecord
+from ecomobifog.results.schema.nodes import BENCH_LOG, MeterRecord
 
 # Samples are asked for from a little earlier than needed, as two runs align a node's clock apart.
 OVERLAP_S = 1.0
@@ -36,7 +36,7 @@ class PowerLog:
         self._bench[node] = samples
         resolution_s = statistics.median(sample.end_s - sample.start_s for sample in samples)
         self.meters[node] = MeterRecord(
-            name="bench log", covers=covers, resolution_s=resolution_s, measured=measured
+            name=BENCH_LOG, covers=covers, resolution_s=resolution_s, measured=measured
         )
 
     def source(self, node: str) -> str:

@@ -47,8 +47,8 @@ def main(args: argparse.Namespace) -> int:
     else:
         unmeasured = "modelled, not measured" if args.log else "not measured"
         label = f"measured by {result['source']}" if result["measured"] else unmeasured
-        gaps = f"; gaps of {result['gaps_s']:.3g} s are left out" if result["gaps_s"] else ""
-        show(f"Mean {format_quantity(result['watts'], 'W')} over {result['seconds']:.3g} s, {label}{gaps}")
+        gaps = f"; gaps of {_span(result['gaps_s'])} are left out" if result["gaps_s"] else ""
+        show(f"Mean {format_quantity(result['watts'], 'W')} over {_span(result['seconds'])}, {label}{gaps}")
     return 0
 
 
@@ -68,6 +68,10 @@ def _from_log(args: argparse.Namespace) -> dict[str, Any]:
         "end_s": None if source.unanswered else samples[-1].end_s,
         "read": dataclasses.asdict(source),
     }
+
+
+def _span(span_s: float) -> str:
+    return f"{span_s:.3g} s" if span_s < 100 else f"{span_s:.0f} s"
 
 
 def _flag(key: str) -> str:

@@ -6,7 +6,8 @@ from typing import Literal
 from ecomobifog.common.typed import OMIT_DEFAULT
 from ecomobifog.testbed.power import NodePower
 
-MeterSource = Literal["measured", "simulated"]
+MeterSource = Literal["measured", "simulated", "modelled"]
+BENCH_LOG = "bench log"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +35,12 @@ class MeterRecord:
 
     @property
     def source(self) -> MeterSource:
-        return "measured" if self.measured else "simulated"
+        return "measured" if self.measured else "modelled" if self.name == BENCH_LOG else "simulated"
+
+    @property
+    def scope(self) -> str:
+        """Another tool's model is kept apart from our own model of the host."""
+        return "log" if self.source == "modelled" else "host"
 
 
 @dataclass(frozen=True, kw_only=True)

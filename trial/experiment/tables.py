@@ -8,7 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from ecomobifog.common.paths import write_whole
-from ecomobifog.results.accounts import SHARE, Basis
+from ecomobifog.results.accounts import SHARE, WHOLE_HOST, Basis
 from ecomobifog.results.samples import Sample
 from ecomobifog.results.writer import COLUMNS, cell
 from ecomobifog.trial.experiment.accounts import COUNTS, Account
@@ -78,11 +78,11 @@ def _typed(text: str, column: str) -> object:
 
 def _run_row(each: Account, results: Results) -> Row:
     run, mobile = each.run, each.run.mobile
-    source = results.power.source(mobile) if mobile in results.power.meters else None
+    meter = results.power.meters.get(mobile)
     energies = {
         "modelled": each.total(SHARE, list(run.nodes)),
         "mobile_modelled": each.total(SHARE, [mobile]),
-        "mobile_metered": each.total(Basis(source or "", "host"), [mobile]),
+        "mobile_metered": each.total(Basis(meter.source, meter.scope) if meter else Basis("", ""), [mobile]),
     }
     errors_s = [node.clock_error_s for node in run.nodes.values() if node.clock_error_s is not None]
     return {
@@ -99,7 +99,7 @@ def _run_row(each: Account, results: Results) -> Row:
             for name, energy in energies.items()
             for part, joules in (("gross", energy.gross_j), ("above_idle", energy.above_idle_j))
         },
-        "mobile_metered_source": source,
+        "mobile_metered_source": meter and meter.source,
         "replans": run.summary.replans,
         "retunes": run.summary.retunes,
         "clock_error_s": max(errors_s, default=None),
@@ -117,7 +117,7 @@ def _node_rows(each: Account, results: Results) -> Iterator[Row]:
             "node": node,
             "energy_source": basis.source,
             "scope": basis.scope,
-            "meter": None if basis.source == "modelled" else results.power.meters[node].name,
+            "meter": None if basis in (SHARE, WHOLE_HOST) else results.power.meters[node].name,
             "gross_j_per_frame": energy.gross_j,
             "above_idle_j_per_frame": energy.above_idle_j,
             "idle_w": energy.idle_w,

@@ -78,7 +78,7 @@ def savings(canvas: Canvas, name: str, comparison: Comparison) -> None:
 
 def predictions(canvas: Canvas, name: str, results: Results) -> None:
     """A point for each run: its frame time, and each meter against the model of that whole host."""
-    sources = {node: results.power.source(node) for node in results.power.meters}
+    sources = {node: meter.source for node, meter in results.power.meters.items() if meter.scope == "host"}
 
     def host_j(each: Account, node: str) -> tuple[float | None, ...]:
         return tuple(

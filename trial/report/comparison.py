@@ -148,7 +148,7 @@ def compare(results: Results) -> list[Comparison]:
 def _measures(results: Results, case: Case) -> tuple[list[Metric], list[Metric]]:
     mobile, nodes, power = results.accounts[0].run.mobile, tuple(results.nodes()), results.power
     metered = {
-        node: Metric(node, Basis(power.source(node), "host"), (node,))
+        node: Metric(node, Basis(power.source(node), power.meters[node].scope), (node,))
         for node in nodes
         if node in power.meters
     }

@@ -58,7 +58,7 @@ def write_page(results: Results, path: Path, pdf: bool) -> None:
         cases=cases,
         caveats=report_caveats(results),
         predictions=predictions,
-        meter_sources=sorted({power.source(node) for node in power.meters}),
+        meter_sources=sorted({power.source(node) for node in power.meters} - {"modelled"}),
     )
     write_whole(path, page)
 

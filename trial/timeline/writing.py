@@ -46,7 +46,7 @@ def write_trace(path: Path) -> WrittenTrace:
                     for start_s, stop_s, energy_j, flags in Folder(path).bench_samples(node)
                     if start_s - origin_unix_s < end_s
                 )
-                power.add(node, "measured" if log.measured else "simulated", "bench log", samples)
+                power.add(node, "measured" if log.measured else "modelled", "bench log", samples)
             power.finish(end_s)
             runs = [entry.run for entry in entries if entry.title]
             notes = list(_notes(runs, power.sources, unstarted, trace.backward_flows))
@@ -106,7 +106,7 @@ def _notes(runs: Sequence[Recorded], sources: set[str], unstarted: int, backward
     if "measured" not in sources:
         yield "No power here was measured."
     if "simulated" in sources:
-        yield "A counter of simulated power comes from a simulated meter or an estimate."
+        yield "A counter of simulated power comes from a simulated meter."
     if any(run.summary.accounting == 1 for run in runs):
         yield (
             "An earlier release stored these results. Their modelled power covers only finished tries: "

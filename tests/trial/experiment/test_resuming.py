@@ -66,7 +66,12 @@ def test_a_log_of_modelled_power_is_labelled_so_and_the_manifest_says_how_it_was
     manifest = json.loads((finished.path / "manifest.json").read_text())
     assert "'power' in mW" in manifest["bench_logs"]["pi"]["read"]
     (source,) = (each for each in manifest["energy_sources"] if each["by"] == "bench log")
-    assert source["energy_source"] != "measured"
+    assert source["energy_source"] == "modelled"
+    assert set(pandas.read_csv(finished.path / "runs.csv").mobile_metered_source) == {"modelled"}
+    nodes = pandas.read_csv(finished.path / "nodes.csv").query("node == 'pi'")
+    assert set(nodes.energy_source) == {"modelled"}
+    assert set(nodes.query("scope == 'log'").meter) == {"bench log"}
+    assert set(nodes.scope) == {"share", "host", "log"}
 
 
 @pytest.mark.parametrize(("said", "measured"), [({}, False), ({"measured": True}, True)])
