@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 from ecomobifog.common.units import parse_quantity
 from ecomobifog.tables.answers import Question
 
-Quantity = Literal["time", "power", "current", "voltage", "energy", "rate"]
+Quantity = Literal["time", "power", "current", "voltage", "energy", "rate", "ratio"]
 
 
 class Unit(NamedTuple):
@@ -50,10 +50,10 @@ _UNITS |= {word + plural: _UNITS[unit] for word, unit in _WORDS.items() for plur
 _UNITS |= {"msec": _UNITS["ms"], "usec": _UNITS["us"], "milliseconds": _UNITS["ms"]}
 # These are units only in a column that is named as a time: "current_min" is none.
 _LONG_TIMES = {"min": Unit("min", "time", 60), "h": Unit("h", "time", 3600)}
-_TIME_NAME = re.compile(r"time|date|epoch|unix|elapsed|changed|^ts?$|^[mun]?sec(ond)?s?$")
+_TIME_NAME = re.compile(r"time|date|zeit|datum|epoch|unix|elapsed|changed|^ts?$|^[mun]?sec(ond)?s?$")
 _RATE_NAME = re.compile(r"rate|bandwidth|throughput|bps|bit/s", re.IGNORECASE)
-_NAMED: dict[str, Quantity] = {name: name for name in ("power", "current", "voltage", "energy")}
-_NAMED |= dict.fromkeys(("apower", "pwr", "p"), "power")
+_NAMED: dict[Quantity, str] = {"power": "power|pwr|^p$", "current": "current", "voltage": "voltage"}
+_NAMED["energy"] = "energy"
 # Instruments that speak SCPI log an overload as 9.9e37.
 OVERLOAD = 1e30
 _NO_READING = re.compile(r"-*|#.*|\[?n/?a\]?|nan|null|none|ol|inf|overload|unavailable|unknown")
@@ -94,7 +94,7 @@ def read_column(place: int, cell: str) -> TableColumn:
         return column._replace(quantity="rate")
     if any(map(_TIME_NAME.search, words)):
         return column._replace(quantity="time", unit=_LONG_TIMES.get(words[-1]))
-    return column._replace(quantity=next((_NAMED[name] for name in _NAMED if name in words), None))
+    return column._replace(quantity=next((q for q in _NAMED if re.search(_NAMED[q], name.lower())), None))
 
 
 def _rate_unit(text: str) -> Unit | None:

@@ -17,10 +17,10 @@ MAX_PREAMBLE_LINES, EXAMPLE_ROWS = 100, 200
 # Semicolons come first, since those files have decimal commas. A space stands for any run of blanks.
 DELIMITERS = ";\t,| "
 _NUMBER = re.compile(r"['\s]*(np\.\w+\()?[-+−]?[.,]?\d")
-_DATE = re.compile(r"\w[-/. ]+\w+[-/., ]+\d\d|^20\d{6}$")
+_DATE = re.compile(r"\w([-/. ]) ?\w+,?\1 ?\d|^20\d{6}$")
 _EXAMPLE_UNITS: dict[Quantity | None, str] = {"rate": "Mbit/s", "current": "mA", "energy": "Wh"}
 # These have the unit of a reading or of a time, but are read only if the user names them.
-_ASIDE = r"(.*[\W_])?(m(in|ax)(imum)?|peak|limit|factor|apparent|reactive|returned|shunt)([\W_].*)?"
+_ASIDE = r".*(limit|factor(?!y)|apparent|reactive|returned|shunt|(?<![a-z])(min(?![eiu])|minimum|max|peak)).*"
 _SPAN = r".*(duration|interval|latency|delay|rtt).*"
 _CHANNEL = r"_?(ch|channel|rail|sensor|entity|device|meter|host|node|field|metric|run)[ _]?(id|name)?|index"
 
@@ -72,11 +72,12 @@ class TableHeader:
             return [self.named(name, "time_column") for name in answer.split(" + ")]
         times = sorted((c for c in self.columns if c.quantity == "time"), key=lambda c: c.matches(_SPAN))
         time, *others = [self.named(answer, "time_column")] if answer else times
-        for pair in pairwise(self.columns):
-            for date, clock in (pair, pair[::-1]) if time in pair else ():
-                is_date = any(map(_DATE.search, self.cells(date))) and not self.has_stamps(date)
-                if is_date and not clock.unit and self.has_stamps(date, clock):
-                    return [date, clock]
+        dated = [c for c in self.columns if mode([bool(_DATE.search(cell)) for cell in self.cells(c)] or [0])]
+        for pair in (pair for pair in pairwise(self.columns) if time in pair):
+            date, clock = pair if pair[0] in dated else pair[::-1]
+            is_clock = clock not in dated and clock.quantity in (None, "time") and not clock.unit
+            if date in dated and is_clock and self.has_stamps(date, clock) and not self.has_stamps(date):
+                return [date, clock]
         return others[:1] if others and time.matches("date") and not self.has_stamps(time) else [time]
 
     def readings(self, quantities: Sequence[Quantity]) -> list[TableColumn]:
@@ -87,7 +88,8 @@ class TableHeader:
         groups = [[c for c in usable if c.matches(name) and c.quantity in quantities] for name in preferred]
         groups += [[column for column in usable if column.quantity == each] for each in quantities]
         best = next(filter(None, groups), numeric)
-        return [column for column in best if column.unit] or best
+        # Much else is called a rate, and a voltage is of use only with its unit.
+        return [c for c in best if c.unit or c.quantity not in ("rate", "voltage")] or best
 
     def value_column(self, quantities: Sequence[Quantity], name: str | None, unit: str | None) -> TableColumn:
         found = [self.named(name, "column")] if name else self.readings(quantities)
@@ -95,17 +97,26 @@ class TableHeader:
             raise Question("choose the column to read", "column", one_of(found or self.columns))
         return self.with_unit(found[0], quantities, unit, "unit")
 
-    def labels_channels(self, column: TableColumn, answer: str | None) -> bool:
-        """Whether it says which series a row belongs to: by its name, or by labels that take turns."""
-        labels = self.cells(column)
-        counts, is_text = Counter(labels), not any(map(_NUMBER.match, labels))
-        # A column of numbers that seldom repeat counts the rows, or holds readings.
-        if column.quantity or 2 * max(counts[""], 0 if is_text else len(counts)) > len(labels):
-            return False
-        turns = sum(a == c != b for a, b, c in zip(labels, labels[1:], labels[len(counts) :], strict=False))
-        runs = {label for label, following in pairwise(labels) if label == following}
-        recurs = any(label == answer or (n > 2 and label not in runs) for label, n in counts.items() if label)
-        return column.matches(_CHANNEL) or 2 * turns >= max(1, len(labels)) or (is_text and recurs)
+    def channel_columns(self, read: Sequence[TableColumn], answer: str | None) -> list[TableColumn]:
+        """Those that say which series a row belongs to: by their names, or by labels that take turns."""
+        found: list[TableColumn] = []
+        others = [c for c in self.columns if not c.quantity and all(c.place != each.place for each in read)]
+        for column in sorted(others, key=lambda column: not column.matches(_CHANNEL)):
+            labels = self.cells(column)
+            counts, is_text = Counter(labels), not all(map(_NUMBER.match, labels))
+            # Numbers that seldom repeat count the rows, or are readings.
+            if 2 * max(counts[""], 0 if is_text else len(counts)) > len(labels):
+                continue
+            later = labels[len(counts) :]
+            turns = sum(a == c != b for a, b, c in zip(labels, labels[1:], later, strict=False))
+            runs = {label for label, following in pairwise(labels) if label == following}
+            recurs = any(text == answer or (n > 2 and text not in runs) for text, n in counts.items() if text)
+            is_label = 2 * turns >= len(labels) or (recurs and not any(map(_NUMBER.match, labels)))
+            # A column that only follows an earlier one, as a GPU's temperature does, tells no rows apart.
+            splits = len(set(self.cells(*found, column))) >= 2 * len(set(self.cells(*found)))
+            if column.matches(_CHANNEL) or (is_label and (splits or answer in counts)):
+                found.append(column)
+        return found
 
     def with_unit(
         self, column: TableColumn, quantities: Sequence[Quantity], answer: str | None, key: str
@@ -158,7 +169,7 @@ def _unwritten(head: list[str]) -> TableHeader:
         if _is_row(line, delimiter):
             rows = _examples(head[number:], delimiter)
             width = mode(max(i + 1 for i, cell in enumerate(row) if cell) for row in rows)
-            times = [place for place, cell in enumerate(rows[-1]) if find_stamp(cell)] or [0]
+            times = [at for at, cell in enumerate(rows[-1]) if _DATE.search(cell) or find_stamp(cell)] or [0]
             columns = [TableColumn(at, str(at + 1), "time" if at in times else None) for at in range(width)]
             return TableHeader(delimiter, number, columns, rows, is_written=False)
     raise ValueError("has no header and no rows of numbers; is it the right file?")

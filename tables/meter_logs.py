@@ -10,7 +10,7 @@ import numpy as np
 
 from ecomobifog.tables import series
 from ecomobifog.tables.answers import INSTANT, SINCE_LAST, UNTIL_NEXT, Question, TableAnswers, TableSource
-from ecomobifog.tables.cells import Quantity, TableColumn
+from ecomobifog.tables.cells import Quantity, TableColumn, Unit
 from ecomobifog.tables.energy import Stretch, integrate
 from ecomobifog.tables.header import one_of
 from ecomobifog.tables.reader import TableReader
@@ -21,7 +21,7 @@ READINGS: tuple[Quantity, ...] = ("power", "current", "energy")
 # A channel is live if it reads over this share of the one that is read.
 LIVE_SHARE = 0.05
 LOWEST_MAINS_V = 90
-_POWER_FACTOR = r"(pf|power.?factor|cos.?(phi|φ))\b.*"
+_POWER_FACTOR = r"(pf|(power.?)?factor|cos.?(phi|φ))\b.*"
 _ESTIMATE = re.compile(r"estimat|predict|simulat|model|\btdp", re.IGNORECASE)
 
 
@@ -46,6 +46,8 @@ def read_meter_log(
         table.choose_time(relative)
         is_current, is_energy = values[0].quantity == "current", values[0].quantity == "energy"
         terms = [[value, *(_factors(table, value, volts) if is_current else ())] for value in values]
+        if is_energy and not each_row and values[0].matches(".*(interval|period|delta).*"):
+            raise Question("the energy is for an interval", "each_row", f'"{SINCE_LAST}" or "{UNTIL_NEXT}"')
         rows = series.in_order(_summed(table, terms, volts if is_current and volts else 1), table.reject)
         is_counter = is_energy and each_row in (None, INSTANT)
         merged = series.one_for_each_time(rows, bool(table.answers.channel), add=is_energy and not is_counter)
@@ -66,7 +68,10 @@ def read_meter_log(
 
 def _summed(table: TableReader, terms: list[list[TableColumn]], volts: float) -> Iterator[series.Floats]:
     """The sum of each term's product. A channel that the user did not choose must be the only live one."""
-    channels = terms[0][:1] + ([] if table.answers.column else table.header.readings(READINGS)[1:])
+    channels = terms[0][:1]
+    if not table.answers.column:
+        amps = [c for c in table.header.columns if c.quantity == "current" and c.unit]
+        channels += table.header.readings(READINGS)[1:] + amps * (channels[0].quantity == "power")
     tool, is_energy = table.header.tool, channels[0].quantity == "energy"
     ages = [c for c in table.header.columns if is_energy and tool and tool.age and c.matches(tool.age)]
     columns = list(dict.fromkeys([*channels, *ages, *(column for term in terms for column in term)]))
@@ -78,7 +83,9 @@ def _summed(table: TableReader, terms: list[list[TableColumn]], volts: float) ->
         if ages and len(block):
             yield np.array([[block[0, series.LINE], block[0, series.TIME] - numbers[ages.pop()][0], 0]])
         yield np.column_stack([block[:, : series.VALUE], volts * total])
-    if (abs(totals[1:]) > LIVE_SHARE * abs(totals[:1])).any():
+    # Amps beside watts count too: no rail runs at a twentieth of a volt.
+    shares = [LIVE_SHARE if c.quantity == channels[0].quantity else 1 / LIVE_SHARE for c in channels[1:]]
+    if (abs(totals[1:]) > np.array(shares) * abs(totals[0])).any():
         raise Question(f"{channels[0].name!r} is not the only live channel", "column", one_of(channels))
 
 
@@ -95,8 +102,8 @@ def _factors(table: TableReader, current: TableColumn, volts: float | None) -> l
         voltage = [voltage[0].in_unit(unit)]
         volts = table.usual(voltage[0]) * unit.scale
     factors = [column for column in header.columns if column.matches(_POWER_FACTOR)]
-    if len(factors) == 1 and abs(table.usual(factors[0])) <= 1:
-        return voltage + factors
+    if len(factors) == 1:
+        return [*voltage, factors[0].in_unit(Unit("", "ratio", 0.01 if table.usual(factors[0]) > 1 else 1))]
     if factors or (volts >= LOWEST_MAINS_V and not table.answers.column):
         choices = f"a column of real power or energy, or to {current.name!r} if the supply is DC"
         raise Question("on AC, volts times amps is more than the power", "column", choices)

@@ -41,10 +41,9 @@ class TableReader:
         self.answers = dataclasses.replace(answers, **{k: getattr(answers, k) or v for k, v in known.items()})
         self._delimiter, self._width = header.delimiter, len(header.columns)
         self._decimal = answers.decimal or cells.evident_decimal(itertools.chain(*header.examples))
-        self._channel = None if self.answers.channel == ALL_ROWS else self.answers.channel
-        candidates = [] if self.answers.channel == ALL_ROWS else header.columns
-        self._labelled_by = [column for column in candidates if header.labels_channels(column, self._channel)]
-        self._is_filtered, self._repeats = bool(self._labelled_by or self._channel), ("", 0)
+        self._channel = None if self.answers.channel == ALL_ROWS else self.answers.channel or None
+        self._labelled_by: Sequence[TableColumn] = ()
+        self._is_filtered, self._repeats = False, ("", 0)
         # For each label so far, whether its rows are read.
         self._labels: dict[str, bool] = {}
         self._times: Sequence[TableColumn] = ()
@@ -84,6 +83,9 @@ class TableReader:
     def rows(self, columns: Sequence[TableColumn]) -> Iterator[Floats]:
         """Each row holds its line number, its time and each column's value, in SI units or NaN."""
         self._columns, line, count = columns, self._first_line, 0
+        if self.answers.channel != ALL_ROWS:
+            self._labelled_by = self.header.channel_columns([*self._times, *columns], self._channel)
+            self._is_filtered = bool(self._labelled_by or self._channel)
         scales = [column.unit.scale if column.unit else 1.0 for column in (self._times[0], *columns)]
         scales[0] = 1.0 if self._dates else scales[0]
         for text in itertools.chain(["\n".join([*self._head, ""])], self._blocks):
@@ -182,9 +184,9 @@ class TableReader:
         """Where no column labels the rows, their order within each time does."""
         self._repeats = stamp, self._repeats[1] + 1 if stamp == self._repeats[0] else 1
         labels = [column.cell(texts) for column in self._labelled_by] or [str(self._repeats[1])]
-        is_chosen = any(labels) and (not self._channel or set(self._channel.split(" & ")) <= set(labels))
-        self._labels[" & ".join(labels)] = is_chosen
-        return is_chosen
+        label = " & ".join(labels)
+        self._labels[label] = any(labels) and self._channel in (None, label, *labels)
+        return self._labels[label]
 
     def _number(self, cell: str, column: TableColumn) -> float:
         return cells.read_number(cell, column, self._decimal, comma_is_likely=self._delimiter == ";")

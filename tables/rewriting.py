@@ -30,8 +30,9 @@ def as_table(first: str, rest: Iterator[str], answers: TableAnswers) -> Iterator
     if next(rest, ""):
         raise ValueError("is too long for iperf3's output; is it the right file?")
     if not (intervals := list(_from_json(text) if is_json else _from_text(text))):
-        said = "".join(re.findall(r'"error"(?:,\s*"data")?:\s*(".{1,100}?")', text)[:1]) or "no error"
-        raise ValueError(f"has no intervals of iperf3, and reports {said}; save a whole test")
+        said = re.search(r'"error"(?:,\s*"data")?:\s*(".{1,100}?")', text)
+        cause = f"it says {said[1]}" if said else "it may be cut short, or not valid JSON"
+        raise ValueError(f"has no intervals of iperf3 ({cause}); save a whole test")
     return _iperf3(intervals, answers.column)
 
 

@@ -102,6 +102,30 @@ ASKED = {
         (3, 8.5),
     ),
     "an unused first channel": (table(MONSOON, "{n},0.0001,600,4,5,"), "column", "USB(mA)", (3, 8)),
+    "power on an unused channel": (
+        table("time_s,Main Power (mW),USB Current (mA),USB Voltage (V)", "{n},0.0002,600,5"),
+        "column",
+        "3",
+        (3, 8),
+    ),
+    "a total with no unit beside a part": (
+        table("time_s,TotalPower,CPU Power (W)", "{n},9,3"),
+        "column",
+        "3",
+        (3, 8),
+    ),
+    "a rising energy for each interval": (
+        listed("time_s,Interval energy (J)", "0,1", "1,2", "2,4"),
+        "each_row",
+        "since-last",
+        (3, 2),
+    ),
+    "labels beside readings that follow them": (
+        table("time_s,index,power_w,heat", "{n},0,30,70", "{n},1,3,30", count=150) + "150,1,3,31\n",
+        "channel",
+        "1",
+        (3, 150),
+    ),
     "two live channels": (table(MONSOON, "{n},500,200,4,5,"), "column", "Main(mA) + USB(mA)", (3, 8)),
     "another channel's voltage": (
         table("Time(ms),USB(mA),Main Voltage(V),", "{n},600,4,"),
@@ -175,6 +199,7 @@ def test_a_doubt_is_a_question_whose_answer_gives_the_right_figure(read, case):
 
 CLEAR = {
     "a power factor": (table("time_s,Voltage (V),Current (A),Power Factor", "{n},120,0.05,0.5"), (3, 8)),
+    "a power factor in percent": (table("time_s,U (V),I (A),PF (%)", "{n},120,0.05,50"), (3, 8)),
     "limits and peaks": (table("time_s,power.draw [W],power.limit [W],Max Power (W)", "{n},3,9,9"), (3, 8)),
     "a power mode": (table("time_s,power_mode,voltage_v,current_a", "{n},eco,6,0.5"), (3, 8)),
     "a Monsoon with one live channel": (table(MONSOON, "{n},750,0.002,4,5,"), (3, 8)),
@@ -269,6 +294,7 @@ def test_a_shellys_row_covers_the_period_after_it_and_a_missing_row_is_a_gap(tmp
     ("header", "row", "answers", "measured"),
     [
         (CARBON, "2025-03-31T10:00:0{n},p,one,e,{n},0,3,0.00{n},os", {"column": "cpu_power"}, False),
+        ("CPU Power,Date,CPU Utilization", "3,2025-03-31 10:00:0{n},1.0E-01", {}, False),
         ("time_s,Estimated power (W)", "{n},3", {}, False),
         ("time_s,power_w,CO2_emissions(kg)", "{n},3,0", {}, False),
         ("time_s,power_w,model_power_w,gpu_model", "{n},3,4,x", {"column": "power_w"}, True),
