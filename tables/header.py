@@ -169,7 +169,7 @@ def _unwritten(head: list[str]) -> TableHeader:
         if _is_row(line, delimiter):
             rows = _examples(head[number:], delimiter)
             width = mode(max(i + 1 for i, cell in enumerate(row) if cell) for row in rows)
-            times = [at for at, cell in enumerate(rows[-1]) if _DATE.search(cell) or find_stamp(cell)] or [0]
+            times = [at for at, c in enumerate(rows[-1][:width]) if _DATE.search(c) or find_stamp(c)] or [0]
             columns = [TableColumn(at, str(at + 1), "time" if at in times else None) for at in range(width)]
             return TableHeader(delimiter, number, columns, rows, is_written=False)
     raise ValueError("has no header and no rows of numbers; is it the right file?")

@@ -14,7 +14,8 @@ _TEGRASTATS = re.compile(r"^(.{0,80}?)RAM \d+/\d+MB \(lfb ", re.MULTILINE)
 # The present power, and then its mean since the start. JetPack 4 leaves out the unit.
 _RAIL = re.compile(r"\b([A-Z]\w*) (\d+)(?:mW|/\d+(?!\S))")
 _IPERF_JSON = re.compile(r'\A\s*\{|^\{\s*"(start|event)"', re.MULTILINE)
-_IPERF_TEXT = re.compile(r"\](?:\[(\w\w)-\w\])? +([\d.]+)- *([\d.]+) +sec .*? ([\d.]+) (\w?)(bit|Byte)s/(.*)")
+_FIGURE = r"(\d+(?:\.\d+)?)"
+_IPERF_TEXT = re.compile(rf"\](?:\[(..)-.\])? +{_FIGURE}- *{_FIGURE} +sec .*? {_FIGURE} (.?)(bit|Byte)s/(.*)")
 
 # A direction, a start and an end in seconds, and the bit/s as text.
 Interval = tuple[str, float, float, str]

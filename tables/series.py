@@ -23,7 +23,7 @@ def in_order(blocks: Iterable[Floats], reject: Callable[[Floats, str], None]) ->
         if not len(timed):
             continue
         if not jitter_s:
-            steps_s = np.diff(rows[timed, TIME], prepend=rows[timed[0], TIME] - JITTER_S / JITTER_STEPS)
+            steps_s = np.append(np.diff(rows[timed, TIME]), JITTER_S / JITTER_STEPS)
             jitter_s = max(JITTER_S, JITTER_STEPS * float(np.median(steps_s[steps_s > 0])))
         strays = timed[_strays(np.append(latest_s, rows[timed, TIME]), jitter_s)[len(latest_s) :]]
         # A row is judged by its neighbours, so the last two wait for the next block.

@@ -17,7 +17,7 @@ from ecomobifog.tables.text import opened
 MAHIMAHI_PACKET_BITS = 1500 * 8
 LONGEST_MAHIMAHI_S = 10**6
 # Unix time, ms from the start, latitude, longitude, bytes, and the ms that they took.
-_GHENT = re.compile(r"\d{10,} \d+ -?\d\d?(\.\d*)? -?1?\d\d?(\.\d*)? \d+ \d+")
+_GHENT = re.compile(r"\d{10,} \d+ -?\d\d?(\.\d*)? -?1?\d\d?(\.\d*)? \d+ \d+$")
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def read_trace(path: Path, answers: TableAnswers) -> RateTrace:
         if not header.is_written and not answers.column:
             if len(header.columns) == 1:
                 return _mahimahi(table)
-            if mode(bool(_GHENT.fullmatch(row)) for row in header.cells(*header.columns)):
+            if len(header.columns) == 6 and mode(map(bool, map(_GHENT.match, header.cells(*header.columns)))):
                 table.choose_time(relative=True, default_unit="ms", name="2")
                 rates = map(_ghent_rates, table.rows(header.columns[4:]))
                 return _trace(table, rates, "5", "bytes, over the ms of column '6'", "Ghent 4G log")
