@@ -61,7 +61,7 @@ class Bundler:
                 notes.append(f"{node.name} gets no OpenCV or scikit-image, which the picture apps need")
             if node.platform == "termux" and (why := self._payload.why_uncut):
                 notes.append(
-                    f"{node.name} gets no network, which must be cut on this machine: {why.rstrip('.')}"
+                    f"{node.name} gets no ONNX pieces, since they could not be cut here: {why.rstrip('.')}"
                 )
         if testbed.security.allow_anonymous:
             notes.append("allow_anonymous is set, so whoever reaches a broker can read frames and run tasks")

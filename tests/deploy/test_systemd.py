@@ -57,7 +57,9 @@ def test_the_manual_leads_from_bare_hosts_to_a_first_run(site):
     for host in site.hosts:
         shutil.copytree(wheels(site), host.root / "srv/index")
         (host.root / "etc/pip.conf").write_text("[global]\nno-index = true\nfind-links = /srv/index\n")
+    site.fog.run("mkdir -p /etc/apparmor.d; touch /etc/apparmor.d/mosquitto")  # as on Ubuntu 26.04
     site.at_desk(install)
+    assert site.fog.run("readlink /opt/ecomobifog/fog/broker").startswith("/etc/mosquitto/conf.d/")
     for line in rest:
         site.at_desk(line)
     assert json.loads((site.desk / "field/first/run.json").read_text())["frames_done"] > 0
