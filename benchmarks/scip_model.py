@@ -1,7 +1,7 @@
 """The SEQ/STS problem as a mixed-integer convex program, for SCIP to solve.
 
-It shares only the problem file's reader with our solver, and has only the paper's terms: no speed steps,
-fixed times, message delays or paced source.
+It shares only the problem file's reader with our solver. This file has the paper's terms, and
+scip_live.py those of a live run.
 """
 
 import math
@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from pyscipopt import Model, quicksum
+from scip_live import Crossings, LiveProgram
 
 from ecomobifog.solver import Problem
 
@@ -19,7 +20,7 @@ class Answer(NamedTuple):
     energy_j: float  # infinite where no plan was found
     placement: dict[str, str] | None
     proved: bool
-    solve_s: float  # without building the model
+    cpu_s: float  # without building the model
 
 
 class _Resource(NamedTuple):
@@ -37,15 +38,19 @@ def solve_with_scip(problem: Problem, limit_s: float) -> Answer:
     # The gap is our solver's own. The program is convex, so SCIP needs cuts only, and no NLP solver.
     model.setParams({"limits/time": limit_s, "limits/gap": 1e-5, "nlp/disable": True})
     runs_on = _place_tasks(model, problem)
-    resources = [*_nodes(problem, runs_on), *_links(model, problem, runs_on)]
-    model.setObjective(_energy(model, resources, problem.deadline_s))
-    started_s = time.perf_counter()
+    crossings = _cross_edges(model, problem, runs_on)
+    if problem.mobile.steps:
+        model.setObjective(LiveProgram(model, problem, runs_on, crossings).energy())
+    else:
+        resources = [*_nodes(problem, runs_on), *_links(problem, crossings)]
+        model.setObjective(_energy(model, resources, problem.deadline_s))
+    started_s = time.process_time()
     model.optimize()
-    solve_s, proved = time.perf_counter() - started_s, model.getStatus() != "timelimit"
+    cpu_s, proved = time.process_time() - started_s, model.getStatus() != "timelimit"
     if not model.getNSols():
-        return Answer(math.inf, None, proved, solve_s)
+        return Answer(math.inf, None, proved, cpu_s)
     placement = {task: max(on, key=lambda node: model.getVal(on[node])) for task, on in runs_on.items()}
-    return Answer(model.getObjVal(), placement, proved, solve_s)
+    return Answer(model.getObjVal(), placement, proved, cpu_s)
 
 
 def _place_tasks(model: Model, problem: Problem) -> dict[str, dict[str, Any]]:
@@ -71,10 +76,10 @@ def _nodes(problem: Problem, runs_on: dict[str, dict[str, Any]]) -> Iterator[_Re
         yield _Resource(users, power, weight * node.idle_w / node.containers, frozenset([node.name]))
 
 
-def _links(model: Model, problem: Problem, runs_on: dict[str, dict[str, Any]]) -> Iterator[_Resource]:
+def _cross_edges(model: Model, problem: Problem, runs_on: dict[str, dict[str, Any]]) -> Crossings:
     """Each edge picks a pair of nodes that agrees with both of its tasks: the tight linearisation."""
     joined = {(link.source, link.target) for link in problem.links}
-    crossing = defaultdict(list)
+    crossings: Crossings = defaultdict(list)
     for edge in problem.edges:
         ends = runs_on[edge.source], runs_on[edge.target]
         pairs = {(a, b): model.addVar(ub=1) for a in ends[0] for b in ends[1] if a == b or (a, b) in joined}
@@ -82,12 +87,18 @@ def _links(model: Model, problem: Problem, runs_on: dict[str, dict[str, Any]]) -
             for node, chosen in nodes.items():
                 model.addCons(quicksum(used for pair, used in pairs.items() if pair[side] == node) == chosen)
         for pair, used in pairs.items():
-            crossing[pair].append((used, edge.bits))
+            crossings[pair].append((edge, used))
+    return crossings
+
+
+def _links(problem: Problem, crossings: Crossings) -> Iterator[_Resource]:
     weights = {node.name: problem.weights[node.tier] for node in problem.nodes}
     for link in problem.links:
         pair, rate = (link.source, link.target), link.max_bps
         sender, receiver = (weights[end] for end in pair)
-        users = [(used, bits * (1 + link.failure_rate) / rate) for used, bits in crossing[pair]]  # eq. 27
+        users = [
+            (used, edge.bits * (1 + link.failure_rate) / rate) for edge, used in crossings[pair]
+        ]  # eq. 27
         power = [
             (sender * link.tx[0] * rate ** link.tx[1], link.tx[1]),  # eq. 28
             (receiver * link.rx[0] * rate ** link.rx[1], link.rx[1]),

@@ -8,7 +8,7 @@ import numpy as np
 
 from ecomobifog.solver.allocation.curves import Curves, Relaxation, steps_around
 from ecomobifog.solver.allocation.rap_coupled import relax_coupled, slowest_in_time
-from ecomobifog.solver.allocation.rap_few import solve_few
+from ecomobifog.solver.allocation.rap_stepped import solve_stepped
 from ecomobifog.solver.allocation.rap_summed import relax_summed
 from ecomobifog.solver.allocation.step_tables import Tabled
 from ecomobifog.solver.budget import GRACE_S
@@ -33,8 +33,9 @@ def allocate(loads: Loads, stop: float, cutoff_j: float | None = None) -> Alloca
 
     With a cutoff, only the best placement is solved to the end, and only if it is below the cutoff.
     """
-    if cutoff_j is not None and (solved := solve_few(loads, cutoff_j)):
-        return Allocations(*map(np.array, zip(*solved, strict=True)))
+    tables = loads.model.summed and loads.model.only_steps
+    if cutoff_j is not None and tables and (solved := solve_stepped(loads, tables, cutoff_j)):
+        return Allocations(*solved)
     if not loads.wakes:
         return _allocate(loads, stop, cutoff_j)
     # A radio costs the less of sleeping and staying awake. Where its rate decides which, solve for both.

@@ -5,7 +5,8 @@ range. That only guides them to good prices. The bound is then taken on the tabl
 and so holds however poor the fit.
 """
 
-import math
+import functools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -18,23 +19,25 @@ _MAX_VALUES = 500_000  # in one array
 _NEXT = 1 + 1e-10  # a slowdown this far from a step is off it, and short of the next
 
 
-def cheapest_step(
+def _step_costs(
     tables: StepTables, node: Array, joules: Array, low: Array, high: Array, price_j: Array
-) -> tuple[Array, Array]:
-    """The least energy + price·slowdown among the steps from `low` to `high`, and the fastest such step."""
-    shape = np.broadcast_shapes(joules.shape[1:], np.shape(price_j), high.shape)
-    chunk = max(1, _MAX_VALUES // max(1, math.prod(shape)))
-    scalable_j, fixed_j, low, high, price_j = (
-        np.asarray(x)[..., None] for x in (*joules, low, high, price_j)
-    )
-    least_j, best = np.full(shape, np.inf), np.ones(shape)
+) -> Iterator[tuple[Array, Array]]:
+    """A few steps at a time, in the first axis, and their energy + price·slowdown from `low` to `high`."""
+    cases = np.broadcast(joules[0], price_j, high)
+    chunk, node = max(1, _MAX_VALUES // max(1, cases.size)), np.array(node, ndmin=cases.ndim)
     for start in range(0, tables.slowdowns.shape[1], chunk):
-        steps, power = (x[node, start : start + chunk] for x in (tables.slowdowns, tables.power))
+        steps, power = (
+            x.T[start : start + chunk].take(node, axis=1) for x in (tables.slowdowns, tables.power)
+        )
         inside = (steps * _NEXT > low) & (steps < high * _NEXT)
-        cost_j = np.where(inside, power * (scalable_j * steps + fixed_j), np.inf) + price_j * steps
-        here_j, step = cost_j.min(-1), tables.slowdowns[node, start + cost_j.argmin(-1)]
-        least_j, best = np.minimum(least_j, here_j), np.where(here_j < least_j, step, best)
-    return least_j, best
+        yield steps, np.where(inside, power * (joules[0] * steps + joules[1]), np.inf) + price_j * steps
+
+
+def least_step_j(
+    tables: StepTables, node: Array, joules: Array, low: Array, high: Array, price_j: Array
+) -> Array:
+    costs = _step_costs(tables, node, joules, low, high, price_j)
+    return functools.reduce(np.minimum, (cost_j.min(0) for _, cost_j in costs))
 
 
 class Tabled:
@@ -45,15 +48,20 @@ class Tabled:
         self.columns = tables.listed[loads.resources].nonzero()[0]
         self._nodes = loads.resources[self.columns] // loads.model.side
 
-    def cheapest(self, low: Array, high: Array, price_j: Array = 0.0) -> tuple[Array, Array]:
+    def least_j(self, low: Array, high: Array, price_j: Array) -> Array:
         at = self.columns
         joules = self._loads.joules[..., at]
-        return cheapest_step(self._tables, self._nodes, joules, low[..., at], high[..., at], price_j)
+        return least_step_j(self._tables, self._nodes, joules, low[..., at], high[..., at], price_j)
 
     def thriftiest(self, low: Array, high: Array) -> Array:
         """`high`, with each table at its step of least energy. Slower ones cost more in every way."""
-        slowdown = high.copy()
-        slowdown[..., self.columns] = self.cheapest(low, high)[1]
+        at, slowdown, least_j = self.columns, high.copy(), np.inf
+        joules, best = self._loads.joules[..., at], np.ones(1)
+        for steps, cost_j in _step_costs(self._tables, self._nodes, joules, low[..., at], high[..., at], 0.0):
+            step = np.take_along_axis(steps, cost_j.argmin(0)[None], 0)[0]
+            best = np.where(cost_j.min(0) < least_j, step, best)
+            least_j = np.minimum(least_j, cost_j.min(0))
+        slowdown[..., at] = best
         return slowdown
 
     def as_curves(self, low: Array, high: Array) -> Loads:
@@ -68,7 +76,7 @@ class Tabled:
     def rebound(self, relaxed: Relaxation, curves: Loads, low: Array, high: Array) -> Relaxation:
         """Put the tables in place of the curves that stood in for them, in a relaxation's bound."""
         curve_j = (curves.dynamic_j(relaxed.priced_at) + relaxed.price_j * relaxed.priced_at)[:, self.columns]
-        table_j = self.cheapest(low, high, relaxed.price_j[:, self.columns])[0]
+        table_j = self.least_j(low, high, relaxed.price_j[:, self.columns])
         return relaxed._replace(bound_j=relaxed.bound_j + (table_j - curve_j).sum(1))
 
     def cuts(
@@ -80,7 +88,7 @@ class Tabled:
         """
         loads, at = self._loads, self.columns
         priced_j = (loads.dynamic_j(faster) + relaxed.price_j * faster)[:, at]
-        regret_j = np.maximum(priced_j - self.cheapest(low, high, relaxed.price_j[:, at])[0], 0)
+        regret_j = np.maximum(priced_j - self.least_j(low, high, relaxed.price_j[:, at]), 0)
         loss_j[:, at] = np.where((high > low)[:, at], np.maximum(loss_j[:, at], regret_j), -1)
         landed = (faster >= slower) & (high > low) & self._tables.listed[loads.resources]
         last = landed & (faster >= high)

@@ -20,6 +20,10 @@ _STATES = ("base_power", "tail", "wake_time", "wake_power")
 
 
 def bounded(table: Table, key: str, kind: Kind, default: Any = ..., *, positive: bool = False) -> float:
+    number: float = table.values.get(key, default)
+    # A live problem has hundreds of plain numbers, and is read again for each plan.
+    if type(number) in (float, int) and (SMALLEST if positive else 0) <= number <= LARGEST:
+        return float(number)
     number = table.quantity(key, kind, default, positive=positive)
     if number > LARGEST or (positive and number < SMALLEST):
         table.fail(key, f"{number:g} is outside the limits of {SMALLEST:g} to {LARGEST:g}; check its unit")
@@ -32,7 +36,7 @@ def limited(top: Table, key: str, most: int) -> list[Table]:
 
 
 def known_name(table: Table, key: str, text: str, known: Collection[str], what: str) -> str:
-    name = clean_name(text)
+    name = text if text in known else clean_name(text)
     if name not in known:
         table.fail(key, f"{name!r} is not a {what}; {nearest(name, known)}")
     return name

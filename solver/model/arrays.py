@@ -24,6 +24,7 @@ Array: TypeAlias = NDArray[Any] | Any
 
 MAX_SLOWDOWN = 1e6  # where no least speed is given
 ROUNDING = 1e-10  # a time this near the deadline meets it; a continuous resource aims this far below it
+_FEW_STEPS = 64  # up to here, trying each step is quicker than following a curve
 _TABLE_EXPONENT = 3.0  # of the curve that stands in for a table of steps; it affects only the search's speed
 
 
@@ -37,9 +38,9 @@ class MeanFrame:
 
 @dataclass(frozen=True, kw_only=True)
 class StepTables:
-    """The nodes whose power is listed for each step. Their `watts` are those of the step that draws most."""
+    """Each node's power at each step. Its `watts` are those of the step that draws most."""
 
-    listed: Array  # by resource
+    listed: Array  # by resource: whether the power is listed, and follows no curve
     # By node, then by step. A short table repeats its last step.
     slowdowns: Array
     power: Array  # as a fraction of `watts`
@@ -101,7 +102,8 @@ class Model:
     exponents: Array
     steps: dict[int, Array]  # node -> its slowdowns, rising
     mean: MeanFrame | None  # None where all frames are alike
-    tables: StepTables | None
+    tables: StepTables | None  # None unless some node lists its power
+    only_steps: StepTables | None  # None unless all that is to be chosen is one of a few steps on each node
     radios: Radios | None
 
     @property
@@ -132,7 +134,7 @@ class Model:
         return float(self.radios.wake_s.sum()) if self.radios else 0.0
 
     def at_full_speed(self) -> Self:
-        return replace(self, slowest=np.ones_like(self.slowest), steps={})
+        return replace(self, slowest=np.ones_like(self.slowest), steps={}, only_steps=None)
 
     def for_time_alone(self) -> Self:
         """A model whose energy is the frame's time, with a deadline that every placement meets."""
@@ -205,7 +207,8 @@ def build_model(problem: Problem) -> Model:
         mean_s, mean_fixed_s = _task_times(nodes, allowed, cores, costs)
         mean = MeanFrame(task_s=mean_s, task_fixed_s=mean_fixed_s)
     targets = [index[edge.target] for edge in edges]
-    parallel = problem.scheduling == "pts"
+    parallel, tables = problem.scheduling == "pts", _step_tables(nodes, steps)
+    few_steps = sum(len(own) <= _FEW_STEPS for own in steps.values())
     return Model(
         nodes=nodes,
         side=side,
@@ -238,22 +241,23 @@ def build_model(problem: Problem) -> Model:
         exponents=columns[8:10],
         steps=steps,
         mean=mean,
-        tables=_step_tables(nodes, columns[6]),
+        tables=tables if tables and tables.listed.any() else None,
+        only_steps=tables if np.count_nonzero(columns[2] > 1) == few_steps else None,
         radios=radios,
     )
 
 
-def _step_tables(nodes: Sequence[NodeSpec], watts: Array) -> StepTables | None:
-    side = len(nodes) + 1
-    tabled = [n for n, node in enumerate(nodes) if node.step_w[1:] and watts[n * (side + 1)]]
-    if not tabled:
+def _step_tables(nodes: Sequence[NodeSpec], steps: Mapping[int, Array]) -> StepTables | None:
+    if not steps:
         return None
-    slowdowns, power = np.ones((2, side, max(len(nodes[n].steps) for n in tabled)))
-    for n in tabled:
-        step = np.minimum(np.arange(power.shape[1]), len(nodes[n].steps) - 1)
-        slowdowns[n] = nodes[n].max_speed / np.take(nodes[n].steps, step)
-        power[n] = np.take(nodes[n].step_w, step) / max(nodes[n].step_w)
-    listed = np.isin(np.arange(side**2), np.multiply(tabled, side + 1))
+    side = len(nodes) + 1
+    slowdowns, power = np.ones((2, side, max(map(len, steps.values()))))
+    listed = np.zeros(side**2, dtype=bool)
+    for n, own in steps.items():
+        step_w, listed[n * (side + 1)] = nodes[n].step_w, bool(nodes[n].step_w)
+        parts = np.divide(step_w, max(step_w)) if step_w else own ** -nodes[n].power_exponent
+        slowdowns[n], power[n] = own[-1], parts[-1]
+        slowdowns[n, : len(own)], power[n, : len(own)] = own, parts
     return StepTables(listed=listed, slowdowns=slowdowns, power=power)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ecomobifog.solver.budget import OutOfTimeError
 from ecomobifog.solver.model.arrays import Array, Model
+from ecomobifog.solver.placement.genetic import search_exhaustive
 from ecomobifog.solver.placement.incumbent import Incumbent
 from ecomobifog.solver.placement.local_search import LocalSearch
 from ecomobifog.solver.placement.pipeline.search import PipelineSearch
@@ -15,6 +16,7 @@ from ecomobifog.solver.placement.region_search import RegionSearch
 from ecomobifog.solver.placement.task_search import TaskSearch
 from ecomobifog.solver.placement.terms import FORBIDDEN, Terms
 
+_LISTED_PLACEMENTS = 100  # quicker to try than to bound
 _FEW_PLACEMENTS = 300  # not worth a local search
 _MOST_PLACEMENTS = 1e25  # beyond a search on the tasks
 _SMALL_PIPELINE = 1e14
@@ -26,9 +28,11 @@ def search_exact(best: Incumbent, seed: int) -> float:
     """Improve `best` until it is proved or time is up. Returns a lower bound on the optimum."""
     if time.perf_counter() > best.halt:
         return 0.0
-    if best.model.summed and not best.model.shared:
-        return _search_separable(best)
-    return _search_coupled(best, seed)
+    if not best.model.summed or best.model.shared:
+        return _search_coupled(best, seed)
+    if best.model.only_steps and not _more_placements_than(best.model, _LISTED_PLACEMENTS):
+        return best.bound_j(search_exhaustive(best))
+    return _search_separable(best)
 
 
 def fastest_by_elimination(model: Model, halt: float) -> tuple[Array, float] | None:

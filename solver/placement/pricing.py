@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ecomobifog.solver.allocation.curves import Curves, idle_less_price_j, mean_price_w, steps_around
-from ecomobifog.solver.allocation.step_tables import cheapest_step
+from ecomobifog.solver.allocation.step_tables import least_step_j
 from ecomobifog.solver.model.arrays import Array, MeanFrame, Model
 from ecomobifog.solver.placement.beam import noise
 from ecomobifog.solver.placement.radio_bounds import bound_radios
@@ -15,7 +15,6 @@ from ecomobifog.solver.placement.terms import FORBIDDEN
 # Dense where the best bound is expected. The first price is the least useful one; the last is so high
 # that only time counts, which tells whether the deadline can be met.
 _OFFSETS = np.array([0, -3, -1.6, -1, -0.5, 0, 0.35, 0.7, 1.1, 1.7, 3, 0])
-PRICES = len(_OFFSETS)
 _BY_EDGE = (-1, 1, 1, 1, 1)
 
 
@@ -23,13 +22,14 @@ def _mean_fraction(model: Model, edges: int) -> Array:
     return (model.mean_bits[:edges] / np.maximum(model.bits[:edges], 1e-300)).reshape(_BY_EDGE)
 
 
-def offset_j(model: Model, idle_w: Array, priced_idle_w: Array, price_w: Array) -> Array:
-    """What turns a least cost, priced for one idle power, into a bound on plans that idle at no less."""
+def offset_j(model: Model, idle_w: Array, mean_w: Array, price_w: Array) -> Array:
+    """What turns a least cost, with the mean frame's time priced at `mean_w`, into a bound on plans that
+    idle at `idle_w` or more.
+    """
     if not model.mean:
         return idle_less_price_j(model, idle_w, price_w)
     least_s = model.mean.task_fixed_s[:, -1].sum()
-    unpriced_w = idle_w - mean_price_w(model, priced_idle_w)
-    return unpriced_w * max(model.period_s, least_s) - price_w * model.deadline_s
+    return (idle_w - mean_w) * max(model.period_s, least_s) - price_w * model.deadline_s
 
 
 class Pricing:
@@ -46,8 +46,14 @@ class Pricing:
         self._idle_w = np.array([region.idle_w for region in regions])[:, None]
         self._extra_w = self._grid(regions)
         # With no period to fill, a price below P_on only weakens the bound.
-        self.price_w = price_w = self._extra_w + (0 if model.period_s or model.mean else self._idle_w)
-        self.offset_j = offset_j(model, self._idle_w, self._idle_w, price_w)
+        price_w = self._extra_w + (0 if model.period_s or model.mean else self._idle_w)
+        mean_w = mean_price_w(model, self._idle_w) * bool(model.mean)
+        if model.mean and 0 < model.period_s < model.deadline_s and any(region.width for region in regions):
+            # Idling lasts for the period or for the mean frame, and either gives a bound. The second is
+            # seldom the better, so it is added only for regions that the first has left open.
+            price_w, mean_w = np.tile(price_w, 2), self._idle_w * np.repeat([0, 1], len(_OFFSETS))
+        self.price_w, self.mean_w = price_w, mean_w
+        self.offset_j = offset_j(model, self._idle_w, mean_w, price_w)
 
         off = switches.unpack([region.off for region in regions])
         each = np.arange(len(regions))
@@ -62,13 +68,13 @@ class Pricing:
             if region.choices:
                 allowed[:, :, i] = allowed_nodes(model, region)[:, node[:, i]]
 
-        mean_w, share = mean_price_w(model, self._idle_w), model.share[:edges].reshape(_BY_EDGE)
+        share = model.share[:edges].reshape(_BY_EDGE)
         self.radios_j: Array = 0.0
-        air_w, barred, busy_w = 0.0, blocked, mean_w if model.mean else 0.0
+        air_w, barred, busy_w = 0.0, blocked, mean_w
         if model.radios:
             radios, server = bound_radios(model, switches, regions), model.radios.server[resource]
-            radios_j = radios.fixed_j + (mean_w * radios.mean_wake_s if model.mean else 0)
-            self.radios_j = radios_j.sum(1)[:, None] + price_w * radios.wake_s.sum(1)[:, None]
+            fixed_j, wake_s, mean_wake_s = (each_radio.sum(1)[:, None] for each_radio in radios[:3])
+            self.radios_j = fixed_j + price_w * wake_s + mean_w * mean_wake_s
             air_w = radios.air_w[each[:, None], server]
             busy_w = busy_w + radios.wait_w[each, node][..., None]
             barred = blocked | (share > radios.most_share[each[:, None], server])
@@ -78,20 +84,19 @@ class Pricing:
         link_watts[0, :: model.side + 1] *= model.task_cores[0]
         link_watts[1, :: model.side + 1] = 0
         link_watts, exponents = link_watts.take(resource, axis=1), model.exponents.take(resource, axis=1)
-        task_s = model.task_s.take(node, axis=1)[..., None]
+        part: Array = 1.0
         if model.mean:
-            delay_w = price_w + mean_w * share
-            part = _mean_fraction(model, edges)
-            curves = Curves(link_watts[:, None] * part, exponents[:, None], low, high)
-            second_j = self._cheapest(curves, resource, price_w + (mean_w + air_w) * part)
+            delay_w, part = price_w + mean_w * share, _mean_fraction(model, edges)
+            link_watts, exponents = link_watts[:, None] * part, exponents[:, None]
+        second_w = price_w + (mean_w + air_w) * part
+        if model.only_steps:
+            second_j = link_watts.sum(0) + second_w
         else:
-            second_j = self._cheapest(Curves(link_watts, exponents, low, high), resource, price_w + air_w)
-        if model.mean or model.radios or not model.tasks_alike:
+            second_j = self._cheapest(Curves(link_watts, exponents, low, high), resource, second_w)
+        if model.mean or model.radios or model.tables or model.only_steps or not model.tasks_alike:
             task_j = self._task_by_task(low[own, own], high[own, own], busy_w)
-        elif model.tables:
-            curves = Curves(link_watts[:, own, own], exponents[:, own, own], low[own, own], high[own, own])
-            task_j = task_s * self._cheapest_on_nodes(curves, price_w)
         else:
+            task_s = model.task_s.take(node, axis=1)[..., None]
             task_j = task_s * second_j.reshape(nodes**2, len(regions), -1)[:: nodes + 1]
         task_j[~allowed | off[each, node]] = FORBIDDEN
         bit_j = second_j * model.s_per_bit.take(resource)
@@ -110,8 +115,15 @@ class Pricing:
             busy_s = np.array([mean.task_s, mean.task_fixed_s])[:, :, node]
         time_j += busy_w * busy_s
         joules = model.watts[:, None, own] * model.task_cores[:, node] * busy_s
-        curves = Curves(joules, model.exponents[:, None, own], low, high)
-        return self._cheapest_on_nodes(curves, time_j[0]) + time_j[1]
+        least_j: Array = 0.0
+        listed = np.zeros(1, dtype=bool)
+        if tables := model.only_steps or model.tables:
+            least_j = least_step_j(tables, node, joules, low, high, time_j[0])
+            listed = tables.listed[own] | bool(model.only_steps)
+        if not listed.all():
+            curves = Curves(joules, model.exponents[:, None, own], low, high)
+            least_j = np.where(listed, least_j, self._cheapest(curves, own, time_j[0]))
+        return least_j + time_j[1]
 
     def costs(self, fingerprint: bool) -> list[Array]:
         """Of a task on a node, and of a bit and a message on a link. Region and price share the last axis."""
@@ -150,19 +162,6 @@ class Pricing:
             np.minimum(cost_j, curves.energy_j(slower) + price_w * slower, out=cost_j)
         return cost_j
 
-    def _cheapest_on_nodes(self, curves: Curves, price_w: Array) -> Array:
-        tables, node = self._model.tables, self.nodes[..., None]
-        resource = node * (self._model.side + 1)
-        if not tables:
-            return self._cheapest(curves, resource, price_w)
-        table_j, listed = (
-            cheapest_step(tables, node, curves.joules, curves.low, curves.high, price_w)[0],
-            tables.listed[resource],
-        )
-        return (
-            table_j if listed.all() else np.where(listed, table_j, self._cheapest(curves, resource, price_w))
-        )
-
     def _grid(self, regions: Sequence[Region]) -> Array:
         model = self._model
         full_w = model.peak_w
@@ -181,9 +180,9 @@ class Pricing:
 
     def focus(self, region: int, bounds_j: Array) -> tuple[float, float]:
         """The centre and spread of a finer grid. The bound is concave, so its peak is beside the best."""
-        extra_w, best = self._extra_w[region].tolist(), int(bounds_j.argmax())
+        extra_w, best = self._extra_w[region].tolist(), int(bounds_j.argmax()) % len(_OFFSETS)
         if best == 0:
             return max(extra_w[1], extra_w[-1] * 1e-30) * 3, 2.0
         below = extra_w[best - 1] or extra_w[best] / 100
-        above = min(extra_w[min(best + 1, PRICES - 1)], extra_w[best] * 100)
+        above = min(extra_w[min(best + 1, len(extra_w) - 1)], extra_w[best] * 100)
         return (below * above) ** 0.5, max(float(np.log(above / below)) / 2, 1e-4)

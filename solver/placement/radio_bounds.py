@@ -1,13 +1,13 @@
 """What the radios that can sleep are sure to cost in a region, and how to split a region to learn more."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 
-from ecomobifog.solver.model.arrays import Array, Model
+from ecomobifog.solver.model.arrays import ROUNDING, Array, Model
 from ecomobifog.solver.model.wakes import radio_shares
-from ecomobifog.solver.placement.regions import Region, Switches
+from ecomobifog.solver.placement.regions import Region, Rest, Switches
 
 
 class RadioBounds(NamedTuple):
@@ -35,12 +35,20 @@ def bound_radios(model: Model, switches: Switches, regions: Sequence[Region]) ->
     # In a pipeline, each direction and the wait for the server may take that long.
     air_w = np.minimum(radios.air_w, (most_j - fixed_j) / (model.limit_s * (3 if model.pipeline else 1)))
     # So is a wait, which counts for at most one tail.
-    wait_w = on * air_w * np.minimum(radios.tail_s * least / model.limit_s, 1)
+    tail_s = radios.tail_s * least
+    wait_w = on * air_w * np.where(_longest_wait_s(model) < tail_s, 1, np.minimum(tail_s / model.limit_s, 1))
+    # Once it is known how the radio rests, its cost is linear.
+    for i, region in enumerate(regions):
+        for server, rest in region.rests:
+            at, awake_w = (i, server), radios.air_w[server] * (rest != "awake")
+            air_w[at], wait_w[at] = awake_w, awake_w * (rest == "short wait")
+            wait_j = awake_w * radios.tail_s[server] * (rest == "long wait")
+            fixed_j[at] = most_j[at] if rest == "awake" else least[at] * (radios.use_j[server] + wait_j)
     return RadioBounds(on * fixed_j, wake_s, wake_s * least * radios.wakes, air_w, wait_w, most)
 
 
-def split_shares(model: Model, switches: Switches, region: Region, placement: Array) -> list[Region]:
-    """Part the range of a radio's share of frames, where the bound is short of what `placement` pays."""
+def split_radio(model: Model, switches: Switches, region: Region, placement: Array) -> list[Region]:
+    """Settle a radio that `placement` uses: its share of the frames, and how it rests if it can sleep."""
     assert model.radios
     radios, levels = model.radios, np.unique(model.share)
     (least, most), shares = _share_ranges(model, region), radio_shares(model, placement[None])[0]
@@ -48,17 +56,29 @@ def split_shares(model: Model, switches: Switches, region: Region, placement: Ar
         low, high, awake = least[server], most[server], radios.awake_share[server]
         if not region.on >> int(switches.index[0, server]) & 1 or low >= awake:
             continue
-        cut = awake if high >= awake else shares[server]
+        cut, parts = awake if high >= awake else shares[server], [region]
         if low < cut <= high:
             others = tuple(entry for entry in region.shares if entry[0] != server)
             rare = (server, low, levels[levels < cut][-1])
             frequent = (server, levels[levels >= cut][0], high)
             idle_w = region.idle_w + float(radios.awake_w[server]) * (cut >= awake)
-            return [
+            parts = [
                 region._replace(shares=(*others, rare)),
                 region._replace(shares=(*others, frequent), idle_w=float(idle_w)),
             ]
+        if high < awake and radios.air_w[server] and server not in dict(region.rests):
+            may_outlast = _longest_wait_s(model)[server] >= radios.tail_s[server] * low
+            rests = [rest for rest in get_args(Rest) if may_outlast or rest != "long wait"]
+            parts = [part._replace(rests=(*part.rests, (server, rest))) for part in parts for rest in rests]
+        if len(parts) > 1:
+            return parts
     return []
+
+
+def _longest_wait_s(model: Model) -> Array:
+    """For each server in the mean frame, at full speed and with every task."""
+    frame = model.mean or model
+    return (frame.task_s + frame.task_fixed_s).sum(0) * (1 + ROUNDING)
 
 
 def _share_ranges(model: Model, region: Region) -> Array:

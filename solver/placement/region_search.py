@@ -17,8 +17,8 @@ from ecomobifog.solver.model.loads import load
 from ecomobifog.solver.placement.beam import Beam
 from ecomobifog.solver.placement.frontier import Frontier
 from ecomobifog.solver.placement.incumbent import Incumbent
-from ecomobifog.solver.placement.pricing import PRICES, Pricing, offset_j
-from ecomobifog.solver.placement.radio_bounds import split_shares
+from ecomobifog.solver.placement.pricing import Pricing, offset_j
+from ecomobifog.solver.placement.radio_bounds import split_radio
 from ecomobifog.solver.placement.regions import Region, Switches, allowed_nodes, speed_ranges, split_speeds
 from ecomobifog.solver.placement.terms import FORBIDDEN, Terms
 
@@ -77,7 +77,7 @@ class RegionSearch:
         task_j, *link_j = pricing.costs(fingerprint=wide and terms.complete)
         least_j, tables = terms.elimination.eliminate(terms.tables(task_j, terms.edge_costs(*link_j)))
         sums = least_j.reshape(len(regions), -1)
-        priced_j = sums[:, :PRICES]
+        priced_j = sums[:, : pricing.price_w.shape[1]]
         priced_j += pricing.offset_j + pricing.radios_j
         bounds_j = np.maximum.reduce(priced_j, axis=1).tolist()
         # The plans of the few best regions usually close all the others.
@@ -102,16 +102,17 @@ class RegionSearch:
                 price_w, spread = pricing.focus(i, priced_j[i])
                 bound_j = max(regions[i].bound_j, float(dropped_j[column]))
                 region = regions[i]._replace(bound_j=bound_j, price_w=price_w, spread=spread)
-                children = self._list_servers(region, pricing.price_w[i], priced_j[i] - pricing.offset_j[i])
+                children = self._list_servers(region, pricing, i, priced_j[i] - pricing.offset_j[i])
                 leaves = placements[leaf_j[:, column] < FORBIDDEN, column]
                 self._push(self._split(region, leaves, width) if children is None else children)
 
-    def _list_servers(self, region: Region, price_w: Array, cost_j: Array) -> list[Region] | None:
+    def _list_servers(self, region: Region, pricing: Pricing, row: int, cost_j: Array) -> list[Region] | None:
         """Every set of servers whose idle power leaves it a chance, if there are few and small ones."""
         model, cutoff_j = self._model, self._best.cutoff_j
+        mean_w, price_w = pricing.mean_w[row], pricing.price_w[row]
 
         def bounds_j(idle_w: list[float]) -> Array:
-            return (cost_j + offset_j(model, np.array(idle_w)[:, None], region.idle_w, price_w)).max(1)
+            return (cost_j + offset_j(model, np.array(idle_w)[:, None], mean_w, price_w)).max(1)
 
         if self._switches.live_nodes(region) <= 4:
             return None
@@ -135,7 +136,7 @@ class RegionSearch:
                 switch for switch in unpaid if switches.idle_w[switch] > worth_w or switches.sleeps[switch]
             ]:
                 return list(switches.split(region, dear))
-            if model.radios and (children := split_shares(model, switches, region, leaves[0])):
+            if model.radios and (children := split_radio(model, switches, region, leaves[0])):
                 return children
             if region.width and (children := self._split_speeds(region, leaves[0])):
                 return children
@@ -162,7 +163,7 @@ class RegionSearch:
         if not looseness[resource]:
             return []
         loads = load(model, placement[None])
-        slowdown = allocate(loads, 0).slowdown[0, loads.resources.searchsorted(resource)]
+        slowdown = allocate(loads, 0, math.inf).slowdown[0, loads.resources.searchsorted(resource)]
         return split_speeds(model, region, resource, float(slowdown))
 
     def _split_task(self, region: Region, leaves: Array) -> list[Region]:

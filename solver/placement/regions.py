@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from ecomobifog.solver.model.arrays import Array, Model
 
 _MAX_SETS = 400
 _MAX_SET_WORK = 1.5  # in eliminations of the whole region
+
+Rest = Literal["short wait", "long wait", "awake"]
 
 
 class Region(NamedTuple):
@@ -24,6 +26,7 @@ class Region(NamedTuple):
     speeds: tuple[tuple[int, float, float], ...] = ()  # resource, least and greatest slowdown
     choices: tuple[tuple[int, int, bool], ...] = ()  # task, node, whether it must or must not run there
     shares: tuple[tuple[int, float, float], ...] = ()  # server, least and greatest share that uses its radio
+    rests: tuple[tuple[int, Rest], ...] = ()  # server, and how its radio spends the time between messages
 
 
 class Switches:

@@ -1,7 +1,9 @@
 """Mean energy with the deadline on the heavy frame, and tasks that must share a node."""
 
+from collections import Counter
+
 import pytest
-from solver_cases import equal_tasks, example, random_problem, with_groups, with_means
+from solver_cases import equal_tasks, example, random_problem, with_groups, with_means, with_states
 from solver_checks import check_against_brute_force, check_against_exhaustive, check_plan, starve_search
 from solver_oracle import Oracle
 
@@ -51,6 +53,33 @@ def test_the_optimum_is_that_of_brute_force(scheduling, tasks, continuous):
     specs = [random_problem(seed, tasks, continuous=continuous, scheduling=scheduling) for seed in range(24)]
     plans = [check_against_brute_force(with_means(spec, seed)) for seed, spec in enumerate(specs)]
     assert sum(len(plan.speeds) > 1 for plan in plans) >= 3, "the cases should offload"
+
+
+@pytest.mark.parametrize(("period_s", "mean_cycles", "idle_s"), [(0.1, 2e7, 0.1), (0.05, 1e9, 0.1112)])
+def test_a_heavy_frame_may_outlast_the_period_and_idling_lasts_the_period_or_the_mean_frame(
+    period_s, mean_cycles, idle_s
+):
+    spec = camera_trap(paced=True, period=period_s, deadline=period_s, margin=period_s / 0.5)
+    spec["tasks"][1]["mean_cycles"] = mean_cycles
+    plan = solve(problem_from_dict(spec))
+    assert plan.optimal
+    assert plan.time_s == pytest.approx(0.33)
+    assert plan.energy_j == pytest.approx(12 * idle_s + 0.02 + 2e-9 * mean_cycles + 0.001)
+
+
+@SCHEDULING
+@pytest.mark.parametrize(("tasks", "continuous"), [(4, True), (7, False)], ids=["continuous", "stepped"])
+def test_heavy_frames_that_outlast_the_period_give_the_optimum_of_brute_force(scheduling, tasks, continuous):
+    outlasts = Counter()
+    for seed in range(14):
+        spec = with_means(random_problem(seed, tasks, continuous=continuous, scheduling=scheduling), seed)
+        part = (0.15, 0.4, 0.7)[seed % 3]
+        period_s = part * spec["deadline"] / spec["margin"]
+        spec |= {"paced": True, "period": period_s, "deadline": period_s, "margin": part}
+        plan = check_against_brute_force(with_states(spec, seed) if seed % 2 else spec)
+        if plan.feasible and plan.time_s > period_s:
+            outlasts["both" if plan.mean_time_s > period_s * 1.001 else "only the heavy frame"] += 1
+    assert len(outlasts) == 2
 
 
 @SCHEDULING

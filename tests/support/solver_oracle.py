@@ -143,7 +143,8 @@ class Oracle:
             factor = radio["rtt"] ** radio["rtt_exponent"]
             for a, b, way in (("mobile", radio["server"], "up"), (radio["server"], "mobile", "down")):
                 self.top[a, b], self.least[a, b] = radio[f"max_{way}"], radio[f"min_{way}"]
-                ends = ((w[a], "tx"), (w[b], "rx"))
+                paid = {"mobile": 1, radio["server"]: radio.get("server_share", 1)}
+                ends = ((w[a] * paid[a], "tx"), (w[b] * paid[b], "rx"))
                 self.links[a, b] = (
                     radio,
                     [(k * factor * radio[f"{e}_scale"], radio[f"{e}_exponent"]) for k, e in ends],
@@ -240,7 +241,9 @@ class Oracle:
             self.weight[n] * self.nodes[n]["idle_power"] / self.nodes[n]["containers"] for n in nodes
         )
         for a, b in {tuple(sorted(link)) for link in links}:
-            idle_w += (self.weight[a] + self.weight[b]) * self.links[a, b][0]["idle_power"]
+            line = self.links[a, b][0]
+            ends = (self.weight[n] * (1 if n == "mobile" else line.get("server_share", 1)) for n in (a, b))
+            idle_w += sum(ends) * line["idle_power"]
         placed = Placed(self, idle_w, times, energies, nodes + links)
         placed.bits = {link: whole[link][link] for link in links}
         for task in spec["tasks"]:

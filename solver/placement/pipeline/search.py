@@ -21,7 +21,7 @@ from ecomobifog.solver.placement.incumbent import Incumbent
 from ecomobifog.solver.placement.pipeline.ascent import Ascent
 from ecomobifog.solver.placement.pipeline.relaxation import Costs, Relaxed, slowest_joins
 from ecomobifog.solver.placement.pipeline.repair import Repair
-from ecomobifog.solver.placement.radio_bounds import split_shares
+from ecomobifog.solver.placement.radio_bounds import split_radio
 from ecomobifog.solver.placement.regions import Region, Switches, speed_ranges, split_speeds
 from ecomobifog.solver.placement.terms import Terms
 
@@ -182,7 +182,7 @@ class PipelineSearch:
             switch for switch in switches.unpaid(region, placement) if switches.idle_w[switch] > worth_w
         ]:
             return list(switches.split(region, dear))
-        return split_shares(model, switches, region, placement) if model.radios else []
+        return split_radio(model, switches, region, placement) if model.radios else []
 
     def _split_speeds(self, region: Region, ascent: Ascent) -> list[Region]:
         """The bound lets a resource mix its speeds, from one job to the next and between placements."""
