@@ -3,6 +3,7 @@
     python benchmarks/energy_truth.py [STREAM ...]
 
 The device is apps/truth_device.py, in the lab's network namespaces. All figures are simulated.
+Exits with 1 for any error over 10 %, gross or above idle, or if `exact` costs over 5 % more than the best.
 """
 
 import argparse
@@ -12,11 +13,13 @@ import subprocess
 import sys
 import tempfile
 import tomllib
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import tomli_w
+from apps.truth_device import IDLE_W
 from rig import APPS, Run, lab_of, print_table, write_testbed
 
 from ecomobifog.lab import Lab
@@ -155,7 +158,8 @@ def measure(lab: Lab, folder: Path, name: str, strategy: str) -> Figures:
         metered.gross_j,
         modelled.gross_j,
         summary["plan"]["objective_modelled_j"],
-        metered.gross_j - (modelled.gross_j - modelled.above_idle_j),
+        # The device's own idle power, since the calibrated one is among the things being checked.
+        metered.gross_j - IDLE_W * (account.end_s - account.start_s) / account.counts["done"],
         modelled.above_idle_j,
         "fog" in summary["placement"].values(),
     )
@@ -170,7 +174,7 @@ def main() -> int:
     args = parser.parse_args()
     if unknown := set(args.streams) - STREAMS.keys():
         parser.error(f"{min(unknown)} is not one of {', '.join(STREAMS)}")
-    rows, misses = [], []
+    rows, misses, every_error = [], [], defaultdict(dict)
     with tempfile.TemporaryDirectory() as scratch:
         (folder := (args.out or Path(scratch)).absolute()).mkdir(exist_ok=not args.out)
         with device_lab(folder) as lab:
@@ -185,11 +189,11 @@ def main() -> int:
                         "above idle": run.modelled_above_idle_j / run.metered_above_idle_j - 1,
                     }
                     regret = run.metered_j / best_j - 1
-                    misses += [
-                        f"{name}, {strategy}: {what} is off by {error:+.0%}"
-                        for what, error in errors.items()
-                        if abs(error or 0) > MOST_ERROR and what != "above idle"
-                    ]
+                    for what, error in errors.items():
+                        if error is not None:
+                            every_error[what][f"{name}, {strategy}"] = error
+                            if abs(error) > MOST_ERROR:
+                                misses.append(f"{name}, {strategy}: {what} is off by {error:+.1%}")
                     if strategy == "exact" and regret > MOST_REGRET:
                         misses.append(f"{name}: exact used {regret:.0%} more than the best")
                     shares = (
@@ -209,6 +213,9 @@ def main() -> int:
         "Over the best",
     )
     print_table(header, rows)
+    for what, by_run in every_error.items():
+        worst = max(by_run, key=lambda run: abs(by_run[run]))
+        print(f"Worst error, {what}: {by_run[worst]:+.1%} ({worst})")
     print(*misses, sep="\n")
     return bool(misses)
 
