@@ -96,7 +96,8 @@ class App:
 
         `on` pins it to a node or a tier. `priority` is its weight when tasks share a processor (WPS).
         A `private` task's result never leaves the mobile. A parameter with the task's own name is its
-        last result, and that parameter's default is the first. Return SKIP to skip what needs the result.
+        last result, and that parameter's default is the first. The same holds for a task that needs this one.
+        Return SKIP to skip what needs the result.
         `preview` lets the live page show the result, if the user also gives --preview.
         """
 

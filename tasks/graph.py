@@ -14,6 +14,7 @@ from .wiring import AppFunction, wire
 FEATURES = {
     "skip": "SKIP",
     "last-result": "a task's own last result",
+    "later-result": "a later task's last result",
     "state": "@app.state",
     "private": "private=True",
     "own-types": "its own types as values",
@@ -30,6 +31,7 @@ class TaskSpec:
     remembers: bool = False  # it takes its own last result, which is not among `inputs`
     states: tuple[str, ...] = ()
     private: bool = False
+    recalls: tuple[str, ...] = ()  # the later tasks whose last results it takes
 
 
 @dataclass(frozen=True)
@@ -54,9 +56,20 @@ class Graph:
         return frozenset(skipped)
 
     def taken_by(self, tasks: Collection[str]) -> list[str]:
-        """What these tasks take from elsewhere: other values of the frame, and their own last results."""
+        """What these tasks take from elsewhere: other values of the frame, and last results."""
         names = {name: None for task in tasks for name in self.tasks[task].inputs if name not in tasks}
-        return [*names, *(last_result_name(task) for task in tasks if self.tasks[task].remembers)]
+        recalled = [
+            name for name, takers in self.last_result_takers().items() if not takers.isdisjoint(tasks)
+        ]
+        return [*names, *map(last_result_name, recalled)]
+
+    def last_result_takers(self) -> dict[str, set[str]]:
+        """Each task whose last result is kept, and the tasks that take it."""
+        takers = {name: {name} for name, task in self.tasks.items() if task.remembers}
+        for name, task in self.tasks.items():
+            for recalled in task.recalls:
+                takers.setdefault(recalled, set()).add(name)
+        return takers
 
     def state_groups(self) -> dict[str, tuple[str, ...]]:
         """The tasks that must share a worker, in order, under the name of the first state that they take."""
@@ -91,7 +104,7 @@ def code_differences(ours: Graph, theirs: Graph) -> CodeDifferences:
 
 
 def last_result_name(task: str) -> str:
-    """The name of a task's own last result among a frame's values. No function can have it."""
+    """The name of a task's last result among a frame's values. No function can have it."""
     return f"{task}~"
 
 
@@ -116,13 +129,20 @@ def build_graph(
         step, wiring = steps[task], wirings[task]
         optional = tuple(needed for needed in wiring.data if needed in wiring.defaults)
         tasks[task] = TaskSpec(
-            wiring.data, step.on, step.priority, optional, wiring.remembers, wiring.states, step.private
+            wiring.data,
+            step.on,
+            step.priority,
+            optional,
+            wiring.remembers,
+            wiring.states,
+            step.private,
+            wiring.recalls,
         )
     sinks = {sink: wirings[sink].data for sink in steps if steps[sink].role == "sink"}
     if not sinks:
         raise AppError(f"app '{name}' has no sink; mark the function that takes results with @app.sink")
     # With no cycle, a result that reaches no sink ends at a task that nothing takes.
-    taken = {needed for wiring in wirings.values() for needed in wiring.data}
+    taken = {needed for wiring in wirings.values() for needed in (*wiring.data, *wiring.recalls)}
     for task in tasks:
         if task not in taken:
             problem = f"the result of task '{task}' reaches no sink; take it in a sink, or remove it"
@@ -132,6 +152,7 @@ def build_graph(
 
     uses = {
         "last-result": [task for task, spec in tasks.items() if spec.remembers],
+        "later-result": [[task, spec.recalls] for task, spec in tasks.items() if spec.recalls],
         "state": [[task, spec.states] for task, spec in tasks.items() if spec.states],
         "private": [step.name for step in steps.values() if step.private],
         "salts": [[step.name, step.salt] for step in steps.values() if step.salt],
@@ -158,7 +179,8 @@ def _check_preview(
         if not any(step.name in inputs for inputs in sinks.values()):
             raise step.error("has preview=True, but no sink takes its result; take it in one")
         # A task that draws on a private picture would show that picture.
-        for secret in (steps[name] for name in (step.name, *tasks[step.name].inputs) if steps[name].private):
+        seen = (step.name, *tasks[step.name].inputs, *tasks[step.name].recalls)
+        for secret in (steps[name] for name in seen if steps[name].private):
             reason = "is private" if secret is step else f"takes the private {secret}, which it might show"
             raise step.error(f"has preview=True, but {reason}; preview a task that takes no private value")
 
@@ -169,7 +191,8 @@ def _in_order(inputs: dict[str, tuple[str, ...]]) -> list[str]:
         graphlib.TopologicalSorter(inputs).prepare()
     except graphlib.CycleError as error:
         cycle = " -> ".join(f"'{task}'" for task in error.args[1])
-        problem = f"tasks form a cycle: {cycle}; remove one of those inputs"
+        fix = "remove one of those inputs, or give just one a default, which makes it the last frame's result"
+        problem = f"tasks form a cycle: {cycle}; {fix}"
         raise AppError(problem, function=error.args[1][0]) from None
     waiting, order = dict(inputs), []
     while waiting:
@@ -199,7 +222,9 @@ def _pins(tasks: Mapping[str, TaskSpec], steps: Mapping[str, AppFunction]) -> di
     pins = {name: task.on for name, task in tasks.items()}
     reasons = {name: f"has on={task.on!r}" for name, task in tasks.items()}
     for name, task in tasks.items():
-        secret = next((steps[each] for each in (name, *task.inputs) if steps[each].private), None)
+        secret = next(
+            (steps[each] for each in (name, *task.inputs, *task.recalls) if steps[each].private), None
+        )
         if secret is None:
             continue
         reason = "is private" if secret.name == name else f"takes the private {secret}"

@@ -120,7 +120,7 @@ class Runner:
     def call(self, task: str, values: Mapping[str, bytes], states: dict[str, Any] | None = None) -> bytes:
         """The task's result, which is SKIPPED if it returns SKIP or an input with no default is skipped.
 
-        Its own last result is `values[last_result_name(task)]`, or else its default; committing is up to
+        A last result is `values[last_result_name(name)]`, or else its default; committing is up to
         the caller. The states that it takes are created in `states`, by default the runner's own.
         """
         return SKIPPED if self.is_skipped(task, values) else b"".join(self.result_parts(task, values, states))
@@ -130,8 +130,8 @@ class Runner:
     ) -> list[Any]:
         """As `call`, for a task that is not skipped. Join the buffers before any other function runs."""
         wiring, arguments = self._wiring[task], self._arguments(task, values)
-        if wiring.remembers:
-            arguments[task] = self._argument(task, task, values.get(last_result_name(task), SKIPPED))
+        for name in (task, *wiring.recalls) if wiring.remembers else wiring.recalls:
+            arguments[name] = self._argument(task, name, values.get(last_result_name(name), SKIPPED))
         states = self._states if states is None else states
         for state in wiring.states:
             if state not in states:
@@ -242,6 +242,7 @@ class LocalStream:
     def __init__(self, runner: Runner) -> None:
         self._runner = runner
         self._states: dict[str, Any] = {}
+        self._remembered = list(runner.graph.last_result_takers())
         self._last_results: dict[str, bytes] = {}
 
     def run_tasks(self, values: dict[str, bytes]) -> None:
@@ -249,6 +250,6 @@ class LocalStream:
         tasks, known = self._runner.graph.tasks, values | self._last_results
         for name in tasks:
             values[name] = known[name] = self._runner.call(name, known, self._states)
-        for name, task in tasks.items():
-            if task.remembers and values[name] != SKIPPED:
+        for name in self._remembered:
+            if values[name] != SKIPPED:
                 self._last_results[last_result_name(name)] = values[name]

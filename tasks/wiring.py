@@ -63,12 +63,13 @@ class Wiring:
     states: tuple[str, ...]
     reserved: tuple[str, ...]
     remembers: bool
+    recalls: tuple[str, ...]  # the later tasks whose last results it takes
     defaults: dict[str, Any]
 
 
 def wire(step: AppFunction, steps: Mapping[str, AppFunction]) -> Wiring:
     taken: list[AppFunction] = []
-    reserved, defaults, remembers = [], {}, False
+    reserved, recalls, defaults, remembers = [], [], {}, False
     for parameter in _parameters(step):
         name, named = parameter.name, steps.get(parameter.name)
         if parameter.default is not parameter.empty:
@@ -80,6 +81,8 @@ def wire(step: AppFunction, steps: Mapping[str, AppFunction]) -> Wiring:
                 fix = f"give it a default, as in {name}=0"
                 raise step.error(f"takes its own last result, but the first frame has none; {fix}")
             remembers = True
+        elif name in defaults and named and step.role == named.role == "task" and _needs(named, step, steps):
+            recalls.append(name)
         elif name in defaults and (named is None or named is step or named.role == "sink"):
             continue
         elif named is None or named.role not in _TAKES[step.role]:
@@ -93,7 +96,19 @@ def wire(step: AppFunction, steps: Mapping[str, AppFunction]) -> Wiring:
         return tuple(other.name for other in taken if other.role in roles)
 
     data = names("source", "task")
-    return Wiring(data, names("resource"), names("state"), tuple(reserved), remembers, defaults)
+    return Wiring(
+        data, names("resource"), names("state"), tuple(reserved), remembers, tuple(recalls), defaults
+    )
+
+
+def _needs(task: AppFunction, other: AppFunction, steps: Mapping[str, AppFunction]) -> bool:
+    """Whether `task` must wait for `other`, through parameters with no default."""
+    waiting, seen = [task], set[str]()
+    while waiting:
+        names = {each.name for each in _parameters(waiting.pop()) if each.default is each.empty} - seen
+        seen |= names
+        waiting += [steps[name] for name in names if name in steps]
+    return other.name in seen
 
 
 def _parameters(step: AppFunction) -> list[Parameter]:

@@ -1,7 +1,7 @@
 """What a node carries from one frame to the next: last results, and how far each state has got. No I/O.
 
 The mobile *releases* a try once every earlier frame is over, and names the version of each last result
-that it has committed. A task that takes its own last result waits for that. A task with a state waits
+that it has committed. A task that takes a last result waits for that. A task with a state waits
 for it too, unless the frame just before has already passed that state here.
 """
 
@@ -14,7 +14,9 @@ from ecomobifog.tasks.graph import Graph, last_result_name
 
 class Continuity:
     def __init__(self, graph: Graph) -> None:
-        self._remembering = {name for name, task in graph.tasks.items() if task.remembers}
+        self.takers = graph.last_result_takers()
+        # A task whose result only others take waits too, since a release is what clears its old results.
+        self._remembering = set(self.takers).union(*self.takers.values())
         self._groups = graph.state_groups()
         self.tasks = self._remembering.union(*self._groups.values())
         self._last_results: dict[tuple[str, Version], Blob] = {}
@@ -30,14 +32,14 @@ class Continuity:
         self._last_results = {
             key: blob for key, blob in self._last_results.items() if key in wanted or key[1][0] >= frame
         }
-        keys = [key for key in wanted if key[0] in tasks]
+        keys = [key for key in wanted if not self.takers.get(key[0], set()).isdisjoint(tasks)]
         if not all(key in self._last_results for key in keys):
             return None
         return {last_result_name(key[0]): self._last_results[key] for key in keys}
 
     def keep_results(self, version: Version, outputs: Mapping[str, Blob]) -> None:
         """The mobile may commit these, and then need not send them back."""
-        for task in self._remembering & outputs.keys():
+        for task in self.takers.keys() & outputs.keys():
             if outputs[task]:
                 self._last_results[task, version] = outputs[task]
 

@@ -125,11 +125,11 @@ class FrameRouter:
         sends: dict[str, list[str]] = {}
         for step in attempt.route.steps:
             for task in self._continuity.tasks.intersection(step.tasks) if step.node != self._node else ():
-                if task in moved:
-                    sends.setdefault(step.node, []).append(last_result_name(task))
+                if taken := [name for name in moved if task in self._continuity.takers[name]]:
+                    sends.setdefault(step.node, []).extend(map(last_result_name, taken))
                 elif late and task not in attempt.flow.skipped:
                     sends.setdefault(step.node, [])
-        return [Send(node, sorted(names)) for node, names in sends.items()]
+        return [Send(node, sorted(set(names))) for node, names in sends.items()]
 
     def to_wake(self, attempt: Try) -> Sequence[Try]:
         """The tries that may be able to go on, now that this one has."""

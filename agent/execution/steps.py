@@ -32,7 +32,7 @@ def cut_into_steps(
         inputs = {name for task in step.tasks for name in graph.tasks[task].inputs}
         step.needs = sorted(inputs - set(step.tasks))
     steps[0].needs = [graph.source]
-    remembering = [name for name, task in graph.tasks.items() if task.remembers]  # The mobile commits these.
+    remembering = graph.last_result_takers()  # The mobile commits these.
     steps.append(Step(node=mobile, needs=sorted({*result_names(graph), *remembering})))
     for index, step in enumerate(steps):
         made = [graph.source, *step.tasks] if index == 0 else step.tasks
@@ -68,8 +68,9 @@ def pass_the_turn(steps: list[Step], mobile: str, linked: Callable[[str, str], b
 
 
 def _split_before_waiting(graph: Graph, step: Step) -> list[Step]:
-    """A task that takes its own last result waits for the frame before, but those ahead of it need not."""
-    at = next((index for index, task in enumerate(step.tasks) if graph.tasks[task].remembers), 0)
+    """A task that takes a last result waits for the frame before, but those ahead of it need not."""
+    waiting = set().union(*graph.last_result_takers().values())
+    at = next((index for index, task in enumerate(step.tasks) if task in waiting), 0)
     return (
         [Step(node=step.node, tasks=tasks) for tasks in (step.tasks[:at], step.tasks[at:])] if at else [step]
     )

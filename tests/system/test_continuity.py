@@ -126,3 +126,40 @@ def test_tasks_that_share_a_state_cannot_be_placed_apart(tmp_path):
     (tmp_path / "app.py").write_text(APP + STATE)
     done = ecomobifog("run", write_testbed(tmp_path, "app.py"), "--placement=first=fog")
     assert (done.returncode, "first, second share the state seen" in done.stderr) == (2, True)
+
+
+LOOP = """
+from ecomobifog.tasks import SKIP, App
+
+app = App("loop")
+
+@app.source
+def frame(): return range(1000)
+
+@app.task
+def feed(frame, net=1): return SKIP if frame % 4 == 2 else frame + net
+
+@app.task
+def middle(feed, middle=0): return feed * 31 + middle
+
+@app.task
+def net(middle): return middle % 1_000_003
+
+@app.sink
+def show(middle): pass
+"""
+
+
+@pytest.mark.slow
+def test_a_later_tasks_last_result_reaches_its_taker_on_any_node(tmp_path):
+    (tmp_path / "app.py").write_text(LOOP)
+    testbed = write_testbed(tmp_path, "app.py")
+    expected = in_one_process(testbed, 12)
+    with lab_of(testbed) as lab:
+        for number, nodes in enumerate(
+            ("mobile,fog,fog", "fog,mobile,cloud", "fog,fog,fog", "fog,fog,mobile")
+        ):
+            scheduling = f"--scheduling={('sts', 'pts')[number % 2]}"
+            run = Run(lab, tmp_path / str(number), "--frames=12", f"--placement={nodes}", scheduling)
+            assert run.result()["frames_retried"] == 0
+            assert digests(run.out) == expected, run.log

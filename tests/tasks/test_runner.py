@@ -86,6 +86,34 @@ def test_only_a_frame_whose_tasks_all_finish_commits_its_last_results():
     assert decode(Runner(app).call("history", values)) == [7, 8]
 
 
+def test_a_task_may_take_the_last_result_of_one_that_needs_it():
+    seen = []
+    app = build(
+        range(1, 6),
+        feed=lambda frame, net=100: frame + net,
+        net=lambda feed: SKIP if feed == 204 else 2 * feed,
+        show=("sink", lambda feed: seen.append(feed)),
+    )
+    app.run()
+    assert seen == [101, 204, 205, 414, 833]
+    assert (app.graph().tasks["feed"].inputs, "later-result" in app.graph().features) == (("frame",), True)
+
+
+def test_a_private_last_result_keeps_its_taker_on_the_mobile():
+    app = build(
+        feed=lambda frame, net=0: 0,
+        net=("task", lambda feed: 0, {"private": True}),
+        show=("sink", lambda net: 0),
+    )
+    assert app.graph().tasks["feed"].on == "mobile"
+
+
+def test_a_cycle_with_two_defaults_is_not_guessed():
+    app = build(a=lambda frame, b=0: 0, b=lambda frame, a=0: 0, show=("sink", lambda b: 0))
+    with pytest.raises(AppError, match=r"cycle.*give just one a default"):
+        app.graph()
+
+
 def test_each_owner_has_its_own_copy_of_a_state():
     runner = Runner(
         build(

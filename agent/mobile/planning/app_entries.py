@@ -32,13 +32,9 @@ def edge_entries(view: View) -> list[Plain]:
     graph, work, kinds = view.graph, view.profile.work, view.profile.kinds.planned()
     edges = [(name, taker) for taker, task in graph.tasks.items() for name in task.inputs]
     edges += [(name, sink) for sink, inputs in graph.sinks.items() for name in inputs]
-    # A task's own last result goes to the mobile with each frame, whether or not a sink takes it.
+    # A task's last result goes to the mobile with each frame, whether or not a sink takes it.
     shown = {name for inputs in graph.sinks.values() for name in inputs}
-    edges += [
-        (name, next(iter(graph.sinks)))
-        for name, task in graph.tasks.items()
-        if task.remembers and name not in shown
-    ]
+    edges += [(name, next(iter(graph.sinks))) for name in graph.last_result_takers() if name not in shown]
     head_bits, entries = _head_bits(graph), []
     for name, taker in edges:
         heavy_bits = (work.heavy_bits(name, kinds) or 0) + head_bits[name]

@@ -14,19 +14,21 @@ from ecomobifog.tasks.graph import Graph, last_result_name
 class Ledger:
     def __init__(self, graph: Graph) -> None:
         self._groups = graph.state_groups()
-        self._remembering = [name for name, task in graph.tasks.items() if task.remembers]
+        self._remembering = graph.last_result_takers()
         self.needed = bool(self._groups or self._remembering)
         self.last_results: dict[str, Blob] = {}  # under `last_result_name`
         self.states_lost: deque[StateLoss] = deque(maxlen=1000)  # events.jsonl has them all
         self._versions: dict[str, Version] = {}
-        self._holders: dict[str, str] = {}  # the node that is known to have each task's last result
+        self._holders: dict[str, set[str]] = {}  # the nodes that are known to have each task's last result
         self._last_try_before_loss = 0
         self._lives: dict[str, deque[Birth]] = {}  # each state's recent ones
 
     def release(self, plan: AppliedPlan) -> tuple[DataFlow, dict[str, Blob]]:
         """For the oldest frame in flight: the versions to use, and those that its plan's nodes lack."""
-        moved = [task for task in self._versions if self._holders.get(task) != plan.choice.placement[task]]
-        self._holders |= {task: plan.choice.placement[task] for task in moved}
+        takers, placement = self._remembering, plan.choice.placement
+        needed = {task: {placement[taker] for taker in takers[task]} for task in self._versions}
+        moved = [task for task, nodes in needed.items() if not nodes <= self._holders.get(task, set())]
+        self._holders |= {task: needed[task] for task in moved}
         return DataFlow(committed=dict(self._versions)), {
             task: self.last_results[last_result_name(task)] for task in moved
         }
@@ -44,7 +46,7 @@ class Ledger:
         for task in self._remembering:
             if results[task]:
                 self.last_results[last_result_name(task)], self._versions[task] = results[task], version
-                self._holders[task] = placement[task] if version[1] > self._last_try_before_loss else ""
+                self._holders[task] = {placement[task]} if version[1] > self._last_try_before_loss else set()
         for group in self._groups.keys() & born.keys():
             life, lives = born[group], self._lives.setdefault(group, deque(maxlen=64))
             if lives and life not in lives:
