@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
-PACKAGES := agent cli common deploy lab results solver tables tasks testbed trial watch
+PACKAGES := agent cli common deploy lab policy results simulator solver tables tasks testbed trial watch
 # The releases whose agents, files and bundles must work with today's.
 RELEASES := .venv-release/3aeca13/installed .venv-release/76fd7f3/installed
 
@@ -9,6 +9,10 @@ RELEASES := .venv-release/3aeca13/installed .venv-release/76fd7f3/installed
 
 demo: $(VENV)/has-demo
 	$(BIN)/ecomobifog demo
+
+# Plays one schedule of faults again, with its log: make replay SEED=17
+replay: $(VENV)/has-test
+	PYTHONPATH=tests/support:benchmarks $(BIN)/python -m simulator $(SEED) $(PLANNED)
 
 # The end-to-end tests mostly wait on other processes, so three run at once. They start hundreds, each
 # of which would compile the source again where PYTHONDONTWRITEBYTECODE is set.

@@ -16,6 +16,7 @@ from pathlib import Path
 from ecomobifog.agent.hardware.actuators import cgroup
 from ecomobifog.agent.hardware.actuators.journal import Journal
 from ecomobifog.common.sysfs import SYSFS
+from ecomobifog.testbed import offer
 
 SHARES = (0.05, 0.1, 0.2, 0.5, 0.9, 1.0)
 PERIODS_US = (1000, 4000, 10_000, 100_000)
@@ -47,15 +48,15 @@ def main():
         groups = cgroup.Cgroups(SYSFS, Journal(Path(folder)), cores=1)
         if obstacle := groups.obstacle():
             sys.exit(obstacle)
-        in_use = {share: cgroup.quota_for(share) for share in SHARES}
+        in_use = {share: offer.quota_for(share) for share in SHARES}
         print("| share | period | " + " | ".join(f"{s * 1e3:g} ms burst" for s in BURSTS_S) + " |")
         print("|---" * (2 + len(BURSTS_S)) + "|")
         with contextlib.closing(groups):
             groups.adopt("bench", os.getpid())
             for share in SHARES:
                 tried = set()
-                for cgroup.PERIOD_US in PERIODS_US:
-                    if (quota := cgroup.quota_for(share)) in tried:
+                for offer.PERIOD_US in PERIODS_US:
+                    if (quota := offer.quota_for(share)) in tried:
                         continue
                     tried.add(quota)
                     cells = [

@@ -22,7 +22,7 @@ from ecomobifog.agent.hardware.calibration.cpu_table import needs_more_rounds
 from ecomobifog.agent.hardware.calibration.curves import CpuPoint
 from ecomobifog.agent.hardware.calibration.profile import save_profile
 from ecomobifog.agent.hardware.power import node_power
-from ecomobifog.agent.mobile.planning.problem import node_entry
+from ecomobifog.policy.problem import node_entry
 from ecomobifog.solver import problem_from_dict, solve
 from ecomobifog.testbed.model import Node
 from ecomobifog.testbed.offer import Offer
@@ -90,7 +90,7 @@ def excesses(steps: Sequence[Step], offer: Offer, paced: bool) -> Iterator[float
             "deadline": deadline_s,
             "paced": paced,
             "tasks": [{"name": "work", "cycles": cycles}],
-            "nodes": {"phone": node_entry(offer, None)},
+            "nodes": {"phone": node_entry(offer)},
         }
         chosen_hz = offer.step_at(solve(problem_from_dict(problem)).speeds["phone"])
         true_j = {

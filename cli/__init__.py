@@ -26,6 +26,7 @@ COMMANDS = {
     "calibrate": "fit this node's power model to its meter",
     "restore": "undo the settings that a killed agent left",
     "deploy": "make and install a bundle for each host",
+    "simulate": "replay a run in virtual time, under any strategy or policy",
     "trial": "run a grid of strategies and deadlines",
     "report": "write a trial's results as one page, or as a trace",
     "explain": "say why a run's plan is what it is",

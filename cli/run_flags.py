@@ -7,18 +7,19 @@ from pathlib import Path
 
 from ecomobifog.agent.mobile.conditions import load_conditions
 from ecomobifog.agent.mobile.options import RunOptions
-from ecomobifog.agent.mobile.request import check_pins, listed_app, read_placement, strategy_named
+from ecomobifog.agent.mobile.request import check_pins, listed_app, read_placement
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.units import Kind, parse_quantity
+from ecomobifog.policy.loading import policy_file, strategy_named
 from ecomobifog.results.writer import check_unused
 from ecomobifog.tasks.loader import load_app
 from ecomobifog.tasks.runner import Runner
 from ecomobifog.testbed.file import OBJECTIVES, SCHEDULINGS, SERVICES
-from ecomobifog.testbed.model import Node, Testbed
+from ecomobifog.testbed.model import Node, Stream, Testbed
 
 _FLAGS = (
     *("app", "input", "frames", "seconds", "deadline", "objective", "service", "scheduling"),
-    *("strategy", "placement", "seed", "idle", "conditions", "history", "warm_up", "hedge"),
+    *("strategy", "placement", "seed", "idle", "conditions", "history", "warm_up", "hedge", "on_time"),
 )
 
 
@@ -40,8 +41,45 @@ def count(text: str) -> int:
     return int(text)
 
 
+def share(text: str) -> float:
+    if (value := positive("number")(text)) > 1:
+        raise argparse.ArgumentTypeError("is more than all frames; give a share like 0.99, or 99%")
+    return value
+
+
 def _seed(text: str) -> int:
     return 0 if text == "0" else count(text)
+
+
+def add_stream_flags(add: Callable[..., object]) -> None:
+    """Those that `simulate` takes too."""
+    add("--frames", type=count, metavar="N", help="stop after this many frames")
+    add("--seconds", type=positive("time"), metavar="S", help="stop taking frames after this long")
+    add("--deadline", type=positive("time"), metavar="S", help="for each frame: 0.3 or 300ms")
+    add(
+        "--on-time", type=share, metavar="SHARE", help="of frames, which the planner promises (default: 0.99)"
+    )
+    add("--objective", choices=OBJECTIVES, help="count every node's energy, or the mobile's alone")
+    add("--service", choices=SERVICES, help="a node runs its tasks in turn, or together by priority")
+    add("--scheduling", choices=SCHEDULINGS, help="one frame at a time, or a pipeline")
+    add(
+        "--strategy",
+        help="exact, one of the paper's (see `solve --help`), stock (the unmodified device), "
+        "manual or manual-cloud (all on the fog or the cloud, with nothing tuned), "
+        "or your own policy, as FILE.py or FILE.py:CLASS",
+    )
+    add("--placement", metavar="TASK=NODE,…", help="fix where tasks run; the others stay on the mobile")
+    add(
+        "--seed",
+        type=_seed,
+        metavar="N",
+        default=0,
+        help="for the genetic strategies, a policy and the simulator",
+    )
+    add("--warm-up", type=count, metavar="N", help="leave the first frames out of the energy figures")
+    add("--conditions", type=Path, metavar="FILE", help="script the links over time (docs/running.md)")
+    add("--hedge", choices=("on", "off"), help="start an overdue frame on a second route too (default: on)")
+    add("--out", type=Path, metavar="DIR", help="write the records and the app's output here")
 
 
 def add_run_flags(parser: argparse.ArgumentParser) -> None:
@@ -50,30 +88,14 @@ def add_run_flags(parser: argparse.ArgumentParser) -> None:
     ).add_argument
     add("--app", help="one of the testbed file's apps")
     add("--input", help="for the app's source: a folder, a file, a camera's number or an address")
-    add("--frames", type=count, metavar="N", help="stop after this many frames")
-    add("--seconds", type=positive("time"), metavar="S", help="stop taking frames after this long")
-    add("--deadline", type=positive("time"), metavar="S", help="for each frame: 0.3 or 300ms")
-    add("--objective", choices=OBJECTIVES, help="count every node's energy, or the mobile's alone")
-    add("--service", choices=SERVICES, help="a node runs its tasks in turn, or together by priority")
-    add("--scheduling", choices=SCHEDULINGS, help="one frame at a time, or a pipeline")
-    add(
-        "--strategy",
-        help="exact, one of the paper's (see `solve --help`), stock (the unmodified device), "
-        "or manual or manual-cloud (all on the fog or the cloud, with nothing tuned)",
-    )
-    add("--placement", metavar="TASK=NODE,…", help="fix where tasks run; the others stay on the mobile")
-    add("--seed", type=_seed, metavar="N", default=0, help="for the genetic strategies")
+    add_stream_flags(add)
     add("--idle", type=positive("time"), metavar="S", help="meter the idle testbed for this long first")
-    add("--warm-up", type=count, metavar="N", help="leave the first frames out of the energy figures")
-    add("--conditions", type=Path, metavar="FILE", help="script the links over time (docs/running.md)")
     add(
         "--history",
         choices=("on", "off"),
         help="start with the kinds of frame that earlier runs learned (default: on)",
     )
     add("--preview", action="store_true", help="let the live page show the output that the app offers for it")
-    add("--hedge", choices=("on", "off"), help="start an overdue frame on a second route too (default: on)")
-    add("--out", type=Path, metavar="DIR", help="write the records and the app's output here")
 
 
 def handed_on(args: argparse.Namespace) -> list[str]:
@@ -82,18 +104,28 @@ def handed_on(args: argparse.Namespace) -> list[str]:
     ] + ["--preview"] * args.preview
 
 
-def read_run_flags(args: argparse.Namespace, testbed: Testbed, mobile: Node) -> tuple[Runner, RunOptions]:
-    stream = testbed.stream
+def with_flags(stream: Stream, args: argparse.Namespace, folder: Path) -> Stream:
+    """A policy's file that `stream` names lies in `folder`."""
     stream = replace(
         stream,
-        app=listed_app(testbed, args.app) if args.app else stream.app,
-        strategy=strategy_named(args.strategy or stream.strategy),
+        strategy=strategy_named(args.strategy) if args.strategy else strategy_named(stream.strategy, folder),
         deadline_s=args.deadline or stream.deadline_s,
         **{
             name: value
-            for name in ("input", "objective", "service", "scheduling")
+            for name in ("objective", "service", "scheduling", "on_time")
             if (value := getattr(args, name))
         },
+    )
+    if args.placement and (file := policy_file(stream.strategy)):
+        raise InputError(f"--placement: the policy in {file} places the tasks itself; leave one of them out")
+    return stream
+
+
+def read_run_flags(args: argparse.Namespace, testbed: Testbed, mobile: Node) -> tuple[Runner, RunOptions]:
+    stream = replace(
+        with_flags(testbed.stream, args, testbed.app_folder),
+        app=listed_app(testbed, args.app) if args.app else testbed.stream.app,
+        input=args.input or testbed.stream.input,
     )
     if stream.app != testbed.stream.app and not args.input:  # The file's input is meant for the file's app.
         stream = replace(stream, input=None)

@@ -44,7 +44,9 @@ def caveats(runs: Sequence[RunSummary], meters: Mapping[str, MeterRecord], flags
     }
     lines = [f"{what}: {', '.join(dict.fromkeys(names))}." for what, names in listed.items() if names]
     lines += source_caveats(record for run in runs for record in run.passed_over)
-    if not any(meter.measured for meter in meters.values()):
+    if any(run.simulated for run in runs):
+        lines.insert(0, "All times and energy here are simulated. No device ran these frames.")
+    elif not any(meter.measured for meter in meters.values()):
         lines.insert(
             0,
             "No energy here was measured. Modelled energy applies each node's power model to measured times.",

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from ecomobifog.results.outcome import FramePlan, LostTry, Outcome
-from ecomobifog.results.trace import Transfer
+from ecomobifog.results.trace import Transfer, boosted
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.power import RadioPower
 
@@ -32,7 +32,10 @@ def modelled_energy(outcome: Outcome, full_bps: Mapping[Hop, float] | None = Non
     assert plan
     parts = {(node, CPU): [o.power.idle_w / o.containers * span_s, 0.0] for node, o in plan.offers.items()}
     for run in outcome.runs:
-        parts[run.node, CPU][1] += plan.offers[run.node].power.dynamic_w(run.speed_hz) * run.busy_s
+        offer, set_hz = plan.offers[run.node], plan.boosted_from_hz.get(run.node)
+        parts[run.node, CPU][1] += (
+            boosted(offer.power.dynamic_w, run, set_hz, offer.steps_hz[-1]) * run.busy_s
+        )
     for transfer in outcome.transfers:
         sender, receiver = hop = transfer.sender, transfer.receiver
         if (power := plan.link_power.get(hop)) is None:

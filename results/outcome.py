@@ -28,6 +28,8 @@ class FramePlan(Protocol):
     @property
     def speeds(self) -> Mapping[str, Setting]: ...
     @property
+    def boosted_from_hz(self) -> Mapping[str, float]: ...
+    @property
     def offers(self) -> Mapping[str, Offer]: ...
     @property
     def rates(self) -> Mapping[Hop, Setting]: ...
@@ -44,6 +46,7 @@ class LostTry(NamedTuple):
     start_s: float
     end_s: float
     hung_on: str | None = None  # the node whose task ran until it was killed
+    on_link: bool = False  # no node reported a failure, so a message or a server was lost or slow
 
 
 @dataclass(slots=True, kw_only=True)
@@ -69,7 +72,9 @@ class Outcome:
     lost: Sequence[LostTry] = ()
     behind: int = 0  # later frames that had started when this one was handed on
     kind: int | None = None  # of frame, as the profiler sorted it
-    hedged: bool = False  # it was overdue, and was also started on the backup route
+    hedged: bool = False  # it was overdue, and was also started on the second route
+    predicted_s: float | None = None
+    size_bytes: int | None = None  # of the source's value
 
     @classmethod
     def cut_short(cls, frame: int) -> "Outcome":
@@ -80,11 +85,11 @@ class Outcome:
         return None if self.start_s is None or self.end_s is None else self.end_s - self.start_s
 
     @property
-    def busiest_s(self) -> float:
-        """The longest that this frame kept any one node or link busy."""
+    def loads_s(self) -> list[float]:
+        """How long this frame kept each node and link busy."""
         loads_s: dict[object, float] = defaultdict(float)
         for run in self.runs:
             loads_s[run.node] += run.busy_s
         for transfer in self.transfers:
             loads_s[transfer.sender, transfer.receiver] += transfer.received_s - transfer.sent_s
-        return max(loads_s.values(), default=0)
+        return list(loads_s.values())

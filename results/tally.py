@@ -75,7 +75,7 @@ class Tally:
             self._judged.add(outcome.judged_s)
             self._latency.add(outcome.time_s)
             self._add_to_kind(outcome)
-            self._predicted.add(outcome.plan.predicted_s if outcome.plan else None)
+            self._predicted.add(outcome.predicted_s)
             self.recent.append((outcome.frame, outcome.end_s, outcome.judged_s))
             self._last_charge = charge
         if outcome.frame >= self.window.first_frame:

@@ -1,5 +1,6 @@
 """What is measured along a frame's way."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 
@@ -13,8 +14,8 @@ class TaskRun(NamedTuple):
     cpu_s: float
     busy_s: float  # its part of the time that the step held the clone, the trip to the worker included
     output_bytes: int
-    speed_hz: float
-    share: float  # of a core
+    speed_hz: float  # its mean over time, if the clock was boosted meanwhile
+    share: float  # of a core; likewise
 
 
 class Transfer(NamedTuple):
@@ -35,3 +36,26 @@ class Setting(NamedTuple):
     applied: float | None
     actuator: str
     note: str
+
+
+def data_head_bits(task_runs: int, transfers: int) -> int:
+    """About what a data message holds beside its values: its ticket, and the frame's trace so far.
+
+    For small values on a link that is slowed down, this is most of the time that the message takes.
+    """
+    return 8 * (143 + 75 * task_runs + 45 * transfers)
+
+
+def boosted(at_speed: Callable[[float], float], run: TaskRun, set_hz: float | None, top_hz: float) -> float:
+    """The mean of what depends on the speed, over a run that may have gone from `set_hz` to the top."""
+    if set_hz is None or not set_hz < run.speed_hz < top_hz:
+        return at_speed(run.speed_hz)
+    at_top = (run.speed_hz - set_hz) / (top_hz - set_hz)
+    return (1 - at_top) * at_speed(set_hz) + at_top * at_speed(top_hz)
+
+
+def with_boost(run: TaskRun, at_s: float, top_hz: float, top_share: float) -> TaskRun:
+    """With its mean speed and share, if the clock was at the top from `at_s`."""
+    at_top = min(max((run.start_s + run.wall_s - at_s) / (run.wall_s or 1), 0), 1)
+    speed_hz = top_hz if at_top == 1 else run.speed_hz + at_top * (top_hz - run.speed_hz)
+    return run._replace(speed_hz=speed_hz, share=run.share + at_top * (top_share - run.share))

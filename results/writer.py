@@ -16,6 +16,7 @@ from ecomobifog.results.outcome import Outcome, SinkInputs
 from ecomobifog.results.samples import Sample
 from ecomobifog.results.schema.events import EventRecord
 from ecomobifog.results.schema.nodes import MeterRecord
+from ecomobifog.results.schema.plans import DecisionRecord
 from ecomobifog.results.schema.summary import LocalSummary, RunSummary
 
 PROBLEMS = "problems.jsonl"
@@ -23,9 +24,9 @@ COLUMNS = {
     "frames": (
         "frame status plan tries start_s end_s latency_s time_s predicted_s late "
         "energy_modelled_j mobile_energy_modelled_j sink_s digest charged_s reason kind "
-        "overhead_modelled_j agent_modelled_j hedged"
+        "overhead_modelled_j agent_modelled_j hedged size_bytes"
     ),
-    "tasks": "frame plan task node start_s wall_s cpu_s output_bytes speed_hz",
+    "tasks": "frame plan task node start_s wall_s cpu_s output_bytes speed_hz busy_s core_share",
     "transfers": "frame plan sender receiver start_s duration_s size_bytes applied_rate_bps",
     "energy": "frame node part idle_modelled_j dynamic_modelled_j",
     "power": "node meter energy_source start_s end_s energy_j flags",
@@ -108,7 +109,7 @@ class Records:
             self._write(
                 "tasks",
                 (
-                    (*key, r.task, r.node, self._at(r.start_s), r.wall_s, r.cpu_s, r.output_bytes, r.speed_hz)
+                    (*key, r.task, r.node, self._at(r.start_s), *r[3:5], *r[6:8], r.busy_s, r.share)
                     for r in o.runs
                 ),
             )
@@ -136,9 +137,9 @@ class Records:
             self._at(o.end_s),
             o.time_s,
             o.judged_s,
-            plan.predicted_s if plan else None,
+            o.predicted_s,
         )
-        hashed = digest(o.results, self._result_names) if done else None
+        hashed = digest(o.results, self._result_names) if done and self._result_names else None
         late = int(o.late) if done else None
         last = (
             o.sink_s,
@@ -149,6 +150,7 @@ class Records:
             charge.overhead_j,
             charge.agent_j,
             int(o.hedged),
+            o.size_bytes,
         )
         self._write("frames", [(o.frame, o.status, key[1], o.tries, *times, late, total_j, own_j, *last)])
 
@@ -167,9 +169,13 @@ class Records:
         with self._events_turn, self._keeping_errors():
             self._events.write(line + "\n")
 
-    def problem(self, plan: int, problem: Mapping[str, object]) -> None:
+    def problem(
+        self, plan: int, problem: Mapping[str, object], decision: DecisionRecord | None = None
+    ) -> None:
         with self._keeping_errors(), (self._folder / PROBLEMS).open("a", encoding="utf-8") as file:
-            file.write(json.dumps({"plan": plan, "problem": problem}) + "\n")
+            file.write(
+                json.dumps({"plan": plan, "problem": problem, "decision": unstructure(decision)}) + "\n"
+            )
 
     def finish(self, summary: RunSummary | LocalSummary, problem: Plain | None) -> None:
         """run.json comes last, so a folder that has it is whole."""

@@ -114,7 +114,10 @@ def _stream(table: Table, apps: tuple[str, ...], folder: Path) -> Stream:
         "strategy",
         "task_timeout",
         "load_timeout",
+        "on_time",
     )
+    if (on_time := table.quantity("on_time", "number", Stream.on_time, positive=True)) > 1:
+        table.fail("on_time", 'is more than all frames; give a share like 0.99, or a percentage like "99 %"')
     source = table.text("input") if "input" in table else None
     return Stream(
         app=table.choice("app", apps, apps[0]),
@@ -127,6 +130,7 @@ def _stream(table: Table, apps: tuple[str, ...], folder: Path) -> Stream:
         strategy=table.text("strategy", Stream.strategy),
         task_timeout_s=table.quantity("task_timeout", "time", Stream.task_timeout_s, positive=True),
         load_timeout_s=table.quantity("load_timeout", "time", Stream.load_timeout_s, positive=True),
+        on_time=on_time,
     )
 
 

@@ -165,6 +165,14 @@ class Stream:
     strategy: str = "exact"
     task_timeout_s: float = 30.0
     load_timeout_s: float = 900.0
+    on_time: float = 0.99  # the share of frames that the planner promises to finish by the deadline
+
+    def weight(self, tier: str) -> float:
+        """Of that tier's energy in the objective."""
+        objective = self.objective
+        return (
+            float(objective == "eco" or tier == "mobile") if isinstance(objective, str) else objective[tier]
+        )
 
     @property
     def longest_load_s(self) -> float:

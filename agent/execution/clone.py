@@ -6,18 +6,18 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from ecomobifog.agent.execution.route import Send
 from ecomobifog.agent.execution.router import MAX_TRIES, FrameRouter, Try
-from ecomobifog.agent.execution.steps import TURN, allows
 from ecomobifog.agent.execution.templates.store import Templates
 from ecomobifog.agent.execution.workers.pool import Job, StepResult, TaskFailed, Watchers, WorkerPool
 from ecomobifog.agent.hardware.host import Host
 from ecomobifog.agent.protocol import messages
 from ecomobifog.agent.protocol.errors import Refused
 from ecomobifog.agent.protocol.notices import Data, DataFlow, Failure, Ticket
-from ecomobifog.agent.protocol.requests import Apply, Done, Measure, Measured, Open, Prepare, SpeedSet, Step
+from ecomobifog.agent.protocol.requests import Apply, Done, Measure, Measured, Open, Prepare, SpeedSet
 from ecomobifog.agent.protocol.wire import Blob, Malformed
 from ecomobifog.agent.transport.network import Network
 from ecomobifog.common.background import Background
 from ecomobifog.tasks.graph import last_result_name
+from ecomobifog.tasks.steps import TURN, Step, allows
 
 BACKLOG_S = 0.1
 
@@ -41,11 +41,12 @@ class Clone:
         self.run = run
         self.loaded = self._resting = False
         self._speed_hz: float | None = None
-        self._setting = asyncio.Lock()
+        self._setting, self._starting = asyncio.Lock(), asyncio.Lock()
         self._measuring = 0
         self._in_worker = 0  # the steps that have no task in the background
         self._closed = False
         self.workers = WorkerPool(host, network.mobile, app, watchers, templates)
+        self.workers.on_boost = lambda speed_hz: self._background.start(self._set_speed(speed_hz))
         self._host, self._network = host, network
         self._on_finish, self._on_failure = on_finish, on_failure
         self._background = Background()
@@ -65,7 +66,11 @@ class Clone:
             known.update(step.keeps)
             if not all(name in known or name.startswith(TURN) for _, names in step.sends for name in names):
                 raise Refused("a step sends what it does not have")
-        if plan.service not in ("seq", "wps") or any(rate_bps <= 0 for rate_bps, _ in plan.rates.values()):
+        if (
+            plan.service not in ("seq", "wps")
+            or any(rate_bps <= 0 for rate_bps, _ in plan.rates.values())
+            or (plan.boost_after_s or 0) < 0
+        ):
             raise Refused("the plan's service or rates make no sense")
         own = [step.tasks for step in plan.route if step.node == self._network.name]
         if plan.route and (
@@ -74,8 +79,15 @@ class Clone:
         ):
             raise Refused("the plan's route does not fit its steps")
         await self.prepare(Prepare(steps=[step.tasks for step in plan.steps], service=plan.service))
-        await self.workers.keep_only([step.tasks for step in plan.steps], plan.service)
+        await self.workers.keep_only(
+            [*(step.tasks for step in plan.steps), *(plan.beside or ())], plan.service
+        )
         self.add_route(plan)
+        if plan.beside is not None and plan.sequential and self._under_way():  # That frame keeps its speed.
+            processor = self._host.processor
+            return SpeedSet(
+                applied_hz=processor.step_for(plan.speed_hz), actuator=processor.actuator, note=""
+            )
         return await self._set_speed(plan.speed_hz)
 
     def add_route(self, plan: Apply) -> None:
@@ -111,6 +123,7 @@ class Clone:
         if len(asked.names) != len(asked.blobs) or not asked.tasks:
             raise Refused("the tasks or their inputs are missing")
         self._check(asked.tasks, asked.names, asked.keeps)
+        before_hz = self._speed_hz
         if asked.speed_hz is not None:
             await self._set_speed(asked.speed_hz)
         values = dict(zip(asked.names, asked.blobs, strict=True))
@@ -121,6 +134,8 @@ class Clone:
             return Measured(tasks=[], failure=error.failure)
         finally:
             self._measuring -= 1
+            if self._speed_hz == asked.speed_hz != before_hz and not self._closed:
+                await self._set_speed(before_hz)
         return Measured(tasks=runs, failure=None, blobs=[outputs[name] for name in asked.keeps])
 
     def start(self, ticket: Ticket, values: Mapping[str, Blob], flow: DataFlow | None) -> None:
@@ -192,21 +207,28 @@ class Clone:
             oldest=attempt.flow.committed is not None,
             patient_limit_s=plan.patient_limit_s,
             wanted=lambda: self.router.wants(attempt),
+            boost_after_s=plan.boost_after_s,
         )
+        speed_hz = self._speed_hz if plan.beside is None else plan.speed_hz
 
         def on_end(end: StepResult | TaskFailed) -> None:
             self._in_worker -= 1
             self._go_on(attempt, step, end)
 
         # No step may overtake one that waits in the background.
-        if not (self._resting or self._background) and self.workers.start_at_once(job, on_end):
+        if (
+            speed_hz == self._speed_hz
+            and not (self._resting or self._background)
+            and self.workers.start_at_once(job, on_end)
+        ):
             self._in_worker += 1
         else:
-            self._background.start(self._run(attempt, step, job))
+            self._background.start(self._run(attempt, step, job, speed_hz))
 
-    async def _run(self, attempt: Try, step: Step, job: Job) -> None:
-        if self._resting:
-            await self._set_speed(self._speed_hz)
+    async def _run(self, attempt: Try, step: Step, job: Job, speed_hz: float | None) -> None:
+        async with self._starting:  # Steps keep their order.
+            if self._resting or speed_hz != self._speed_hz or self._setting.locked():
+                await self._set_speed(speed_hz)
         try:
             result = await self.workers.run(job)
         except TaskFailed as error:

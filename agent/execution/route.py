@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from ecomobifog.agent.execution.steps import TURN
-from ecomobifog.agent.protocol.requests import Apply, Step
+from ecomobifog.agent.protocol.requests import Apply
 from ecomobifog.tasks.graph import Graph
+from ecomobifog.tasks.steps import TURN, Step
 
 
 class Send(NamedTuple):

@@ -5,14 +5,14 @@ from dataclasses import dataclass, field, replace
 
 from ecomobifog.agent.execution.continuity import Continuity
 from ecomobifog.agent.execution.route import Route, Send
-from ecomobifog.agent.execution.steps import TURN
 from ecomobifog.agent.protocol.notices import Arrival, Birth, Data, DataFlow, Ticket
-from ecomobifog.agent.protocol.requests import Apply, Step
+from ecomobifog.agent.protocol.requests import Apply
 from ecomobifog.agent.protocol.rooms import Room
 from ecomobifog.agent.protocol.wire import MAX_MESSAGE_BYTES, Blob
 from ecomobifog.results.trace import TaskRun
 from ecomobifog.tasks.graph import Graph, last_result_name
 from ecomobifog.tasks.skip import SKIPPED
+from ecomobifog.tasks.steps import TURN, Step
 
 MAX_PLANS = 32
 MAX_TRIES = 64
@@ -72,9 +72,10 @@ class FrameRouter:
             del self._routes[next(iter(self._routes))]
 
     def limit_s(self, attempt: Try) -> float:
-        """After which a step is hung. A newer plan may know of heavier frames than this try's did."""
+        """After which a step is hung. An older mobile's newest plan may know of heavier frames."""
         plan = attempt.route.plan
-        return plan.patient_limit_s if attempt.ticket.patient else max(plan.limit_s, self._newest_limit_s)
+        newest_s = self._newest_limit_s if plan.beside is None else 0
+        return plan.patient_limit_s if attempt.ticket.patient else max(plan.limit_s, newest_s)
 
     def receive(self, ticket: Ticket, values: Mapping[str, Blob], flow: DataFlow | None = None) -> Try | None:
         """The try that these values belong to, or None if they are stale."""

@@ -9,12 +9,11 @@ import time
 from typing import IO
 
 from ecomobifog import __version__
-from ecomobifog.agent.hardware.actuators.cgroup import quota_for
 from ecomobifog.agent.hardware.actuators.journal import Journal, restore_stale
 from ecomobifog.agent.hardware.actuators.processor import Processor
 from ecomobifog.agent.hardware.power import node_power
 from ecomobifog.agent.meters import Sampler, open_meter
-from ecomobifog.agent.protocol.requests import MeterReport, Quota, SpeedSet
+from ecomobifog.agent.protocol.requests import MeterReport, SpeedSet
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.paths import lock_path
 from ecomobifog.results.schema.nodes import CpuRecord, HostRecord, MeterRecord
@@ -55,11 +54,7 @@ class Host:
 
     async def set_speed(self, clone: str, speed_hz: float | None) -> SpeedSet:
         applied = await asyncio.to_thread(self.processor.set_speed, clone, speed_hz)
-        throttled = applied.actuator == "cgroup" and applied.share < 1
-        quota = Quota(quota_for(applied.share)[0] / 1e6, applied.share) if throttled else None
-        return SpeedSet(
-            applied_hz=applied.applied_hz, actuator=applied.actuator, note=applied.note, quota=quota
-        )
+        return SpeedSet(applied_hz=applied.applied_hz, actuator=applied.actuator, note=applied.note)
 
     def speed_hz(self, clone: str) -> float:
         """Under the stock governor a busy core is assumed to run at top speed."""

@@ -11,17 +11,15 @@ from collections.abc import Callable, Coroutine
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from ecomobifog.agent.execution.steps import allows, result_names
 from ecomobifog.agent.execution.workers.pool import TaskFailed
 from ecomobifog.agent.hardware.host import Host
 from ecomobifog.agent.hardware.power import backhaul_power, radio_power
 from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.mobile.conditions import Condition
 from ecomobifog.agent.mobile.core import Core
-from ecomobifog.agent.mobile.instructions import Log
+from ecomobifog.agent.mobile.instructions import Log, condition_log
 from ecomobifog.agent.mobile.membership import Member
 from ecomobifog.agent.mobile.options import RunOptions, RunSetup
-from ecomobifog.agent.mobile.profiling.history import history_of
 from ecomobifog.agent.mobile.shell.backhaul_script import BackhaulScript
 from ecomobifog.agent.mobile.shell.delivery import Delivery
 from ecomobifog.agent.mobile.shell.dispatcher import Dispatcher
@@ -34,6 +32,8 @@ from ecomobifog.agent.process import service
 from ecomobifog.agent.solving.service import warm_up
 from ecomobifog.agent.transport import mdns
 from ecomobifog.common.background import Background
+from ecomobifog.policy.history import history_of
+from ecomobifog.policy.loading import make_policy
 from ecomobifog.results.accountant import Accountant
 from ecomobifog.results.outcome import Outcome
 from ecomobifog.results.schema.status import MobileStatus
@@ -43,6 +43,7 @@ from ecomobifog.results.traffic import TrafficLog
 from ecomobifog.results.writer import Records
 from ecomobifog.tasks.errors import AppError
 from ecomobifog.tasks.runner import Runner
+from ecomobifog.tasks.steps import allows, result_names
 from ecomobifog.testbed.model import Node, Testbed
 
 if TYPE_CHECKING:
@@ -68,6 +69,7 @@ class Controller:
         self.error: BaseException | None = None
         self._testbed, self._node, self._runner, self._options = testbed, node, runner, options
         self._progress = progress
+        self._policy = make_policy(options.stream.strategy, options.placement, options.hedge)
         self._idle_start_s: float | None = None
         self._idle_end_s: float | None = None
         self._stream_start_s: float | None = None
@@ -97,7 +99,10 @@ class Controller:
         testbed, node, options, runner = self._testbed, self._node, self._options, self._runner
         graph, began_s = runner.graph, time.monotonic()
         self._feed = feed = Feed(
-            lambda: open_source(runner, options.stream.input, options.out), graph.fps, options.frames
+            lambda: open_source(runner, options.stream.input, options.out),
+            graph.fps,
+            options.frames,
+            options.stream.deadline_s,
         )
         stack.callback(feed.join, 1)
         stack.callback(feed.stop)
@@ -109,7 +114,9 @@ class Controller:
         host = Host(testbed, node)
         stack.callback(host.close)
         self._core = core = Core(self._setup(host))
-        self._history = HistoryFile(testbed, node, graph) if options.history and options.planned else None
+        self._history = (
+            HistoryFile(testbed, node, graph) if options.history and self._policy.profiles else None
+        )
         self._delivery = Delivery(
             lambda n, inputs: runner.deliver(n, inputs, options.out),
             log,
@@ -149,6 +156,7 @@ class Controller:
         return RunSetup(
             run=os.urandom(6).hex(),
             options=self._options,
+            policy=self._policy,
             graph=self._runner.graph,
             testbed=testbed,
             node=self._node,
@@ -241,7 +249,7 @@ class Controller:
 
     async def _stream(self, samples: list[bytes]) -> None:
         options, dispatcher = self._options, self._dispatcher
-        if options.planned:
+        if self._policy.profiles:
             await asyncio.to_thread(warm_up)
             await _until(self._backhauls_are_up, WAIT_FOR_BACKHAULS_S)
         self._tell_period()
@@ -277,15 +285,11 @@ class Controller:
     def _impose(self, condition: Condition, by: str) -> None:
         dispatcher = self._dispatcher
         if condition.peer:  # Its two ends impose it.
-            link = {"between": [condition.server, condition.peer], "rate_bps": condition.rate_bps}
-            self._log.write(
-                Log("backhaul-condition", condition.describe(by), link | {"state": condition.state})
-            )
+            self._log.write(condition_log(condition, by))
         elif (server := condition.server) in (member.name for member in self._servers()):
             channel = dispatcher.nodes.network.channel(server)
             channel.cut, channel.cap_bps = condition.state != "on", condition.rate_bps
-            facts = {"node": server, "state": condition.state, "rate_bps": condition.rate_bps}
-            self._log.write(Log("condition", condition.describe(by), facts))
+            self._log.write(condition_log(condition, by))
             if condition.state == "leave":
                 dispatcher.tell(e.ServerFailed(server, "it left, as the script says"))
             dispatcher.tell(e.PingWanted([server]))
@@ -295,10 +299,10 @@ class Controller:
             await asyncio.sleep(STATUS_S)
             self._progress(status := self._summariser.status())
             await sender.tick(status)
-            if self._core.planner.plan and self._options.planned:
+            if self._core.installer.plan and self._policy.profiles:
                 self._tell_period()
             if self._history:  # A stream that runs as a service may never end cleanly.
-                self._history.save(history_of(self._core.view.profile.work), only_if_grown=True)
+                self._history.save(history_of(self._core.view.profile), only_if_grown=True)
 
     async def _finish(self) -> None:
         """A slow sink or meter is waited for, until the user interrupts."""
@@ -306,7 +310,7 @@ class Controller:
         self._dispatcher.tell(e.Stopped())
         self._feed.stop()
         if self._history:
-            self._history.save(history_of(self._core.view.profile.work))
+            self._history.save(history_of(self._core.view.profile))
         self._delivery.end(self._feed.produced)
         await _until(lambda: self._delivery.ended or self._interrupted, math.inf)
         await _until(lambda: self._delivery.ended, WAIT_FOR_SINK_S)
@@ -320,7 +324,7 @@ class Controller:
         if self._status:
             await self._status.say_last_word()
         self.summary = replace(
-            await self._summariser.summary(),
+            self._summariser.summary(),
             idle_start_s=self._idle_start_s,
             idle_end_s=self._idle_end_s,
             stream_start_s=self._stream_start_s,
@@ -330,7 +334,8 @@ class Controller:
         self._log.stop_recording()
         if self._records:
             try:
-                self._records.finish(self.summary, self._core.planner.chooser.problem)
+                route = self._core.installer.route
+                self._records.finish(self.summary, route.forecast.problem if route else None)
             except OSError as error:
                 self.error = error
 

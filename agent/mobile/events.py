@@ -5,21 +5,19 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from ecomobifog.agent.mobile.plan import AppliedPlan
-from ecomobifog.agent.mobile.profiling.history import History
-from ecomobifog.agent.mobile.profiling.kinds import Sample
-from ecomobifog.agent.mobile.profiling.learning import SampleCosts
-from ecomobifog.agent.mobile.profiling.profile import Lesson
-from ecomobifog.agent.mobile.profiling.workloads import NodeEstimate
 from ecomobifog.agent.protocol.notices import Arrival, Birth, FailureCause, Pong
 from ecomobifog.agent.protocol.requests import Probed, Solved, SpeedSet
 from ecomobifog.agent.protocol.rooms import Room
 from ecomobifog.agent.protocol.wire import Blob
+from ecomobifog.policy.history import History
+from ecomobifog.results.accountant import Charge
 from ecomobifog.results.outcome import Outcome
-from ecomobifog.results.trace import Setting, TaskRun, Transfer
+from ecomobifog.results.trace import TaskRun, Transfer
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.offer import Offer
 
 Trouble = FailureCause | Literal["lost"]
+Values = Mapping[str, Blob]  # the source's value, and whatever else the mobile saw of that frame
 
 
 class Frame(NamedTuple):
@@ -61,6 +59,14 @@ class Dialled(Event):
 class ConnectionChanged(Event):
     server: str
     problem: str | None  # None once it is up
+    died_idle: bool = False  # the one before it did, as behind a NAT, which says nothing of the link
+
+
+@dataclass
+class ConnectionMoved(Event):
+    """To another member of the server's cluster."""
+
+    server: str
 
 
 @dataclass
@@ -132,10 +138,17 @@ class SamplesTaken(Event):
 
 
 @dataclass
+class MeasureWanted(Event):
+    what: str | Hop
+
+
+@dataclass
 class NodeProfiled(Event):
     node: str
-    estimate: NodeEstimate
-    measured: Sequence[SampleCosts]
+    offer: Offer
+    tasks: frozenset[str]  # those that may run there
+    # By sample, but for those that a task rejects: its runs, and under cpufreq those at a lower speed.
+    passes: Mapping[int, tuple[Sequence[TaskRun], Sequence[TaskRun]]]
 
 
 @dataclass
@@ -151,22 +164,11 @@ class ProfilingFailed(Event):
 
 
 @dataclass
-class Appraised(Event):
-    solved: Solved
-
-
-@dataclass
 class FirstProfileDone(Event):
     pass
 
 
-@dataclass
-class FrameLearned(Event):
-    done: "FrameDone"
-    lesson: Lesson
-
-
-# Planning
+# Routes
 
 
 @dataclass
@@ -181,6 +183,7 @@ class PeriodMeasured(Event):
 
 @dataclass
 class SolverAnswered(Event):
+    number: int
     solved: Solved
     solved_on: str
 
@@ -193,54 +196,24 @@ class RoomsHeard(Event):
 
 
 @dataclass
-class CpuReserved(Event):
-    rooms: Mapping[str, Room]  # of the servers that answered
-
-
-@dataclass
-class WorkersPrepared(Event):
-    pass
-
-
-@dataclass
-class LinksShaped(Event):
-    held: Mapping[Hop, Setting]
-
-
-@dataclass
-class PartsApplied(Event):
+class RouteInstalled(Event):
+    number: int
     speeds: Mapping[str, SpeedSet]
 
 
 @dataclass
-class ApplyFailed(Event):
+class InstallFailed(Event):
+    number: int
     why: str
     refused_by: str | None = None
+    rooms: Mapping[str, Room] | None = None  # if one of these had too little left
 
 
 @dataclass
-class PlanWanted(Event):
-    """A frame is waiting, so this is a moment between frames."""
+class RoutesChanged(Event):
+    """A frame that waits may now be able to start."""
 
-
-@dataclass
-class PlanReady(Event):
-    plan: AppliedPlan
-
-
-@dataclass
-class BackupWanted(Event):
-    """A frame is overdue, so a radio may be woken for it."""
-
-
-@dataclass
-class BackupApplied(Event):
-    taken: bool
-
-
-@dataclass
-class BackupReady(Event):
-    pass
+    ask_again: bool = False  # the route that it was given may no longer hold
 
 
 @dataclass
@@ -320,14 +293,17 @@ class NodeBroken(Event):
 
 
 @dataclass
-class RetriesDue(Event):
-    pass
+class FrameDone(Event):
+    """Or failed."""
+
+    outcome: Outcome
+    values: Values
+    dropped: int  # just before it
 
 
 @dataclass
-class FrameDone(Event):
+class FrameCharged(Event):
+    """Only for a policy that observes."""
+
     outcome: Outcome
-    plan: AppliedPlan
-    sample: Sample
-    typical_s: float | None  # None where the frame's time says nothing of the plan, as after a resend
-    resends: Mapping[Hop, int]
+    charge: Charge

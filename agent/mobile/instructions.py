@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ecomobifog.agent.mobile.events import Event, ServerAnnounced
-from ecomobifog.agent.mobile.profiling.kinds import Sample
+from ecomobifog.agent.mobile.conditions import Condition
+from ecomobifog.agent.mobile.events import Event, ServerAnnounced, Values
 from ecomobifog.agent.protocol.notices import DataFlow, Ticket
-from ecomobifog.agent.protocol.requests import Apply, Prepare, Solve
+from ecomobifog.agent.protocol.requests import Apply, Solve
 from ecomobifog.agent.protocol.rooms import Claim
 from ecomobifog.agent.protocol.wire import Blob
 from ecomobifog.results.outcome import Outcome
+from ecomobifog.results.schema.plans import DecisionRecord
 from ecomobifog.results.trace import Setting
 from ecomobifog.testbed.model import Broker, Hop
 from ecomobifog.testbed.offer import Offer
@@ -34,7 +35,22 @@ class Log(Instruction):
     text: str
     facts: Mapping[str, Any] = field(default_factory=dict)
     warning: bool = False
-    problem: Mapping[str, Any] | None = None  # that the plan in `facts` was solved for
+
+
+def condition_log(condition: Condition, by: str) -> Log:
+    state, text = {"state": condition.state, "rate_bps": condition.rate_bps}, condition.describe(by)
+    if condition.peer:
+        return Log("backhaul-condition", text, {"between": [condition.server, condition.peer]} | state)
+    return Log("condition", text, {"node": condition.server} | state)
+
+
+@dataclass
+class StoreProblem(Instruction):
+    """For `explain`: what a plan was chosen from."""
+
+    plan: int
+    problem: Mapping[str, Any]
+    decision: DecisionRecord | None
 
 
 @dataclass
@@ -98,7 +114,7 @@ class ProfileNode(Instruction):
 
     node: str
     offers: Mapping[str, Offer]
-    samples: Sequence[Sample]
+    samples: Sequence[Values]
 
 
 @dataclass
@@ -109,64 +125,37 @@ class ProbeLink(Instruction):
     enough_bps: float | None
 
 
-@dataclass
-class Appraise(Instruction):
-    """Appraised, by the mobile's own solver, so that asking whether to wake a radio wakes none."""
-
-    request: Solve
-
-
-# Planning
+# Routes
 
 
 @dataclass
 class AskSolver(Instruction):
     """SolverAnswered, by the first of these servers that can, or else by the mobile."""
 
+    number: int
     request: Solve
     servers: Sequence[str]
 
 
 @dataclass
-class ReserveCpu(Instruction):
-    """CpuReserved."""
+class InstallRoute(Instruction):
+    """RouteInstalled or InstallFailed. Reserve the CPU, shape the links, and hand out the parts."""
 
+    number: int
     claims: Mapping[str, Claim]
-
-
-@dataclass
-class PrepareWorkers(Instruction):
-    """WorkersPrepared, whether or not they all were."""
-
-    requests: Mapping[str, Prepare]
-
-
-@dataclass
-class ShapeLinks(Instruction):
-    """LinksShaped. The mobile's links to these servers are left alone in any direction with no rate."""
-
-    servers: Sequence[str]
+    servers: Sequence[str]  # The mobile's links to these are left alone in any direction with no rate.
     rates_bps: Mapping[Hop, float]
+    parts: Callable[[Mapping[Hop, Setting]], Mapping[str, Apply]]  # from the rates that took effect
+    standby: bool  # the mobile's own speed and workers stay as they are
 
 
 @dataclass
-class LiftShaping(Instruction):
+class Release(Instruction):
+    """Give a server that no route uses its empty part, and perhaps lift the shaping of its link."""
+
     server: str
-
-
-@dataclass
-class ApplyParts(Instruction):
-    """PartsApplied or ApplyFailed. A part with no steps releases its node, and is not waited for."""
-
-    parts: Mapping[str, Apply]
-
-
-@dataclass
-class ApplyBackup(Instruction):
-    """BackupApplied. `parts` is given the rates that took effect. The mobile's speed and workers stay."""
-
-    links: ShapeLinks
-    parts: Callable[[Mapping[Hop, Setting]], Mapping[str, Apply]]
+    part: Apply | None
+    lift: bool
 
 
 # Frames

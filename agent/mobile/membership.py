@@ -93,7 +93,7 @@ class Membership:
             e.ConnectionChanged: self._on_connection,
             e.PingWanted: lambda event, now_s: self._ping(event.servers),
             e.AnswerOverdue: self._on_overdue,
-            e.PlanReady: lambda event, now_s: self._read_clocks(event.plan.nodes, now_s),
+            e.RouteInstalled: lambda event, now_s: self._read_clocks(event.speeds, now_s),
             e.FrameDone: lambda done, now_s: self._read_clocks(
                 (t.sender for t in done.outcome.transfers), now_s
             ),

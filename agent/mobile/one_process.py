@@ -5,7 +5,6 @@ import logging
 import time
 from pathlib import Path
 
-from ecomobifog.agent.execution.steps import result_names
 from ecomobifog.agent.mobile.shell.feed import open_source, passed_over
 from ecomobifog.results.accountant import Charge
 from ecomobifog.results.outcome import Outcome
@@ -14,6 +13,7 @@ from ecomobifog.results.tally import Tally
 from ecomobifog.results.writer import Records
 from ecomobifog.tasks.errors import describe
 from ecomobifog.tasks.runner import LocalStream, Runner
+from ecomobifog.tasks.steps import result_names
 
 log = logging.getLogger(__name__)
 

@@ -4,17 +4,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from ecomobifog.agent.execution.steps import allows
 from ecomobifog.agent.mobile.conditions import Condition
+from ecomobifog.policy.interface import Policy
+from ecomobifog.policy.simple import MANUAL_TIERS, STOCK
 from ecomobifog.tasks.graph import Graph
+from ecomobifog.tasks.steps import allows
 from ecomobifog.testbed.model import Node, Stream, Testbed
 from ecomobifog.testbed.offer import Offer
 from ecomobifog.testbed.power import BackhaulPower, RadioPower
-
-STOCK = "stock"  # the unmodified device: all local, the stock governor, no shaping
-# Offloading as it is done by hand: all on one server of this tier, and otherwise as STOCK.
-MANUAL_TIERS = {"manual": "fog", "manual-cloud": "cloud"}
-UNPLANNED = (STOCK, *MANUAL_TIERS)  # These never profile, probe or solve.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,17 +44,11 @@ class RunOptions:
         return self.stream.strategy == STOCK
 
     @property
-    def one_tier(self) -> bool:
-        return self.stream.strategy.endswith("-only")
-
-    @property
-    def hedges(self) -> bool:
-        """Whether an overdue frame may take another route. Not where the user has named the nodes."""
-        return self.hedge and self.planned and not (self.one_tier or self.placement)
-
-    @property
-    def planned(self) -> bool:
-        return self.stream.strategy not in UNPLANNED
+    def tier(self) -> str | None:
+        """The only one that the strategy puts tasks on, if it names one."""
+        strategy = self.stream.strategy
+        named = strategy.removesuffix("-only") if strategy.endswith("-only") else MANUAL_TIERS.get(strategy)
+        return "mobile" if self.stock else named
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +57,7 @@ class RunSetup:
 
     run: str  # tells this run's messages from an earlier one's
     options: RunOptions
+    policy: Policy
     graph: Graph
     testbed: Testbed
     node: Node
@@ -86,12 +78,10 @@ class RunSetup:
         return not self.options.stock or any(task.on not in at_home for task in self.graph.tasks.values())
 
     def may_use(self, server: str, tier: str) -> bool:
-        """A run that plans nothing leaves every other server alone, so that its radio sleeps."""
+        """A run leaves alone every server that its strategy cannot use, so that its radio sleeps."""
         options = self.options
-        if options.planned or any(
-            task.on and allows(task.on, server, tier) for task in self.graph.tasks.values()
-        ):
+        if any(task.on and allows(task.on, server, tier) for task in self.graph.tasks.values()):
             return True
         if options.placement and not options.stock:
             return server in options.placement.values()
-        return tier == MANUAL_TIERS.get(options.stream.strategy)
+        return options.tier in (None, tier)

@@ -2,11 +2,9 @@
 
 from pathlib import Path
 
-from ecomobifog.agent.execution.steps import allows
-from ecomobifog.agent.mobile.options import UNPLANNED
 from ecomobifog.common.errors import InputError, nearest
-from ecomobifog.solver import STRATEGIES
 from ecomobifog.tasks.graph import Graph
+from ecomobifog.tasks.steps import allows
 from ecomobifog.testbed.model import Node, Testbed
 
 
@@ -19,13 +17,6 @@ def listed_app(testbed: Testbed, asked: str) -> str:
         f"{testbed.path}: does not list the app {asked!r}; add it to `apps`, "
         f"or {nearest(asked, testbed.apps)}"
     )
-
-
-def strategy_named(name: str) -> str:
-    known = {**{name: name for name in UNPLANNED}, **STRATEGIES}
-    if name.lower() not in known:
-        raise InputError(f"{name!r} is not a strategy; {nearest(name, known)}")
-    return known[name.lower()]
 
 
 def check_pins(testbed: Testbed, mobile: Node, graph: Graph) -> None:

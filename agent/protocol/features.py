@@ -12,8 +12,10 @@ QUIET = "quiet"
 WINDOW = "window"
 # It follows a script for its backhauls.
 SCRIPTS = "scripts"
+# It holds several routes, each with its own speed, and boosts a step that runs long.
+ROUTES = "routes"
 
-FEATURES = (*APP_FEATURES, FRAME_KINDS, QUIET, WINDOW, SCRIPTS)
+FEATURES = (*APP_FEATURES, FRAME_KINDS, QUIET, WINDOW, SCRIPTS, ROUTES)
 
 
 def shortfall(server: str, offered: Collection[str], used: Collection[str]) -> str | None:

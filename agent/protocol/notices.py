@@ -162,14 +162,6 @@ class Data(Ticket, Notice):
         )
 
 
-def data_head_bits(task_runs: int, transfers: int) -> int:
-    """About what a data message holds beside its values: its ticket, and the frame's trace so far.
-
-    For small values on a link that is slowed down, this is most of the time that the message takes.
-    """
-    return 8 * (143 + 75 * task_runs + 45 * transfers)
-
-
 @dataclass(kw_only=True)
 class Failure:
     cause: FailureCause

@@ -10,6 +10,7 @@ from ecomobifog.common.typed import Plain, renamed
 from ecomobifog.results.samples import Sample
 from ecomobifog.results.schema.nodes import NodeHardware
 from ecomobifog.results.trace import TaskRun
+from ecomobifog.tasks.steps import Step
 from ecomobifog.testbed.offer import Offer
 
 R = TypeVar("R")
@@ -173,28 +174,10 @@ class Prepare(Request[Done]):
 
 
 @dataclass(kw_only=True)
-class Step:
-    """A run of tasks on one node, which starts when all that it needs is there."""
-
-    tasks: list[str] = field(default_factory=list)
-    needs: list[str] = field(default_factory=list)
-    keeps: list[str] = field(default_factory=list)  # the outputs that leave the worker
-    sends: list[tuple[str, list[str]]] = field(default_factory=list)
-    node: str = ""
-
-
-@dataclass(frozen=True)
-class Quota:
-    cpu_s: float  # in each period
-    share: float  # of a core
-
-
-@dataclass(kw_only=True)
 class SpeedSet:
     applied_hz: float | None
     actuator: str
     note: str
-    quota: Quota | None = None  # where one sets the speed
     room: Room | None = None
 
 
@@ -214,6 +197,10 @@ class Apply(Request[SpeedSet]):
     route: list[Step] = field(default_factory=list)  # every node's steps, to find a way round a skip
     epochs: dict[str, int] = field(default_factory=dict)  # each group of states gets a new one when it moves
     claim: Claim | None = None
+    # This node's steps in the other routes that the mobile holds. With these, each frame brings its own
+    # route's speed and rates. Without, as from a mobile before 0.2.0, the newest plan's apply to all.
+    beside: list[list[str]] | None = None
+    boost_after_s: float | None = None  # a step that has run this long gets the top speed
 
 
 @dataclass(frozen=True, kw_only=True)

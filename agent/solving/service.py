@@ -17,16 +17,16 @@ def warm_up() -> None:
         getattr(solver, name)
 
 
-def solve_request(asked: Solve) -> Fields:
+def solve_request(asked: Solve, budget_s: float = BUDGET_S) -> Fields:
     """`Solved`, as plain data: the agent checks it, so that this process can do without cattrs."""
     problem = solver.problem_from_dict(asked.problem)
     best = kept = None
     if asked.search:
-        best = solver.solve(problem, asked.strategy, budget_s=BUDGET_S, seed=asked.seed).to_dict()
+        best = solver.solve(problem, asked.strategy, budget_s=budget_s, seed=asked.seed).to_dict()
     if asked.keep and asked.strategy == "genetic-full-speed":
         kept = solver.evaluate(problem, asked.keep).to_dict()
     elif asked.keep:
-        kept = solver.solve(problem, placement=asked.keep, budget_s=BUDGET_S).to_dict()
+        kept = solver.solve(problem, placement=asked.keep, budget_s=budget_s).to_dict()
     return {"best": best, "kept": kept}
 
 

@@ -1,6 +1,7 @@
 """The network profiler's active part: a link's throughput towards a peer, and its round-trip time."""
 
 import time
+from collections.abc import Generator
 from pathlib import Path
 
 from ecomobifog.agent.protocol.requests import Fill, Probed
@@ -23,32 +24,40 @@ def restarts_after_a_pause(settings: Path = TCP_SETTINGS) -> bool:
     return read_word(settings / "tcp_slow_start_after_idle") != "0" and not control.startswith("bbr")
 
 
-async def probe(network: Network, peer: str, enough_bps: float | None) -> Probed:
-    """Sends ever more, unpaced, until the time is the link's and not the round trip's.
+def probing(enough_bps: float | None) -> Generator[int, float, tuple[float, float]]:
+    """Yields each size to send, is sent the time until its reply, and returns the rate and the round trip.
 
-    It stops at `enough_bps`, since a plan may ask no more and data may cost money.
+    It sends ever more until the time is the link's and not the round trip's. It stops at `enough_bps`, since
+    a plan may ask no more and data may cost money.
     """
-
-    async def time_s(size_bytes: int) -> float:
-        started_s = time.monotonic()
-        await network.request(peer, Fill(blobs=[bytes(size_bytes)]), timeout_s=TIMEOUT_S)
-        return time.monotonic() - started_s
-
-    def probed(rate_bps: float) -> Probed:
-        # Only a broker that somebody else runs has its size limit tried, and its host's TCP is unknown.
-        restarts = network.channel(peer).connection.size_limit is not None or restarts_after_a_pause()
-        return Probed(rate_bps=rate_bps, rtt_s=rtt_s, restarts=restarts)
-
-    rtt_s = median([await time_s(0) for _ in range(5)])
-    size_bytes = FIRST_BYTES
+    times_s = []
+    for _ in range(5):
+        times_s.append((yield 0))
+    rtt_s, size_bytes = median(times_s), FIRST_BYTES
     while True:
-        busy_s = max(await time_s(size_bytes) - rtt_s, rtt_s / 4)
+        busy_s = max((yield size_bytes) - rtt_s, rtt_s / 4)
         rate_bps = 8 * size_bytes / busy_s
         plenty = enough_bps and rate_bps > 2 * enough_bps and size_bytes > 4 * FIRST_BYTES
         if plenty or size_bytes >= MOST_BYTES:
-            return probed(rate_bps)
+            return rate_bps, rtt_s
         if busy_s > max(LONG_ENOUGH_S, 4 * rtt_s):
             # One stall would make a fast link look slow, so the better of two tries counts.
-            again_bps = 8 * size_bytes / max(await time_s(size_bytes) - rtt_s, rtt_s / 4)
-            return probed(max(rate_bps, again_bps))
+            return max(rate_bps, 8 * size_bytes / max((yield size_bytes) - rtt_s, rtt_s / 4)), rtt_s
         size_bytes = min(size_bytes * (4 if busy_s < LONG_ENOUGH_S / 3 else 2), MOST_BYTES)
+
+
+async def probe(network: Network, peer: str, enough_bps: float | None) -> Probed:
+    """What it sends is not paced."""
+    steps = probing(enough_bps)
+    size_bytes = next(steps)
+    while True:
+        started_s = time.monotonic()
+        await network.request(peer, Fill(blobs=[bytes(size_bytes)]), timeout_s=TIMEOUT_S)
+        try:
+            size_bytes = steps.send(time.monotonic() - started_s)
+        except StopIteration as end:
+            rate_bps, rtt_s = end.value
+            break
+    # Only a broker that somebody else runs has its size limit tried, and its host's TCP is unknown.
+    restarts = network.channel(peer).connection.size_limit is not None or restarts_after_a_pause()
+    return Probed(rate_bps=rate_bps, rtt_s=rtt_s, restarts=restarts)

@@ -19,6 +19,7 @@ from ecomobifog.common.paths import escape_name
 from ecomobifog.common.spawn import DEVNULL, PIPE, Process
 from ecomobifog.common.typed import Plain, structure
 from ecomobifog.lab import Lab
+from ecomobifog.policy.loading import make_policy, policy_file
 from ecomobifog.results.schema.summary import RunSummary
 from ecomobifog.testbed.file import load_testbed
 from ecomobifog.testbed.model import Testbed
@@ -57,7 +58,11 @@ def show_summaries(summaries: list[Plain], as_json: bool) -> None:
 
 def run_lab(args: argparse.Namespace, testbed: Testbed) -> tuple[list[Plain], int]:
     """What each mobile's `run --json` printed, and the exit status."""
-    read_run_flags(args, testbed, testbed.mobiles[0])  # Bad input is refused before anything starts.
+    _, options = read_run_flags(
+        args, testbed, testbed.mobiles[0]
+    )  # Bad input is refused before anything starts.
+    if policy_file(options.stream.strategy):
+        make_policy(options.stream.strategy)
     access = read_web_flags(args)
     stop_as_on_ctrl_c()
     with local_page(access, testbed, in_lab=True, controls=True), Lab(testbed, args.netns) as lab:

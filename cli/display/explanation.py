@@ -6,11 +6,10 @@ import textwrap
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
-from ecomobifog.agent.mobile.planning.adaptation import WORTH_MOVING
 from ecomobifog.cli.display.output import Block, TextTable
 from ecomobifog.common.units import format_quantity
 from ecomobifog.trial.experiment.design import Case, Slot
-from ecomobifog.trial.explain.analysis import Analysis, Claim, Range
+from ecomobifog.trial.explain.analysis import WORTH_MOVING, Analysis, Claim, Range
 from ecomobifog.trial.explain.rivals import TIE, Placement, Rival
 from ecomobifog.trial.explain.stored import Explanation, Origin, PlanOutline
 from ecomobifog.trial.explain.thresholds import REACH, Threshold

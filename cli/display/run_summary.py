@@ -32,6 +32,8 @@ def describe_plan(plan: PlanRecord) -> Iterator[Block]:
 
     solved = f"solved on {plan.solved_on}" if plan.solved_on else "not solved"
     yield f"Placement (plan {plan.number}, {solved}{', proved optimal' if plan.optimal else ''})"
+    if plan.decision and plan.decision.used_for != "all frames":
+        yield f"  For {plan.decision.used_for}; all frames: {plan.decision.chosen.routes}."
     if plan.note:
         yield f"  Note: {plan.note}."
     tasks = defaultdict(list)
@@ -42,6 +44,10 @@ def describe_plan(plan: PlanRecord) -> Iterator[Block]:
     rows += [
         row(f"{r.sender} → {r.receiver}", r.planned_bps, r.applied_bps, "bit/s", r.actuator)
         for r in plan.rates
+    ]
+    rows += [
+        [f"{node} boost", f"after {quantity(after_s, 's')}", "", "its timer"]
+        for node, after_s in plan.boost_after_s.items()
     ]
     yield from ("", TextTable(("Resource", "planned", "applied", "set by"), rows))
     settings: list[SpeedRecord | RateRecord] = [*plan.speeds, *plan.rates]
@@ -61,11 +67,10 @@ def describe_run(run: RunSummary | LocalSummary, out: str | None) -> Iterator[Bl
         yield from (f"Note        {caveat}" for caveat in source_caveats(run.passed_over))
     else:
         pipelined, predicted = run.scheduling == "pts", quantity(run.predicted_time_s, "s")
-        if run.predicted_time_s and len(run.kinds) > 1:  # The median of all frames is then lower.
-            predicted += " for the heaviest kind"
         yield (
             f"{'Interval  ' if pipelined else 'Frame time'}  predicted {predicted}; "
-            f"measured {measured}; deadline {quantity(run.deadline_s, 's')}"
+            f"{'simulated' if run.simulated else 'measured'} {measured}; "
+            f"deadline {quantity(run.deadline_s, 's')}"
         )
         if pipelined:
             yield f"Latency     median {quantity(run.median_latency_s, 's')}"
@@ -73,11 +78,14 @@ def describe_run(run: RunSummary | LocalSummary, out: str | None) -> Iterator[Bl
         yield from _energy(run)
         if run.start and run.start.energy_modelled_j:
             joules = quantity(run.start.energy_modelled_j, "J")
-            yield f"Starting    {joules} once (modelled), to dial, profile and probe"
+            yield f"Starting    {joules} once ({run.energy_source}), to dial, profile and probe"
         if run.frames_hedged:
-            yield f"Hedged      {run.frames_hedged} overdue frames were also started on a backup route"
+            yield f"Hedged      {run.frames_hedged} overdue frames were also started on a second route"
         if run.frames_fallback:
-            yield f"Fallback    {run.frames_fallback} of {run.frames_in} frames ran on other nodes than asked"
+            yield f"Fallback    {run.frames_fallback} of {run.frames_in} frames did not run as was asked"
+        for error, count in run.policy_errors.items():
+            yield f"Policy      failed {count} times at {error}"
+        yield from _hindsight(run)
         yield f"Changes     {run.replans} of placement, {run.retunes} of speeds and rates"
         yield from (f"Note        {caveat}" for caveat in run_caveats(run))
     if out:
@@ -93,10 +101,28 @@ def _kinds(run: RunSummary) -> Iterator[str]:
         )
 
 
+def _hindsight(run: RunSummary) -> Iterator[str]:
+    if best := run.hindsight:
+        for label, name, its in (
+            ("Hindsight", "best fixed route", best.fixed),
+            ("", "bound for any policy", best.per_frame),
+        ):
+            regret = f"{best.run.energy_j / its.energy_j - 1:+.1%}" if its.energy_j else "unknown"
+            yield (
+                f"{label:12}{name}: {quantity(its.energy_j, 'J')} per frame (simulated), "
+                f"{its.on_time_share:.1%} on time; this run's regret is {regret}"
+            )
+            yield from [f"{'':14}{its.route}"] * bool(its.route)
+        if run.objective != "eco":
+            yield f"{'':12}The objective weighs both, and this run's {quantity(best.run.energy_j, 'J')}."
+        if not best.every_placement:
+            yield f"{'':12}Of so many placements, only those that change node at most twice were tried."
+
+
 def _energy(run: RunSummary) -> Iterator[str]:
     own_j = sum(part.energy_modelled_j for part in run.energy_parts if part.node == run.mobile)
     on_mobile = f", of which {quantity(own_j, 'J')} on {run.mobile}" if run.energy_j else ""
-    yield f"Energy      {quantity(run.energy_j, 'J')} per frame (modelled){on_mobile}"
+    yield f"Energy      {quantity(run.energy_j, 'J')} per frame ({run.energy_source}){on_mobile}"
     offloaded = any(part.node != run.mobile and part.part == CPU for part in run.energy_parts)
     if (
         offloaded
@@ -109,7 +135,8 @@ def _energy(run: RunSummary) -> Iterator[str]:
         missed = "" if alone.meets_deadline else ", which cannot meet the deadline"
         yield (
             f"            {abs(change):.0%} {'less' if change < 0 else 'more'} than all on {run.mobile}: "
-            f"{quantity(alone.energy_j, 'J')} (modelled) in {quantity(alone.predicted_time_s, 's')}{missed}"
+            f"{quantity(alone.energy_j, 'J')} ({run.energy_source}) "
+            f"in {quantity(alone.predicted_time_s, 's')}{missed}"
         )
     for name, node in run.nodes.items():
         if node.metered and node.meter:

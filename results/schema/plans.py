@@ -62,6 +62,26 @@ class RateRecord(LinkEnds):
 
 
 @dataclass(frozen=True, kw_only=True)
+class ScoreRecord:
+    """What the planner's sample of frames predicts of a choice."""
+
+    routes: str  # in words
+    energy_modelled_j: float  # for the mean frame, weighted by the objective
+    missed_share: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class DecisionRecord:
+    """Why the planner chose a route: it had the least energy + price × share missed."""
+
+    sample_frames: int
+    price_j: float  # of one missed frame
+    used_for: str  # the frames that take this route, in words
+    chosen: ScoreRecord
+    rivals: list[ScoreRecord]  # the best single route for each placement
+
+
+@dataclass(frozen=True, kw_only=True)
 class PlanRecord:
     number: int = field(metadata=renamed("plan"))
     cause: str
@@ -75,3 +95,5 @@ class PlanRecord:
     speeds: list[SpeedRecord]
     rates: list[RateRecord]
     fallback: bool = False  # the strategy had no placement on the reachable nodes
+    boost_after_s: dict[str, float] = field(default_factory=dict)  # by node
+    decision: DecisionRecord | None = None

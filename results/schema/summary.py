@@ -8,6 +8,7 @@ from ecomobifog.common.typed import OMIT_DEFAULT
 from ecomobifog.common.units import format_quantity
 from ecomobifog.results.schema.nodes import NodeRecord
 from ecomobifog.results.schema.plans import LinkPowerRecord, LinkRecord, PlanRecord
+from ecomobifog.results.schema.replay import HindsightRecord, ReplayRecord
 
 VERSION = 1  # of a run's whole folder
 ACCOUNTING = 2
@@ -62,7 +63,7 @@ class Totals(FrameCounts):
     p95_time_s: float | None
     median_latency_s: float | None
     energy_j: float | None
-    energy_source: Literal["modelled"] = "modelled"
+    energy_source: Literal["modelled", "simulated"] = "modelled"
     energy_parts: list[PartRecord]
 
 
@@ -78,7 +79,7 @@ class GraphRecord:
 @dataclass(frozen=True, kw_only=True)
 class AllOnMobile:
     energy_j: float | None
-    energy_source: Literal["modelled"] = "modelled"
+    energy_source: Literal["modelled", "simulated"] = "modelled"
     predicted_time_s: float | None
     meets_deadline: bool | None
 
@@ -94,7 +95,7 @@ class StateLoss:
 
 @dataclass(frozen=True, kw_only=True)
 class KindRecord:
-    """The finished frames that ran the same tasks, with about the same work."""
+    """The finished frames that called the same tasks."""
 
     kind: int
     skipped: list[str]  # the tasks that were not called
@@ -191,3 +192,12 @@ class RunSummary(Totals, _RunSetup):
     start: StartRecord | None = None
     radios: list[RadioUseRecord] = field(default_factory=list)
     frames_hedged: int | None = None
+    wifi_power_save: dict[str, bool] = field(default_factory=dict)
+    on_time: float | None = None  # the promise
+    policy_errors: dict[str, int] = field(default_factory=dict)  # each with how often it came
+    replay: ReplayRecord | None = None
+    hindsight: HindsightRecord | None = field(default=None, metadata=OMIT_DEFAULT)
+
+    @property
+    def simulated(self) -> bool:
+        return self.energy_source == "simulated"

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from ecomobifog.agent.mobile.options import UNPLANNED
+from ecomobifog.policy.simple import UNPLANNED
 from ecomobifog.results.accounts import EnergyAccount, Flag, account_energy
 from ecomobifog.results.power_log import PowerLog
 from ecomobifog.results.reader import FrameRow, Recorded

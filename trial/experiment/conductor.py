@@ -6,8 +6,8 @@ from pathlib import Path
 
 from ecomobifog.agent.diagnostics.findings import Report
 from ecomobifog.agent.meters.bench_log import samples_and_source
-from ecomobifog.agent.mobile.options import STOCK
 from ecomobifog.common.errors import InputError
+from ecomobifog.policy.simple import STOCK
 from ecomobifog.results.reader import Recorded
 from ecomobifog.results.schema.summary import RunSummary
 from ecomobifog.trial.experiment import checks, tables

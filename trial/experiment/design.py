@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ecomobifog.agent.mobile.options import MANUAL_TIERS, STOCK
 from ecomobifog.common.units import format_quantity
+from ecomobifog.policy.simple import MANUAL_TIERS, STOCK
 from ecomobifog.tables.answers import TableAnswers
 from ecomobifog.testbed.model import Testbed
 from ecomobifog.trial.experiment.scenarios import Scenario

@@ -6,10 +6,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from ecomobifog.agent.mobile.options import STOCK
-from ecomobifog.agent.mobile.request import check_pins, strategy_named
+from ecomobifog.agent.mobile.request import check_pins
 from ecomobifog.common.config import Table, read_toml
 from ecomobifog.common.errors import InputError, nearest
+from ecomobifog.policy.loading import strategy_named
+from ecomobifog.policy.simple import STOCK
 from ecomobifog.tables.answers import QUESTIONS, read_answers
 from ecomobifog.tasks.loader import load_app
 from ecomobifog.testbed.file import OBJECTIVES, SCHEDULINGS, SERVICES, load_testbed

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Literal
 
 from ecomobifog import solver
-from ecomobifog.agent.mobile.planning.adaptation import WORTH_MOVING
 from ecomobifog.solver import Plan, Problem
 from ecomobifog.trial.explain.limits import Resource, resources
 from ecomobifog.trial.explain.rivals import (
@@ -32,6 +31,7 @@ from ecomobifog.trial.explain.thresholds import (
     with_link,
 )
 
+WORTH_MOVING = 0.9
 # What holds between the thresholds.
 #   best: no placement uses less energy.
 #   kept: none saves enough for a running stream to move.

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ecomobifog import solver
-from ecomobifog.agent.mobile.options import UNPLANNED
-from ecomobifog.agent.mobile.planning.problem import KEEP_UP_MARGIN
 from ecomobifog.common.errors import InputError
+from ecomobifog.policy.simple import UNPLANNED
 from ecomobifog.results.reader import Recorded
 from ecomobifog.results.schema.events import PlanEvent
 from ecomobifog.results.writer import PROBLEMS
@@ -19,6 +18,7 @@ from ecomobifog.trial.explain.rivals import Placement
 Origin = Literal["search", "fixed", "baseline", "unplanned", "fallback", "backup"]
 
 _SAME_ENERGY = 0.01
+KEEP_UP_MARGIN = 1.2
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 
-from ecomobifog.agent.mobile.options import STOCK
 from ecomobifog.common.units import format_quantity
+from ecomobifog.policy.simple import STOCK
 from ecomobifog.results.caveats import caveats
 from ecomobifog.trial.experiment.results import Results
 from ecomobifog.trial.experiment.tables import Row

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
 
-from ecomobifog.agent.mobile.options import STOCK
+from ecomobifog.policy.simple import STOCK
 from ecomobifog.results.accounts import SHARE, Basis
 from ecomobifog.trial.experiment.accounts import Account
 from ecomobifog.trial.experiment.design import SIMPLE_STRATEGIES, Case

@@ -1,6 +1,7 @@
 """A worker process: the paper's container. It runs an app's tasks, and can be throttled or crash alone."""
 
 import contextlib
+import math
 import os
 import sys
 import time
@@ -185,7 +186,10 @@ class Worker:
                 # An emulated device with no cgroup. Beside other workers the wall time holds the
                 # sharing of the core, which must stretch too.
                 busy_s = time.monotonic() - start_s if asked.shares_core else cpu_s
-                time.sleep(busy_s * (1 / asked.share - 1))
+                after_s, top_share = asked.boost or (math.inf, 1)
+                step_start_s = timings[0][1] if timings else start_s
+                slow_s = min(busy_s / asked.share, max(step_start_s + after_s - start_s, 0))
+                time.sleep(max(slow_s + (busy_s - slow_s * asked.share) / top_share - busy_s, 0))
             timings.append((task, start_s, time.monotonic() - start_s, cpu_s, len(values[task])))
         blobs = [b"" if name in shared else values[name] for name in asked.keeps]
         return encode(TasksRan(timings, born, other_groups() if may_have_children else [], shared), blobs)

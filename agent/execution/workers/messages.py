@@ -97,6 +97,7 @@ class RunTasks:
     oldest: bool  # no earlier frame is still in flight
     shared: dict[str, Place]  # the inputs that lie in the arena; their blobs are empty
     rooms: dict[str, Place]  # in the arena, for the `keeps` that may be large
+    boost: tuple[float, float] | None = None  # after this long, `share` rises to this
 
 
 # task, start_s, wall_s, cpu_s and output_bytes. A plain tuple, since one is made for each task of each frame.

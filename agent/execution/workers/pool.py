@@ -11,8 +11,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from ecomobifog.agent.execution.steps import allows
 from ecomobifog.agent.execution.templates.store import Template, Templates
+from ecomobifog.agent.execution.workers.boost import Boost
 from ecomobifog.agent.execution.workers.messages import LoadApp, RunTasks, TaskRaised, TasksRan
 from ecomobifog.agent.execution.workers.prints import PrintRelay
 from ecomobifog.agent.execution.workers.process import MODULE, CannotLoad, WorkerProcess, WorkerSetup
@@ -30,6 +30,7 @@ from ecomobifog.common.background import Background
 from ecomobifog.common.turn import Turn
 from ecomobifog.results.trace import TaskRun
 from ecomobifog.tasks.graph import Graph, code_differences
+from ecomobifog.tasks.steps import allows
 
 LONGEST_BACKOFF_S = 2.0
 # How long the pieces that an earlier plan's frame has reloaded are kept, for the frames behind it.
@@ -47,6 +48,7 @@ class Job(NamedTuple):
     oldest: bool = False  # no earlier frame is still in flight
     patient_limit_s: float = 0.0  # for a worker that is plainly still computing
     wanted: Callable[[], bool] = lambda: True  # asked when its turn comes
+    boost_after_s: float | None = None
 
 
 class StepResult(NamedTuple):
@@ -96,6 +98,9 @@ class WorkerPool:
         self._closed = False
         self._background = Background()
         self.arena = Arena(asyncio.get_running_loop().call_later)
+        self.on_boost: Callable[[float | None], object] = lambda speed_hz: (
+            None
+        )  # sets the speed, without waiting
         self._large_bytes: dict[str, int] = {}  # see Trip
         self._inputs_of = functools.lru_cache(256)(lambda tasks: self.graph.taken_by(tasks))
 
@@ -198,6 +203,11 @@ class WorkerPool:
         applied = self._host.processor.applied(self._clone)
         share = applied.share
         waited = share if applied.actuator == "wait" else 1.0
+        boost = (
+            None
+            if job.boost_after_s is None
+            else Boost(job.boost_after_s, applied, self._host.processor.steps_hz[-1], self.on_boost)
+        )
         trip = Trip(self.arena, self._inputs_of(tuple(tasks)), job.values, keeps, self._large_bytes)
         asked = RunTasks(
             tasks,
@@ -210,9 +220,12 @@ class WorkerPool:
             job.oldest,
             trip.shared,
             trip.rooms,
+            boost.for_worker if boost else None,
         )
 
         def on_reply(reply: Message | None) -> None:
+            if boost:
+                boost.end()
             if reply is None:
                 self._background.start(self._report_loss(slot, worker, job, trip, on_end))
                 return
@@ -232,6 +245,8 @@ class WorkerPool:
                 TaskRun(node, task, start_s, wall_s, cpu_s, wall_s + overhead_s, size_bytes, speed_hz, share)
                 for task, start_s, wall_s, cpu_s, size_bytes in ran.timings
             ]
+            if boost:
+                runs = boost.mean_speeds(runs)
             if queued_before_s is not None:
                 runs = without_queueing(
                     runs, queued_s(worker.pid) - queued_before_s, applied.actuator == "cgroup"

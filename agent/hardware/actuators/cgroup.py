@@ -13,25 +13,13 @@ from ecomobifog.agent.hardware.actuators.journal import Journal, Record
 from ecomobifog.agent.process.family import descendants
 from ecomobifog.common.paths import file_name
 from ecomobifog.common.sysfs import listing, proc_file, read_number, read_word
+from ecomobifog.testbed.offer import CAP_PERIOD_US, quota_for
 
 PREFIX = "ecomobifog-"
 # An empty group in the root, there for as long as the cpu controller is on only because we turned it on.
 KEEPER = f"{PREFIX}cpu"
 MEMBERSHIP = Path("/proc/self/cgroup")
-# The kernel's limits.
-LEAST_QUOTA_US, LONGEST_PERIOD_US = 1000, 1_000_000
-# A burst gets up to one period's quota early, so the period is short. benchmarks/cpu_quota.py compares.
-PERIOD_US = 4000
-# A cap of whole cores sets no speed, and a long period keeps it from stalling one busy thread.
-CAP_PERIOD_US = 100_000
 DEFAULT_WEIGHT = 100
-
-
-def quota_for(share: float) -> tuple[int, int]:
-    """The quota and the period, in microseconds."""
-    wanted_us = CAP_PERIOD_US if share >= 1 else max(PERIOD_US, math.ceil(LEAST_QUOTA_US / share))
-    period_us = min(wanted_us, LONGEST_PERIOD_US)
-    return max(LEAST_QUOTA_US, round(share * period_us)), period_us
 
 
 class Cgroups:

@@ -137,6 +137,10 @@ class Processor:
                 self._applied[clone] = self._set_share(clone, speed_hz)
             return self._applied[clone]
 
+    def step_for(self, speed_hz: float | None) -> float:
+        """What `set_speed` would give, unless the kernel refused."""
+        return self._stock_hz if speed_hz is None else self._step_for(speed_hz)
+
     def applied(self, clone: str) -> AppliedSpeed:
         return self._applied.get(clone) or AppliedSpeed(
             None, self._stock_hz, self.actuator, self._share_at(self._stock_hz)
@@ -224,7 +228,7 @@ class Processor:
         return speed_hz / self._stock_hz / (self._node.emulate.slowdown if self._node.emulate else 1)
 
     def _set_share(self, clone: str, asked_hz: float | None) -> AppliedSpeed:
-        step_hz = self._stock_hz if asked_hz is None else self._step_for(asked_hz)
+        step_hz = self.step_for(asked_hz)
         share, note = self._share_at(step_hz), self._strays.get(clone, "")
         if self._use_groups:
             try:

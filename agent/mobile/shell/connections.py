@@ -83,9 +83,8 @@ class Connections(Listener):
             before, far_end = far_end, addresses[2:] if addresses else None
             if before and far_end and before != far_end:
                 self._on_moved(server, *far_end)
-            self._tell(
-                e.ConnectionChanged(server, None if up else connection.problem or "its broker is gone")
-            )
+            problem = None if up else connection.problem or "its broker is gone"
+            self._tell(e.ConnectionChanged(server, problem, up and connection.died_idle))
 
         tail_s = self._setup.radio_power(server, tier).tail_s
         connection = self.network.dial(server, broker, on_change, Hello(run=self._setup.run), tail_s)
@@ -159,10 +158,9 @@ class Connections(Listener):
             self._tell(e.ServerFailed(server, "its agent ended"))
 
     def _on_moved(self, server: str, host: str, port: int) -> None:
-        """The plan is applied again, since tc shaped the connection that is gone."""
         text = f"a member of {server}'s cluster failed; now using the one at {host}, port {port}"
         self._log.write(do.Log("member-changed", text, {"node": server}, warning=True))
-        self._tell(e.ReviewWanted(f"{server} is reached through another member"))
+        self._tell(e.ConnectionMoved(server))
 
     def _on_result(self, attempt: Try) -> None:
         self._tell(

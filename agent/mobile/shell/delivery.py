@@ -35,7 +35,7 @@ class Delivery:
         self._sinks, self._log, self._records = sinks, log, records
         self._loop = asyncio.get_running_loop()
         self._queue: queue.SimpleQueue[Outcome | None] = queue.SimpleQueue()
-        self._unrecorded: deque[tuple[Outcome, Counters]] = deque()
+        self._unrecorded: deque[tuple[Outcome, Counters | Charge]] = deque()
         self._delivered = 0  # how many of those the sinks are done with
         self._recording = threading.Lock()
         self._given_up = False
@@ -50,10 +50,13 @@ class Delivery:
     def begin(self) -> None:
         self.accountant.begin(self.accountant.read())
 
-    def put(self, outcome: Outcome) -> None:
+    def put(self, outcome: Outcome, charge_now: bool = False) -> Charge | None:
         """In frame order. Numbers that are passed over are frames that the source dropped."""
-        self._unrecorded.append((outcome, self.accountant.read()))
+        reading = self.accountant.read()
+        charge = self.accountant.charge(outcome, reading) if charge_now else None
+        self._unrecorded.append((outcome, charge or reading))
         self._queue.put(outcome)
+        return charge
 
     async def has_room(self) -> bool:
         """Waits for a slow sink. False once the records cannot be written."""
@@ -140,7 +143,7 @@ class Delivery:
             outcome.reason = f"a sink raised: {describe(error)}"
         outcome.sink_s = time.monotonic() - started_s
 
-    def _record(self, outcome: Outcome, reading: Counters | None = None) -> None:
+    def _record(self, outcome: Outcome, reading: Counters | Charge | None = None) -> None:
         self._count_dropped(outcome.frame)
         self._next_frame = outcome.frame + 1
         if outcome.status == "failed" and not outcome.stopped:
@@ -148,7 +151,9 @@ class Delivery:
             self._last_reason = outcome.reason
             text = f"frame {outcome.frame} failed: {reason}"
             self._log.write(Log("frame-failed", text, {"frame": outcome.frame}, warning=True))
-        charge = self.accountant.charge(outcome, reading) if reading else Charge()
+        charge = (
+            self.accountant.charge(outcome, reading) if isinstance(reading, Counters) else reading or Charge()
+        )
         self.tally.add(outcome, charge)
         if self._records:
             self._records.frame(outcome, charge)

@@ -96,7 +96,8 @@ class Dispatcher:
             case do.ReleaseTry(ticket, flow, moved, late):
                 nodes.clone.release(ticket, flow, moved, late)
             case do.Deliver(outcome):
-                self._delivery.put(outcome)
+                if charge := self._delivery.put(outcome, charge_now=self._core.routing.observes):
+                    self.tell(e.FrameCharged(outcome, charge))
                 self._on_delivered(outcome)
             case do.TakeFrame():
                 self._frame_wanted.set()
@@ -130,22 +131,14 @@ class Dispatcher:
                 self._spawn(NodeMeasurement(nodes, self._core.view.setup, self._log, instruction).run())
             case do.ProbeLink():
                 self._spawn(probe_link(nodes, instruction))
-            case do.Appraise():
-                self._spawn(applier.appraise(instruction))
             case do.AskSolver():
                 self._spawn(applier.solve(instruction))
-            case do.ReserveCpu():
-                self._spawn(applier.reserve(instruction))
-            case do.PrepareWorkers():
-                self._spawn(applier.prepare(instruction))
-            case do.ShapeLinks():
-                self._spawn(applier.shape(instruction))
-            case do.LiftShaping(server):
-                self._spawn(applier.lift(server))
-            case do.ApplyParts():
-                self._spawn(applier.apply(instruction))
-            case do.ApplyBackup():
-                self._spawn(applier.apply_backup(instruction))
+            case do.InstallRoute():
+                self._spawn(applier.install(instruction))
+            case do.Release():
+                self._spawn(applier.release(instruction))
+            case do.StoreProblem():
+                self._log.store(instruction)
             case _:
                 raise TypeError(f"the shell cannot carry out {instruction}")
 

@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Callable
 
-from ecomobifog.agent.mobile.instructions import Log
+from ecomobifog.agent.mobile.instructions import Log, StoreProblem
 from ecomobifog.common.typed import unstructure
 from ecomobifog.results.schema.events import EventRecord
 from ecomobifog.results.writer import Records
@@ -26,8 +26,10 @@ class EventLog:
                 time_s=round(time.monotonic() - self.began_s, 6), kind=line.event, text=line.text
             )
             records.event(event, {key: unstructure(fact) for key, fact in line.facts.items()})
-            if line.problem:
-                records.problem(line.facts["plan"], line.problem)
+
+    def store(self, asked: StoreProblem) -> None:
+        if self._records:
+            self._records.problem(asked.plan, asked.problem, asked.decision)
 
     def stop_recording(self) -> None:
         self._records = None

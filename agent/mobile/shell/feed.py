@@ -10,13 +10,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ecomobifog.agent.mobile.events import Frame
+from ecomobifog.agent.mobile.streaming.backlog import LEAST_FRAMES, Backlog
 from ecomobifog.common.median import median
 from ecomobifog.results.schema.summary import PassedOverRecord
 from ecomobifog.tasks.errors import AppError, describe
 from ecomobifog.tasks.runner import Runner, Source
 
 SAMPLES = 3
-WAITING_FRAMES = 2
 PERIOD_FRAMES = 30
 
 
@@ -34,13 +34,15 @@ def passed_over(source: Source) -> list[PassedOverRecord]:
 
 
 class Feed:
-    """A live source drops its oldest waiting frame, which leaves a gap in the numbers; any other waits.
+    """A live source drops what its backlog cannot keep, which leaves a gap in the numbers; any other waits.
 
     The first frames are samples for the profiler. They are never dropped, and the source is held after
     them until `start`, so that profiling costs no frame.
     """
 
-    def __init__(self, opener: Callable[[], Source], fps: float | None, most: int | None) -> None:
+    def __init__(
+        self, opener: Callable[[], Source], fps: float | None, most: int | None, deadline_s: float
+    ) -> None:
         self.produced = 0
         self.ended = False
         self.error: BaseException | None = None
@@ -48,7 +50,7 @@ class Feed:
         self._source: Source | None = None
         self._loop = asyncio.get_running_loop()
         self._samples: deque[Frame] = deque()
-        self._waiting: deque[Frame] = deque(maxlen=WAITING_FRAMES)
+        self._waiting = Backlog(deadline_s)
         self._offered_s: deque[float] = deque(maxlen=PERIOD_FRAMES)
         self._changed = threading.Condition()
         self._arrived = asyncio.Event()
@@ -100,10 +102,11 @@ class Feed:
             await asyncio.sleep(self.started_s + self._samples[0].number / self._fps - time.monotonic())
         while True:
             with self._changed:
-                if queue := self._samples or self._waiting:
+                self._waiting.note_free(now_s := time.monotonic())
+                if self._samples or self._waiting:
                     if len(self._waiting) <= 1:  # The source has the next in hand, and then reads two.
                         self._changed.notify()
-                    return queue.popleft()
+                    return self._samples.popleft() if self._samples else self._waiting.take(now_s)
                 if self.ended:
                     return None
                 self._starved = True
@@ -150,12 +153,12 @@ class Feed:
                     self._source.close()
 
     def _has_room(self) -> bool:
-        return self.live or len(self._waiting) < WAITING_FRAMES or self.ended
+        return self.live or len(self._waiting) < LEAST_FRAMES or self.ended
 
     def _offer(self, frame: Frame) -> None:
         self.produced += 1
         if self.started_s:
-            self._waiting.append(frame)
+            self._waiting.add(frame, time.monotonic())
             self._offered_s.append(time.monotonic())
         else:
             self._samples.append(frame)

@@ -4,10 +4,10 @@ import json
 import logging
 from pathlib import Path
 
-from ecomobifog.agent.mobile.profiling.history import VERSION, History
 from ecomobifog.common.digest import sha256_hex
 from ecomobifog.common.paths import history_dir, write_whole
 from ecomobifog.common.typed import structure, unstructure
+from ecomobifog.policy.history import VERSION, History
 from ecomobifog.tasks.graph import Graph
 from ecomobifog.testbed.model import Node, Testbed
 
@@ -36,8 +36,10 @@ class HistoryFile:
         log.info("starting with %d kinds of frame from an earlier run (%s)", len(history.kinds), self.path)
         return history
 
-    def save(self, history: History | None, only_if_grown: bool = False) -> None:
-        if history and not (only_if_grown and len(history.kinds) <= self._saved_kinds):
+    def save(self, history: History, only_if_grown: bool = False) -> None:
+        """A profile tells all of a steady app, so one kind is stored only to replace others."""
+        worth_it = len(history.kinds) > 1 or (history.kinds and self._saved_kinds)
+        if worth_it and not (only_if_grown and len(history.kinds) <= self._saved_kinds):
             self._saved_kinds = len(history.kinds)
             try:
                 write_whole(self.path, json.dumps(unstructure(history), indent=1) + "\n")

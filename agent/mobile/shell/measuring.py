@@ -5,21 +5,17 @@ import itertools
 import time
 from collections.abc import Mapping
 
-from ecomobifog.agent.execution.steps import allows
 from ecomobifog.agent.execution.workers.pool import TaskFailed
 from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.mobile import instructions as do
 from ecomobifog.agent.mobile.options import RunSetup
-from ecomobifog.agent.mobile.profiling.estimates import at_real_speeds
-from ecomobifog.agent.mobile.profiling.kinds import Sample
-from ecomobifog.agent.mobile.profiling.learning import sample_costs
-from ecomobifog.agent.mobile.profiling.replays import tasks_to_replay
-from ecomobifog.agent.mobile.profiling.workloads import NodeEstimate
+from ecomobifog.agent.mobile.profiler import tasks_to_replay
 from ecomobifog.agent.mobile.shell.event_log import EventLog
 from ecomobifog.agent.mobile.shell.nodes import Nodes
 from ecomobifog.agent.protocol.errors import Lost, Refused
 from ecomobifog.agent.protocol.requests import Measure, Probe
 from ecomobifog.results.trace import TaskRun
+from ecomobifog.tasks.steps import allows
 
 # A slow node has shown enough after this long, whatever samples are left.
 ENOUGH_S = 10.0
@@ -58,13 +54,8 @@ class NodeMeasurement:
             half_hz = min(offer.steps_hz[:-1], key=lambda step_hz: abs(step_hz - top_hz / 2))
             with contextlib.suppress(TaskFailed):  # At half speed it may run out of time.
                 slow = await self._passes(where, half_hz)
-        measured = [
-            sample_costs(node, self._samples[index], self._graph.source, runs, slow.get(index, ()))
-            for index, runs in fast.items()
-        ]
-        return e.NodeProfiled(
-            node, NodeEstimate(frozenset(t for t, at in where.items() if at == node), top_hz), measured
-        )
+        tasks = frozenset(task for task, at in where.items() if at == node)
+        return e.NodeProfiled(node, offer, tasks, {at: (runs, slow.get(at, ())) for at, runs in fast.items()})
 
     async def _passes_where_they_work(
         self, speed_hz: float
@@ -120,7 +111,7 @@ class NodeMeasurement:
             raise failure
         return passes
 
-    async def _pass(self, where: Mapping[str, str], speed_hz: float, sample: Sample) -> list[TaskRun]:
+    async def _pass(self, where: Mapping[str, str], speed_hz: float, sample: e.Values) -> list[TaskRun]:
         """Run the app once, with all data by way of the mobile, so that no other link is needed."""
         graph, values, runs = self._graph, dict(sample), []
         for at, group in itertools.groupby(
@@ -148,4 +139,4 @@ class NodeMeasurement:
                 raise Refused(f"{at} answered with other tasks than it was given")
             values.update(zip(asked.keeps, reply.blobs, strict=True))
             runs += reply.tasks
-        return at_real_speeds(runs, self._offers)
+        return runs

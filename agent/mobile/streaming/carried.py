@@ -1,5 +1,6 @@
 """What the mobile holds of a frame in flight, and of each of its tries."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
@@ -7,8 +8,8 @@ from typing import Literal
 from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.mobile.plan import AppliedPlan
 from ecomobifog.agent.protocol.notices import Birth, Ticket
+from ecomobifog.policy.interface import Route
 from ecomobifog.results.outcome import Outcome
-from ecomobifog.testbed.model import Hop
 
 FrameState = Literal["waiting", "running", "done", "failed"]
 
@@ -25,14 +26,16 @@ LIFE: dict[FrameState, tuple[FrameState, ...]] = {
 class CarriedFrame:
     frame: e.Frame
     outcome: Outcome
+    arrived_s: float
     starved_s: float  # how long the stream waited for this frame
     state: FrameState = "waiting"
     tries: list["FrameTry"] = field(default_factory=list)  # those that run, or the one that finished it
-    hedge_s: float | None = None  # when it is to start on the backup too
-    asked_s: float | None = None  # when its servers were pinged, to see whether they are silent
+    route: Route | None = None  # as the policy gave it, for the next try or the one that runs
+    second_s: float = math.inf  # when it is to start on its second route too
+    check_s: float = math.inf  # when to see whether its servers are silent
+    asked_s: float | None = None  # when they were pinged for that
     born: Mapping[str, Birth] = field(default_factory=dict)
     troubles: dict[e.Trouble, int] = field(default_factory=dict)
-    resends: dict[Hop, int] = field(default_factory=dict)
 
     def become(self, state: FrameState) -> None:
         if state not in LIFE[self.state]:
@@ -45,7 +48,7 @@ class FrameTry:
     carried: CarriedFrame
     plan: AppliedPlan
     ticket: Ticket
-    on_backup: bool
+    second: bool
     released: bool
     start_s: float
     due_s: float  # after which its servers are asked whether they are there

@@ -1,4 +1,4 @@
-"""A frame's life: try it under the plan, try again if need be, and hand the outcomes on in order."""
+"""A frame's life: try it on its route, try again if need be, and hand the outcomes on in order."""
 
 import math
 from collections import Counter, deque
@@ -6,18 +6,19 @@ from typing import Literal
 
 from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.mobile import instructions as do
+from ecomobifog.agent.mobile.draft import hang_limit_s
+from ecomobifog.agent.mobile.installer import Installer
 from ecomobifog.agent.mobile.instructions import Handlers, Outputs
 from ecomobifog.agent.mobile.plan import AppliedPlan
-from ecomobifog.agent.mobile.planning.backup import Backup
-from ecomobifog.agent.mobile.planning.draft import HANG_S
-from ecomobifog.agent.mobile.planning.notes import plan_notes
-from ecomobifog.agent.mobile.planning.planner import Planner
+from ecomobifog.agent.mobile.routing import Routing
 from ecomobifog.agent.mobile.streaming.carried import CarriedFrame, FrameTry
-from ecomobifog.agent.mobile.streaming.hedging import PONG_S, Hedging
+from ecomobifog.agent.mobile.streaming.hedging import UNSTARTED, Hedging
 from ecomobifog.agent.mobile.streaming.ledger import Ledger
 from ecomobifog.agent.mobile.streaming.timing import Judge, on_our_clock
 from ecomobifog.agent.mobile.view import View
+from ecomobifog.agent.protocol.liveness import BEAT_S
 from ecomobifog.agent.protocol.notices import DataFlow, Ticket
+from ecomobifog.policy.interface import Route
 from ecomobifog.results.outcome import LostTry, Outcome
 from ecomobifog.testbed.model import Hop
 
@@ -27,18 +28,22 @@ MOST_IN_FLIGHT = 16
 STRIKES = 3
 # A timer that is this late shows that the mobile stood still, which is no fault of a route.
 STALL_S = 0.02
+# A frame waits at least this long for the node of a pinned task.
+LEAST_PATIENCE_S = 15.0
 
 
 class Frames:
-    def __init__(self, view: View, planner: Planner, backup: Backup) -> None:
-        self._view, self._planner, self._backup = view, planner, backup
-        self._hedging = Hedging(view, backup)
+    def __init__(self, view: View, routing: Routing, installer: Installer) -> None:
+        self._view, self._routing, self._installer = view, routing, installer
+        self._hedging = Hedging(view)
         self.ledger = Ledger(view.graph)
         self._judge = Judge(view.options, view.setup.first_counted_frame)
         self._carried: deque[CarriedFrame] = deque()  # in frame order
         self._running: dict[int, FrameTry] = {}  # by number
         self._beaten: dict[int, FrameTry] = {}  # the last few that another try of their frame has overtaken
-        self._last_try = self._logged_backup = 0
+        self._last_try = self._next_frame = 0
+        self._window = 2 if view.options.pipelined else 1
+        self._patient = False  # a frame that was taken to hang has finished, so that guess is not made again
         self._timer_s = math.inf
         self._source: Literal["held", "open", "ended"] = "held"
         self._asked_s: float | None = None  # when the frame that we wait for was asked for
@@ -46,7 +51,7 @@ class Frames:
 
     def handlers(self) -> Handlers:
         return {
-            e.PlanReady: self._on_plan,
+            e.RoutesChanged: self._on_routes,
             e.NoPlan: self._on_no_plan,
             e.FrameArrived: self._on_frame,
             e.SourceEnded: self._on_source_ended,
@@ -58,19 +63,21 @@ class Frames:
             e.ServerLost: lambda lost, now_s: self._abort(lost.server, lost.cause, now_s),
             e.BackhaulLost: lambda lost, now_s: self._abort(lost.hop, lost.cause, now_s),
             e.HedgeDue: self._on_hedge_due,
-            e.BackupReady: lambda event, now_s: self._hedge(now_s),
             e.BeatenTryReturned: self._on_beaten_returned,
-            e.RetriesDue: lambda event, now_s: self._move_on(now_s),
         }
 
     @property
     def floor(self) -> int:
         """Every try below this number is over."""
-        return min([*self._running, *self._hedging.stragglers], default=self._last_try + 1)
+        return min([*self._running, *filter(None, self._hedging.stragglers)], default=self._last_try + 1)
 
-    def _on_plan(self, ready: e.PlanReady, now_s: float) -> Outputs:
-        yield from self._open_source()
-        yield from self._move_on(now_s, ready.plan)
+    def _on_routes(self, changed: e.RoutesChanged, now_s: float) -> Outputs:
+        if self._routing.settled:
+            yield from self._open_source()
+        for carried in self._carried:
+            if changed.ask_again and carried.state == "waiting":
+                carried.route = None
+        yield from self._hedge(now_s)
 
     def _on_no_plan(self, refusal: e.NoPlan, now_s: float) -> Outputs:
         """The source starts even so, and each frame says why it failed."""
@@ -87,8 +94,8 @@ class Frames:
 
     def _on_frame(self, arrived: e.FrameArrived, now_s: float) -> Outputs:
         assert self._asked_s is not None
-        outcome = Outcome(frame=arrived.frame.number, status="failed")
-        self._carried.append(CarriedFrame(arrived.frame, outcome, now_s - self._asked_s))
+        outcome = Outcome(frame=arrived.frame.number, status="failed", size_bytes=len(arrived.frame.value))
+        self._carried.append(CarriedFrame(arrived.frame, outcome, now_s, now_s - self._asked_s))
         self._asked_s = None
         yield from self._move_on(now_s)
 
@@ -119,17 +126,20 @@ class Frames:
         )
         outcome.runs, outcome.transfers = on_our_clock(self._view, won.plan, finished.runs, finished.arrivals)
         self._strikes.clear()
-        if not (outcome.lost or won.on_backup):
+        self._patient |= "hung" in carried.troubles
+        if not (outcome.lost or won.second):
             self._hedging.note_time(now_s - won.start_s)
         yield from self._move_on(now_s)
 
     def _note_beaten(self, beaten: FrameTry, now_s: float) -> Outputs:
         number = beaten.ticket.number
         # Its server is not told, and does all of its work.
-        self._drop(beaten, max(now_s, beaten.start_s + (beaten.plan.predicted_s or 0)))
+        self._drop(
+            beaten, max(now_s, beaten.start_s + (beaten.plan.predicted_s or 0)), on_link=not beaten.second
+        )
         self._beaten = dict([*self._beaten.items(), (number, beaten)][-MOST_IN_FLIGHT:])
-        if not beaten.on_backup:
-            self._hedging.note_beaten(number, beaten.plan, now_s)
+        if not beaten.second:
+            self._hedging.note_beaten(number, beaten.plan.nodes, now_s)
         yield do.EndTry(number, beaten=True)
 
     def _on_beaten_returned(self, returned: e.BeatenTryReturned, now_s: float) -> Outputs:
@@ -148,14 +158,19 @@ class Frames:
             if failed.cause == "unable" or self._strikes[failed.node] >= STRIKES:
                 del self._strikes[failed.node]
                 yield e.NodeBroken(failed.node, failed.why)
-                yield do.Later(0, e.RetriesDue())  # once the planner has heard of the loss that follows
-                return
+                return  # The frame goes on once the policy has heard of the loss that follows.
         yield from self._move_on(now_s)
 
     def _on_tick(self, tick: e.Tick, now_s: float) -> Outputs:
         overdue = {node for t in self._running.values() if now_s > t.due_s for node in t.plan.nodes}
-        if overdue := overdue | self._hedging.awaited(now_s):
+        if overdue := overdue | self._hedging.stuck(now_s):
             yield e.AnswerOverdue(sorted(overdue))
+        patience_s = max(self._view.options.stream.task_timeout_s, LEAST_PATIENCE_S)
+        if (first := next(iter(self._carried), None)) and first.state == "waiting" and first.route is None:
+            if now_s > first.arrived_s + patience_s:
+                yield e.NoPlan(self._routing.why_none)
+            else:
+                yield from self._move_on(now_s)
         # The last resort: lost messages, lost nodes and hung tasks are all noticed sooner.
         for attempt in list(self._running.values()):
             if now_s > attempt.start_s + (patience_s := self._patience_s(attempt.plan)):
@@ -168,33 +183,40 @@ class Frames:
         self._timer_s = math.inf
         if (stalled_s := now_s - due.at_s) > STALL_S:
             for carried in self._carried:
-                carried.hedge_s = carried.hedge_s and carried.hedge_s + stalled_s + STALL_S
+                carried.second_s += stalled_s + STALL_S
+                carried.check_s += stalled_s + STALL_S
         yield from self._hedge(max(now_s, due.at_s))
 
     def _hedge(self, now_s: float) -> Outputs:
-        """Start each overdue frame on the backup, be it under way or still waiting for a plan."""
-        backup, main = self._backup.plan, self._planner.plan
+        """Start each frame on its second route, once its time has come or a server of the first is silent."""
         for carried in self._carried:
-            if carried.state not in ("waiting", "running") or not carried.hedge_s or now_s < carried.hedge_s:
+            route = carried.route
+            if carried.state not in ("waiting", "running") or not (route and route.second):
                 continue
-            if backup is None or main is None:
-                yield e.BackupWanted()
-            elif servers := self._hedging.to_ask(
-                carried.tries[0].plan if carried.tries else main, carried.asked_s
-            ):
-                carried.asked_s, carried.hedge_s = now_s, now_s + PONG_S
-                yield e.PingWanted(servers)
-            elif carried.state == "waiting":
-                self._hedging.on_detour = True
-            else:
-                first, frame, carried.hedge_s = carried.tries[0].plan, carried.frame.number, math.inf
-                if first.nodes & backup.nodes != {self._view.mobile} or not self._hedging.allow():
-                    continue
+            servers = set(route.placement.values()) - {self._view.mobile}
+            if now_s >= carried.check_s and carried.asked_s is None:
+                carried.asked_s, carried.check_s = now_s, now_s + self._hedging.pong_s(servers)
+                yield e.PingWanted(sorted(servers))
+            elif now_s >= carried.check_s and carried.asked_s is not None:
+                if self._hedging.are_silent(servers, carried.asked_s):
+                    carried.second_s = now_s
+                carried.asked_s, carried.check_s = None, now_s + BEAT_S
+            if now_s < carried.second_s:
+                continue
+            if carried.state == "waiting":
+                self._hedging.note_beaten(UNSTARTED, servers, now_s)
+            elif plan := self._installer.ready(route.second):
+                frame, carried.second_s, carried.check_s = carried.frame.number, math.inf, math.inf
                 carried.outcome.hedged = True
-                text = f"frame {frame} is overdue, and starts on backup {backup.number} too"
-                yield do.Log("frame-hedged", text, {"frame": frame})
-                yield from self._start_try(carried, backup, now_s)
-                yield e.AnswerOverdue(sorted(first.nodes))
+                yield from self._start_try(carried, route.second, plan, now_s, second=True)
+                yield do.Log(
+                    "frame-hedged",
+                    f"frame {frame} is overdue, and starts on backup {plan.number} too",
+                    {"frame": frame},
+                )
+                yield e.AnswerOverdue(sorted(servers))
+            elif self._routing.allows(route.second):
+                yield from self._installer.install(route.second, standby=True)
         yield from self._move_on(now_s)
 
     def _on_message_lost(self, lost: e.MessageLost, now_s: float) -> Outputs:
@@ -210,22 +232,25 @@ class Frames:
         if affected := [attempt for attempt in self._running.values() if attempt.plan.uses(what)]:
             for attempt in affected:
                 yield from self._end_try(attempt, "lost", why, now_s)
-            yield from self._move_on(now_s)
+            yield e.RoutesChanged(ask_again=True)
 
-    def _drop(self, attempt: FrameTry, end_s: float, hung_on: str | None = None) -> None:
+    def _drop(
+        self, attempt: FrameTry, end_s: float, hung_on: str | None = None, on_link: bool = False
+    ) -> None:
         carried = attempt.carried
         del self._running[attempt.ticket.number]
         carried.tries.remove(attempt)
-        carried.outcome.lost = [*carried.outcome.lost, LostTry(attempt.plan, attempt.start_s, end_s, hung_on)]
+        carried.outcome.lost = [
+            *carried.outcome.lost,
+            LostTry(attempt.plan, attempt.start_s, end_s, hung_on, on_link),
+        ]
 
     def _end_try(
         self, attempt: FrameTry, trouble: e.Trouble, why: str, now_s: float, node: str | None = None
     ) -> Outputs:
         carried = attempt.carried
-        self._drop(attempt, now_s, node if trouble == "hung" else None)
+        self._drop(attempt, now_s, node if trouble == "hung" else None, on_link=trouble == "lost")
         carried.troubles[trouble] = carried.troubles.get(trouble, 0) + 1
-        for hop in attempt.plan.rates:
-            carried.resends[hop] = carried.resends.get(hop, 0) + 1
         yield do.EndTry(attempt.ticket.number)
         if trouble == "lost":
             self.ledger.forget_holders(self._last_try)
@@ -235,14 +260,14 @@ class Frames:
             self._give_up(carried, why, now_s)
         else:
             carried.become("waiting")
-            frame, carried.hedge_s, carried.asked_s = carried.frame.number, None, None
+            frame, carried.route, carried.arrived_s = carried.frame.number, None, now_s
             yield do.Log("frame-retried", f"frame {frame} runs again: {why}", {"frame": frame}, warning=True)
 
     def _give_up(self, carried: CarriedFrame, why: str, now_s: float) -> None:
         carried.become("failed")
         carried.outcome.reason, carried.outcome.end_s = why, now_s
 
-    def _move_on(self, now_s: float, plan: AppliedPlan | None = None) -> Outputs:
+    def _move_on(self, now_s: float) -> Outputs:
         """Hand on what is over, start what waits, and ask for another frame if there is room."""
         while self._carried and self._carried[0].state in ("done", "failed"):
             yield from self._hand_on(self._carried.popleft(), now_s)
@@ -250,17 +275,9 @@ class Frames:
             if carried.frame.number >= self._view.setup.first_counted_frame > self._carried[0].frame.number:
                 break  # The pipeline drains here, so that no frame's work lies across the window's start.
             if carried.state == "waiting":
-                if not (plan := plan or self._planner.ready):
-                    yield e.PlanWanted()
-                route, last = self._hedging.route(plan, now_s), plan or self._planner.plan
-                if last and (route or not carried.hedge_s):
-                    carried.hedge_s = now_s + self._hedging.hedge_s(last, self._window())
-                if route is None:
+                yield from self._start(carried, now_s)
+                if carried.state == "waiting":
                     break
-                carried.become("running")
-                carried.outcome.start_s = carried.outcome.start_s or now_s
-                carried.outcome.tries += 1
-                yield from self._start_try(carried, route, now_s)
         if self.ledger.needed and self._carried and self._carried[0].state == "running":
             for attempt in self._carried[0].tries:
                 if not attempt.released:
@@ -268,32 +285,66 @@ class Frames:
                     yield do.ReleaseTry(attempt.ticket, *self.ledger.release(attempt.plan), late=True)
         # One timer serves many frames, since setting one for each would slow a fast stream.
         soonest_s = min(
-            (c.hedge_s for c in self._carried if c.hedge_s and c.hedge_s > now_s), default=math.inf
+            (at for c in self._carried for at in (c.second_s, c.check_s) if at > now_s), default=math.inf
         )
         if soonest_s < self._timer_s:
             self._timer_s = soonest_s
             yield do.Later(soonest_s - now_s, e.HedgeDue(soonest_s))
-        if self._source == "open" and self._asked_s is None and len(self._carried) < self._window():
+        if self._source == "open" and self._asked_s is None and len(self._carried) < self._window:
             self._asked_s = now_s
             yield do.TakeFrame()
         elif self._source == "ended" and not self._carried:
             yield do.EndStream()
 
-    def _start_try(self, carried: CarriedFrame, plan: AppliedPlan, now_s: float) -> Outputs:
-        if (on_backup := plan is self._backup.plan) and plan.number != self._logged_backup:
-            self._logged_backup = plan.number
-            yield from plan_notes(self._view, "backup", plan, set())
+    def _start(self, carried: CarriedFrame, now_s: float) -> Outputs:
+        """Its time includes the policy's decision, and any wait for its route to be installed."""
+        if (route := carried.route) is None or not self._routing.allows(route):
+            if (route := self._routing.route(carried.frame)) is None:
+                carried.route = None
+                return
+            carried.route, carried.asked_s, carried.outcome.start_s = (
+                route,
+                None,
+                carried.outcome.start_s or now_s,
+            )
+            carried.second_s = carried.check_s = math.inf
+            if route.second and self._view.options.hedge:
+                carried.check_s = now_s + self._hedging.overdue_s(route)
+                carried.second_s = math.inf if route.second_after_s is None else now_s + route.second_after_s
+        second = False
+        if (
+            self._hedging.stragglers
+            and route.second
+            and not self._hedging.stuck(now_s).isdisjoint(route.placement.values())
+        ):
+            route, second, carried.second_s, carried.check_s = route.second, True, math.inf, math.inf
+        if plan := self._installer.ready(route):
+            carried.become("running")
+            carried.outcome.tries += 1
+            carried.outcome.predicted_s = route.forecast.time_s
+            yield from self._start_try(carried, route, plan, now_s, second)
+        else:
+            yield from self._installer.install(route, standby=second)
+        if self._routing.has_requests:
+            yield from self._routing.requests(now_s)
+
+    def _start_try(
+        self, carried: CarriedFrame, route: Route, plan: AppliedPlan, now_s: float, second: bool
+    ) -> Outputs:
         self._last_try += 1
         ticket = Ticket(
             run=self._view.setup.run,
             plan=plan.number,
             frame=carried.frame.number,
             number=self._last_try,
-            patient="hung" in carried.troubles or self._is_outgrown(plan),
+            # The policy may by now know of heavier frames than when the route was installed.
+            patient="hung" in carried.troubles
+            or self._patient
+            or hang_limit_s(self._view, route) > 2 * plan.limit_s,
         )
-        released, due_s = carried is self._carried[0], now_s + self._hedging.overdue_s(plan)
+        released, due_s = carried is self._carried[0], now_s + self._hedging.overdue_s(route)
         self._running[ticket.number] = attempt = FrameTry(
-            carried, plan, ticket, on_backup, released, now_s, due_s
+            carried, plan, ticket, second, released, now_s, due_s
         )
         carried.tries.append(attempt)
         carried.outcome.plan = plan
@@ -308,34 +359,34 @@ class Frames:
         else:
             before = max(other.frame.number for other in self._carried if other.frame.number < ticket.frame)
             yield do.StartTry(ticket, values, DataFlow(after=before))
+        yield from self._installer.take(route, plan, now_s, second)
 
     def _hand_on(self, carried: CarriedFrame, now_s: float) -> Outputs:
+        outcome, values = carried.outcome, carried.outcome.results
         if carried.state == "done":
             plan, ticket = carried.tries[0].plan, carried.tries[0].ticket
-            typical_s = self._judge.judge(carried.outcome, carried.starved_s, now_s)
-            resends = dict.fromkeys(plan.rates, 0) | carried.resends
-            results = carried.outcome.results
-            sample = {**results, **self.ledger.last_results} if self.ledger.needed else results
-            yield e.FrameDone(carried.outcome, plan, sample, typical_s, resends)
+            self._judge.judge(outcome, carried.starved_s, now_s)
+            outcome.kind = self._view.profile.kind_of([run.task for run in outcome.runs])
+            self._installer.note_traffic([transfer.sender for transfer in outcome.transfers], now_s)
+            if self._view.options.pipelined and outcome.runs:
+                # Enough to keep the slowest node or link busy, and one to spare. More would only queue.
+                wanted = math.ceil(sum(loads_s := outcome.loads_s) / max(*loads_s, 1e-9)) + 1
+                self._window = min(max(wanted, self._window - 1), MOST_IN_FLIGHT)
             if self.ledger.needed:
-                yield from self.ledger.commit((ticket.frame, ticket.number), plan, results, carried.born)
+                values = {**values, **self.ledger.last_results}
+                yield from self.ledger.commit(
+                    (ticket.frame, ticket.number), plan, outcome.results, carried.born
+                )
         carried.tries.clear()  # Each refers back to it, which would keep the frame until a collection.
-        carried.outcome.behind = sum(later.outcome.tries > 0 for later in self._carried)
-        yield do.Deliver(carried.outcome)
-
-    def _is_outgrown(self, plan: AppliedPlan) -> bool:
-        """Whether a kind of frame that is newer than the plan might be taken to hang under its limits."""
-        profile = self._view.profile
-        newer = (kind for kind in profile.kinds if kind.number not in plan.limits_allow_for)
-        return any((profile.predict_s(plan, kind) or 0) > HANG_S / 2 for kind in newer)
+        outcome.behind = sum(later.outcome.tries > 0 for later in self._carried)
+        dropped, self._next_frame = outcome.frame - self._next_frame, outcome.frame + 1
+        yield do.Deliver(outcome)
+        yield e.FrameDone(outcome, values, dropped)
 
     def _patience_s(self, plan: AppliedPlan) -> float:
-        return self._view.options.patient_limit_s * (len(plan.steps) + 1) + 20 * (plan.predicted_s or 0)
-
-    def _window(self) -> int:
-        """Enough frames to keep the slowest node or link busy, and one to spare. More would only queue."""
-        if not self._view.options.pipelined:
-            return 1
-        plan = self._planner.plan
-        loads_s = (self._view.profile.loads_s(plan) if plan else None) or [1.0]
-        return min(math.ceil(sum(loads_s) / max(*loads_s, 1e-9)) + 1, MOST_IN_FLIGHT)
+        slowed = max(
+            (plan.offers[n].steps_hz[-1] / s.planned for n, s in plan.speeds.items() if s.planned), default=1
+        )
+        return self._view.options.patient_limit_s * slowed * (len(plan.steps) + 1) + 20 * (
+            plan.predicted_s or 0
+        )

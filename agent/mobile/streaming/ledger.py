@@ -25,7 +25,7 @@ class Ledger:
 
     def release(self, plan: AppliedPlan) -> tuple[DataFlow, dict[str, Blob]]:
         """For the oldest frame in flight: the versions to use, and those that its plan's nodes lack."""
-        takers, placement = self._remembering, plan.choice.placement
+        takers, placement = self._remembering, plan.placement
         needed = {task: {placement[taker] for taker in takers[task]} for task in self._versions}
         moved = [task for task, nodes in needed.items() if not nodes <= self._holders.get(task, set())]
         self._holders |= {task: needed[task] for task in moved}
@@ -42,7 +42,7 @@ class Ledger:
         self, version: Version, plan: AppliedPlan, results: Mapping[str, Blob], born: Mapping[str, Birth]
     ) -> Outputs:
         """A frame is done. These come in frame order."""
-        placement = plan.choice.placement
+        placement = plan.placement
         for task in self._remembering:
             if results[task]:
                 self.last_results[last_result_name(task)], self._versions[task] = results[task], version

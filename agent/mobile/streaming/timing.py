@@ -16,7 +16,7 @@ def on_our_clock(
 ) -> tuple[list[TaskRun], list[Transfer]]:
     """Peers measured these, so what does not fit the plan is left out."""
     offset_s = {node: m.clock.offset_s if (m := view.membership.get(node)) else 0.0 for node in plan.nodes}
-    placement, transfers = plan.choice.placement, []
+    placement, transfers = plan.placement, []
     ours = [
         TaskRun(run.node, run.task, run.start_s - offset_s[run.node], *run[3:])
         for run in runs
@@ -42,10 +42,9 @@ class Judge:
         self._pipelined, self._deadline_s = options.pipelined, options.stream.deadline_s
         self._last_result_s: float | None = None
 
-    def judge(self, outcome: Outcome, starved_s: float, now_s: float) -> float | None:
-        """Fills in the outcome. Returns the judged time if it is typical of the plan."""
+    def judge(self, outcome: Outcome, starved_s: float, now_s: float) -> None:
+        """Fills in the outcome."""
         outcome.judged_s = outcome.span_s = outcome.time_s or 0
-        typical = outcome.tries == 1
         if outcome.frame >= self._refill_frame:  # An empty pipeline's first result has no interval.
             self._refill_frame, self._last_result_s = math.inf, None
         if self._pipelined:
@@ -53,8 +52,6 @@ class Judge:
             outcome.span_s = now_s - last_s if last_s else outcome.span_s
             # A result is not late for the time that the pipeline waited on its source or its sinks.
             # With no such wait, results could still come no faster than the busiest stage gives them.
-            least_s = min(outcome.busiest_s, outcome.span_s)
+            least_s = min(max(outcome.loads_s, default=0), outcome.span_s)
             outcome.judged_s = max(outcome.span_s - starved_s, least_s) if last_s else None
-            typical = typical and starved_s < 0.1 * outcome.span_s
         outcome.late = (outcome.judged_s or 0) > self._deadline_s
-        return outcome.judged_s if typical else None

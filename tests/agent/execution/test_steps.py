@@ -4,11 +4,11 @@ from dataclasses import replace
 import pytest
 
 from ecomobifog.agent.execution.router import MAX_TRIES, FrameRouter
-from ecomobifog.agent.execution.steps import TURN, cut_into_steps, pass_the_turn
 from ecomobifog.agent.execution.workers.slots import assign_slots
 from ecomobifog.agent.protocol.notices import Ticket
-from ecomobifog.agent.protocol.requests import Apply, Step
+from ecomobifog.agent.protocol.requests import Apply
 from ecomobifog.tasks.graph import Graph, TaskSpec
+from ecomobifog.tasks.steps import TURN, Step, cut_into_steps, pass_the_turn
 
 NODES = ["mobile", "fog", "cloud"]
 

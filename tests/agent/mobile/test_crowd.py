@@ -1,9 +1,10 @@
 import pytest
-from simulator.clock import Clock
 from simulator.crowd.fogs import Cores
 from simulator.crowd.run import Crowd
 from simulator.crowd.town import make_town
 from simulator.crowd.yardsticks import central_optimum_w
+
+from ecomobifog.simulator.clock import Clock
 
 
 def alike(mobiles, cores):
@@ -29,7 +30,7 @@ def alike(mobiles, cores):
 
 
 def on(crowd, fog):
-    return [mobile for mobile in crowd.mobiles if mobile.frames and fog in mobile.records[-1].placement]
+    return [mobile for mobile in crowd.mobiles if mobile.shell.frames and fog in mobile.records[-1].placement]
 
 
 def test_simulated_cores_are_shared_equally_up_to_each_quota():

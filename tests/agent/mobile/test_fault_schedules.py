@@ -1,23 +1,27 @@
 import pytest
 from simulator.faults import Schedule
 
-from ecomobifog.agent.mobile.planning.planner import Planner
+from ecomobifog.agent.mobile.installer import Installer
 from ecomobifog.agent.mobile.profiler import Profiler
 from ecomobifog.agent.mobile.streaming.frames import Frames
 
 
-def play(seeds):
+def play(seeds, planned=False):
     for seed in seeds:
         try:
-            Schedule(seed).play()
+            Schedule(seed, planned).play()
         except Exception as error:
-            error.add_note(f"To see it again: make replay SEED={seed}")
+            error.add_note(f"To see it again: make replay SEED={seed}{' PLANNED=1' * planned}")
             raise
 
 
 @pytest.mark.parametrize("first", range(0, 1000, 250))
 def test_under_overlapping_faults_every_frame_is_counted_once_in_order_and_the_stream_recovers(first):
     play(range(first, first + 250))
+
+
+def test_the_same_holds_under_the_planner():
+    play(range(100), planned=True)
 
 
 def test_a_seed_replays_exactly():
@@ -50,7 +54,7 @@ def ignore_a_lost_message(patch):
 
 
 def keep_a_plan_that_lost_its_server(patch):
-    patch.setattr(Planner, "_lose", lambda *_: ())
+    patch.setattr(Installer, "_on_server_lost", lambda *_: ())
 
 
 def trust_the_links_of_a_lost_server(patch):

@@ -17,14 +17,14 @@ def streaming(inputs=CHAIN, frames=60, **setting):
     """On the fog, with a cloud that would do as well, and a mobile that would not."""
     app = ModelApp(inputs, lambda task, frame: 0.015, lambda name, frame: 60_000 if name == "frame" else 100)
     world = World(app, frames=frames, period_s=PERIOD_S, **{"deadline_s": 0.3} | setting)
-    world.nodes["mobile"].slowdown = 15
-    world.clock.run_until(lambda: len(world.shell.outcomes) >= 10)
-    assert "fog" in world.shell.outcomes[-1][1].plan.nodes
+    world.nodes["mobile"].truth.slowdown = 15
+    world.clock.run_until(lambda: len(world.outcomes) >= 10)
+    assert "fog" in world.outcomes[-1][1].plan.nodes
     return world
 
 
 def longest_pause_s(world):
-    return max(after[0] - before[0] for before, after in itertools.pairwise(world.shell.outcomes))
+    return max(after[0] - before[0] for before, after in itertools.pairwise(world.outcomes))
 
 
 def set_fog_link(world, rate_bps):
@@ -69,7 +69,7 @@ def test_nothing_is_hedged_where_the_user_says_so_or_names_the_nodes(setting):
 
 def test_a_link_that_dies_under_a_change_of_plan_holds_up_no_frame_for_long():
     world = streaming()
-    world.nodes["fog"].slowdown *= 2
+    world.slow_down("fog", 2)
     world.clock.run_until(lambda: world.shell.core.planner.ready is None)
     world.cut("fog")
     assert_right(world, world.run())
@@ -97,7 +97,7 @@ def test_a_route_that_always_loses_is_learned_from_its_late_results_and_left(slo
     if slowed == "link":
         set_fog_link(world, 0.6e6)
     else:
-        world.nodes["fog"].slowdown *= 20
+        world.slow_down("fog", 20)
     outcomes = world.run()
     assert world.events("replan")
     assert "fog" not in world.shell.core.planner.plan.nodes
@@ -112,8 +112,8 @@ def test_a_backup_that_misses_the_deadline_is_only_for_a_silent_server(trouble):
     if trouble == "silent":
         world.cut("fog")
     else:
-        world.nodes["fog"].slowdown *= 6
-    world.clock.run_until(lambda: len(world.shell.outcomes) > 11)
+        world.slow_down("fog", 6)
+    world.clock.run_until(lambda: len(world.outcomes) > 11)
     assert [set(line.facts["placement"].values()) for line in world.events("backup")] == (
         [{"mobile"}] if trouble == "silent" else []
     )
@@ -153,7 +153,7 @@ def on_time(seeds, **setting):
         world = streaming(frames=280, noise=0.08, **setting)
         for at_s, rate_bps in made_up_drive(seed, 90):
             world.clock.after(at_s, set_fog_link, world, rate_bps)
-        outcomes += [(outcome, world.shell.outcomes[0][1].start_s) for outcome in world.run()]
+        outcomes += [(outcome, world.outcomes[0][1].start_s) for outcome in world.run()]
     # A camera drops a frame that has waited for a whole period.
     kept = [o for o, first_s in outcomes if o.start_s - first_s - o.frame * PERIOD_S < PERIOD_S]
     return sum(not outcome.late for outcome in kept) / len(outcomes)

@@ -153,7 +153,7 @@ def test_a_state_is_not_moved_to_save_energy_but_a_last_result_is():
         world.clock.after(8, setattr, world.nodes["fog"], "deaths", 0)
         outcomes = world.run()
         assert [[o.results["b"]] for o in outcomes] == list(app.in_one_process(range(40)))
-        return outcomes[-1].plan.choice.placement["b"]
+        return outcomes[-1].plan.placement["b"]
 
     assert (run("@tracker"), run("b")) == ("mobile", "fog")
 

@@ -47,8 +47,8 @@ def test_a_slow_node_is_told_from_a_heavy_frame_where_the_task_has_a_state(slows
     app = ModelApp({"a": ["frame", "@s"]}, lambda task, n: 0.15 if slows == "work" and 10 <= n < 20 else 0.05)
     world = World(app, frames=30, period_s=0.5, deadline_s=0.45)
     for frames, factor in (10, 3), (20, 1 / 3):
-        world.clock.run_until(lambda frames=frames: len(world.shell.outcomes) == frames)
-        world.nodes["fog"].slowdown *= factor if slows == "node" else 1
+        world.clock.run_until(lambda frames=frames: len(world.outcomes) == frames)
+        world.slow_down("fog", factor if slows == "node" else 1)
     assert {outcome.plan.placement["a"] for outcome in world.run()} == {"fog"}
     assert len(world.shell.core.view.profile.kinds.planned()) == kinds
 
@@ -58,7 +58,7 @@ def test_a_last_result_reaches_its_new_node_though_the_first_frames_there_are_sk
     frame = app.frame
     app.frame = lambda n: b"" if 5 <= n < 12 else frame(n)
     world = World(app, frames=15, period_s=0.5, deadline_s=0.3)
-    world.clock.run_until(lambda: len(world.shell.outcomes) == 6)
+    world.clock.run_until(lambda: len(world.outcomes) == 6)
     world.crash("fog")
     outcomes = world.run()
     assert [outcomes[n].plan.placement["a"] for n in (4, 12)] == ["fog", "cloud"]
@@ -68,7 +68,7 @@ def test_a_last_result_reaches_its_new_node_though_the_first_frames_there_are_sk
 
 def test_a_frame_is_not_sent_again_to_a_server_that_was_unable_to_run_it():
     world = World(ModelApp({"a": ["frame"]}, lambda task, n: 0.1), frames=6, deadline_s=0.3)
-    world.clock.run_until(lambda: len(world.shell.outcomes) == 2)
+    world.clock.run_until(lambda: len(world.outcomes) == 2)
     world.nodes["fog"].next_trouble = "unable"
     assert max(outcome.tries for outcome in world.run()) == 2
 

@@ -8,7 +8,7 @@ CHAIN = {"a": ["frame"], "b": ["a"]}
 
 
 def placements(outcomes):
-    return [set(outcome.plan.choice.placement.values()) for outcome in outcomes]
+    return [set(outcome.plan.placement.values()) for outcome in outcomes]
 
 
 def test_a_steady_app_keeps_its_placement_and_its_deadline():

@@ -21,7 +21,7 @@ def last_plan(work_s, radio, frames=2, **options):
 def test_with_one_frame_a_minute_the_tail_is_weighed_against_computing_locally(work_s, radio, offloads):
     """LTE's tail and wake-up cost 11 J. Locally the light app costs 3.5 J, and the heavy one over 20 J."""
     plan = last_plan(work_s, radio, period_s=60, deadline_s=60)
-    assert (set(plan.choice.placement.values()) != {"mobile"}) == offloads
+    assert (set(plan.placement.values()) != {"mobile"}) == offloads
 
 
 def test_the_wake_up_is_in_the_predicted_time_only_if_the_radio_sleeps():

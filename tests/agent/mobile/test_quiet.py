@@ -24,7 +24,7 @@ def world_of(period_s, seconds, size_bytes=20_000, **setting):
 
 
 def after_the_start(world, server):
-    start_s = world.shell.outcomes[0][0]
+    start_s = world.outcomes[0][0]
     return [at_s - start_s for at_s in world.packets_s[server] if at_s > start_s + 1]
 
 
@@ -46,7 +46,7 @@ def test_a_server_that_has_heard_nothing_for_minutes_takes_over_within_a_second(
     world = world_of(0.5, 320)
     world.clock.after(300, world.cut if silent else world.crash, "fog")
     outcomes = world.run()
-    [lost_s] = [at_s for at_s, line in world.shell.log if line.event == "server-lost"]
+    [lost_s] = [at_s for at_s, line in world.lines if line.event == "server-lost"]
     assert lost_s - 1300 < (3.8 if silent else 0.1)
     assert next(o.end_s for o in outcomes if "cloud" in o.plan.nodes) - lost_s < 1
     assert all(outcome.status == "done" for outcome in outcomes)
@@ -69,7 +69,7 @@ def test_a_link_is_probed_only_where_what_it_might_show_would_pay():
         world.run()
         return {
             (line.facts["sender"], line.facts["receiver"])
-            for at_s, line in world.shell.log
+            for at_s, line in world.lines
             if line.event == "link-probed" and at_s > 1030
         }
 

@@ -3,10 +3,11 @@ import asyncio
 import pytest
 
 from ecomobifog.agent.protocol import messages, wire
-from ecomobifog.agent.protocol.requests import Apply, Step
+from ecomobifog.agent.protocol.requests import Apply
 from ecomobifog.agent.protocol.rooms import Claim
 from ecomobifog.agent.server import turns
 from ecomobifog.agent.server.shares import RESERVATION_S, CpuShares
+from ecomobifog.tasks.steps import Step
 
 GREEDY = Claim(1, 1)
 

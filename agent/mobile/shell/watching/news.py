@@ -11,9 +11,10 @@ from dataclasses import dataclass
 from ecomobifog.agent.mobile.instructions import Log
 from ecomobifog.agent.mobile.shell.delivery import Delivery
 from ecomobifog.agent.mobile.shell.metering import Metering
-from ecomobifog.agent.mobile.shell.summary import graph_record
+from ecomobifog.agent.mobile.summary import graph_record
 from ecomobifog.agent.mobile.view import View
 from ecomobifog.common.typed import structure
+from ecomobifog.policy.loading import strategy_label
 from ecomobifog.results.outcome import Outcome
 from ecomobifog.results.schema.news import (
     TRIAL_VARIABLE,
@@ -116,7 +117,7 @@ class Newsroom:
         told.happening = self._count
         return Backdrop(
             graph=graph_record(self._view.graph),
-            strategy=self._view.options.stream.strategy,
+            strategy=strategy_label(self._view.options.stream.strategy),
             happenings=[each for each in self._happenings if each.number > since],
             limits_bps=self._limits_bps,
             trial=self.trial,

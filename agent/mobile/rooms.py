@@ -7,38 +7,24 @@ of frames, so that they do not all move at once.
 
 import math
 import random
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 
 from ecomobifog.agent.mobile import events as e
+from ecomobifog.agent.mobile.draft import Draft
 from ecomobifog.agent.mobile.instructions import Handlers, Outputs
-from ecomobifog.agent.mobile.plan import Choice
 from ecomobifog.agent.mobile.view import View
 from ecomobifog.agent.protocol.rooms import Claim, Room
-from ecomobifog.testbed.offer import Offer
 
 # Each wait is between its figure and twice that.
 FRAMES_BEFORE_TAKING, FRAMES_BEFORE_ASKING, MOST_FRAMES_BEFORE_ASKING = 5, 100, 3200
 GROWTH_THAT_MATTERS = 1.2
-# Under a quota a cycle costs the same at any speed. Of equal plans, the slowest leaves most for the others.
-TIE_BREAKING_EXPONENT = 1.001
-
-
-def within(offer: Offer, room: Room | None, urgent: bool) -> Offer:
-    """Only the speeds that fit the room. Below its lowest step, a clone gets less time at that step."""
-    if room is None or (room.share == 1 and not room.crowded):
-        return offer
-    if offer.power.exponent == 1:
-        offer = replace(offer, power=replace(offer.power, exponent=TIE_BREAKING_EXPONENT))
-    most_hz = room.share_for(urgent) * offer.steps_hz[-1]
-    return replace(offer, steps_hz=tuple(hz for hz in offer.steps_hz if hz <= most_hz) or (most_hz,))
 
 
 class Rooms:
     def __init__(self, view: View) -> None:
         self._view, self._rooms = view, view.rooms
         self._random = random.Random(f"{view.mobile}/{view.options.seed}")
-        self._claims: Mapping[str, Claim] = {}  # of the plan in force
+        self._claims: Mapping[str, Claim] = {}  # of the routes that are installed
         self._has_claimed = False
         self._frames = 0
         self._planned_with: dict[str, float] = {}  # each server's share at the last review
@@ -51,47 +37,59 @@ class Rooms:
         return {
             e.CloneOpened: lambda opened, now_s: self._hear({opened.server: opened.room}),
             e.PongReceived: lambda received, now_s: self._hear({received.server: received.pong.room}),
-            e.PartsApplied: lambda applied, now_s: self._hear({n: s.room for n, s in applied.speeds.items()}),
+            e.RouteInstalled: lambda done, now_s: self._hear({n: s.room for n, s in done.speeds.items()}),
+            e.InstallFailed: lambda failed, now_s: self._note(failed.rooms or {}),
             e.RoomsHeard: lambda heard, now_s: self._hear(heard.rooms),
             e.ServerLost: self._on_lost,
-            e.PlanReady: self._on_plan,
+            e.ReviewWanted: self._on_review,
+            e.FirstProfileDone: self._on_review,
             e.FrameDone: self._on_frame,
         }
 
-    @property
-    def yield_to_urgency(self) -> bool:
-        return any(room.urgent_share > room.share for room in self._rooms.values())
-
-    def claims_of(self, choice: Choice, urgent: bool) -> dict[str, Claim]:
-        """For each server whose speed the choice sets. A claim that was won as urgent stays so."""
-        profile, offers, claims = self._view.profile, self._view.membership.offers(), {}
-        interval_s = max(profile.period_s or 0, choice.time_s or 0, 1e-9)
-        for server in sorted(offers.keys() & choice.speeds_hz.keys() & set(choice.placement.values())):
-            offer, speed_hz, held = offers[server], choice.speeds_hz[server], self._claims.get(server)
-            tasks = [task for task, node in choice.placement.items() if node == server]
-            cycles = sum(profile.work.mean_cost(server, task).cycles for task in tasks)
+    def claims_of(self, draft: Draft) -> dict[str, Claim]:
+        """For each server whose speed the route sets. A claim that was won as urgent stays so."""
+        testbed, profile, claims = self._view.testbed, self._view.profile, {}
+        interval_s = max(testbed.period_s or 0, draft.route.forecast.time_s or 0) or testbed.deadline_s
+        for server in sorted(draft.speeds_hz.keys() & set(draft.servers) & profile.nodes.keys()):
+            offer, speed_hz, held = draft.offers[server], draft.speeds_hz[server], self._claims.get(server)
+            tasks = [task for task, node in draft.placement.items() if node == server]
+            cycles = profile.mean_cost(server, tasks, profile.sample).cycles
             claims[server] = Claim(
                 share=min(speed_hz / offer.steps_hz[-1], 1.0),
                 duty=min(cycles / offer.power.effective_hz(speed_hz) / interval_s, 1.0),
-                urgent=urgent or bool(held and held.urgent),
+                urgent=speed_hz > testbed.nodes[server].steps_hz[-1] or bool(held and held.urgent),
                 # Or each mobile that is cut would cut another, and the crowd would never settle.
                 spare_only=self._has_claimed and not held,
             )
         return claims
 
-    def to_reserve(self, choice: Choice) -> dict[str, Claim]:
-        """What the choice needs beyond the plan in force, where another mobile might take it first."""
-        self._planned_with = {server: room.share for server, room in self._rooms.items()}
-        self._take_at.clear()
+    def to_reserve(self, claims: Mapping[str, Claim]) -> dict[str, Claim]:
+        """What a route needs beyond those that are held, where another mobile might take it first."""
         return {
             server: claim
-            for server, claim in choice.claims.items()
+            for server, claim in claims.items()
             if (room := self._rooms.get(server))
             and room.crowded
+            and room.admits(claim)
             and not ((held := self._claims.get(server)) and claim.share <= held.share)
         }
 
-    def note(self, rooms: Mapping[str, Room]) -> None:
+    def hold(self, claims: Iterable[Mapping[str, Claim]]) -> Outputs:
+        """Of the routes that are installed, oldest first."""
+        before, self._claims = (
+            self._claims,
+            {server: claim for its in claims for server, claim in its.items()},
+        )
+        self._has_claimed |= bool(self._claims)
+        for server, claim in self._claims.items():
+            if claim != before.get(server):
+                yield from self._comply(server, claim)
+
+    def _on_review(self, event: e.Event, now_s: float) -> None:
+        self._planned_with = {server: room.share for server, room in self._rooms.items()}
+        self._take_at.clear()
+
+    def _note(self, rooms: Mapping[str, Room]) -> None:
         for server, room in rooms.items():
             self._rooms[server] = room
             if room.share == 1:
@@ -106,7 +104,9 @@ class Rooms:
             if room is None or self._view.membership.get(server) is None:
                 continue
             before, claim = self._rooms.get(server, room), self._claims.get(server)
-            self.note({server: room})
+            self._note({server: room})
+            if (room.share, room.crowded) != (before.share, before.crowded):
+                self._view.refresh()
             if claim and before.admits(claim):
                 yield from self._comply(server, claim)
             planned_share = self._planned_with.get(server, math.inf)
@@ -124,12 +124,6 @@ class Rooms:
             known.pop(lost.server, None)
         self._claims = {server: claim for server, claim in self._claims.items() if server != lost.server}
 
-    def _on_plan(self, ready: e.PlanReady, now_s: float) -> Outputs:
-        self._claims = ready.plan.choice.claims
-        self._has_claimed |= bool(self._claims)
-        for server, claim in self._claims.items():
-            yield from self._comply(server, claim)
-
     def _on_frame(self, done: e.FrameDone, now_s: float) -> Outputs | None:
         self._frames += 1
         return self._look_again() if self._take_at or self._forget_at else None
@@ -140,7 +134,7 @@ class Rooms:
         for server in self._due(self._forget_at):
             if server in self._claims:  # It tells us itself, for as long as we use it.
                 self._forget_at[server] = self._after(FRAMES_BEFORE_ASKING)
-            elif self._view.options.planned:
+            elif self._view.setup.policy.profiles:
                 self._rooms[server] = Room(1.0, 1.0, crowded=True)
                 yield e.ReviewWanted(f"{server} may have more CPU to offer by now")
 

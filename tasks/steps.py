@@ -5,12 +5,23 @@ dataflow. Under STS the turn is one more value, empty, that travels with the dat
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from itertools import pairwise
 
-from ecomobifog.agent.protocol.requests import Step
 from ecomobifog.tasks.graph import Graph
 
 TURN = "#"  # no task's name starts so
+
+
+@dataclass(kw_only=True)
+class Step:
+    """A run of tasks on one node, which starts when all that it needs is there."""
+
+    tasks: list[str] = field(default_factory=list)
+    needs: list[str] = field(default_factory=list)
+    keeps: list[str] = field(default_factory=list)  # the outputs that leave the worker
+    sends: list[tuple[str, list[str]]] = field(default_factory=list)
+    node: str = ""
 
 
 def result_names(graph: Graph) -> list[str]:

@@ -1,0 +1,98 @@
+"""What a policy is shown of the testbed, and what it may ask of the runtime."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+from ecomobifog import solver
+from ecomobifog.common.typed import Plain
+from ecomobifog.policy.interface import Route
+from ecomobifog.policy.profile import Profile
+from ecomobifog.tasks.graph import Graph
+from ecomobifog.testbed.model import Hop, Stream
+from ecomobifog.testbed.offer import Offer
+from ecomobifog.testbed.power import BackhaulPower, RadioPower
+
+if TYPE_CHECKING:
+    from ecomobifog.solver import Problem
+
+
+def longest_wait_s(deadline_s: float, period_s: float) -> float:
+    """How long a live source's frame is kept while the stream is busy with earlier ones."""
+    return max(deadline_s, 2 * period_s)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Node(Offer):
+    """A node in reach. `steps_hz` are the speeds that it offers now."""
+
+    tasks: frozenset[str]  # those that may run there
+    boosts: bool = True  # not under WPS, on a crowded server, or on one before 0.2.0
+    crowded: bool = False  # other mobiles use it too
+    urgent_steps_hz: tuple[float, ...] = ()  # what a crowded server gives only to save a deadline
+
+
+class Link(NamedTuple):
+    """One direction of a link in reach."""
+
+    power: RadioPower | BackhaulPower
+    cap_bps: float | None
+    radio: str | None = None  # of the mobile; links may share one
+    shapeable: bool = False
+
+
+class Proposal(NamedTuple):
+    """An answer of the solver."""
+
+    route: Route
+    optimal: bool
+
+
+class Keep(NamedTuple):
+    routes: tuple[Route, ...]
+
+
+class Measure(NamedTuple):
+    what: str | Hop
+
+
+class Solve(NamedTuple):
+    problem: Plain
+    strategy: str
+    placement: Mapping[str, str] | None  # also the best speeds and rates for this one
+    search: bool
+    then: Callable[[list[Proposal], str], None]  # gets the answers, the search's first, and who solved
+
+
+class TestbedView:
+    """The runtime keeps it up to date. A policy changes none of it."""
+
+    __test__ = False  # pytest collects any class whose name starts with "Test"
+
+    def __init__(self, mobile: str, graph: Graph, stream: Stream, seed: int) -> None:
+        self.mobile, self.tasks, self.seed = mobile, tuple(graph.tasks), seed
+        self.deadline_s, self.on_time = stream.deadline_s, stream.on_time
+        self.period_s: float | None = None  # of a live source
+        self.nodes: Mapping[str, Node] = {}
+        self.profile = Profile(graph)
+        # The rest is for the built-in strategies.
+        self.graph, self.stream = graph, stream
+        self.links: Mapping[Hop, Link] = {}
+        self.state_homes: Mapping[str, str] = {}  # the node of each task whose state is alive
+        self.requests: list[Keep | Measure | Solve] = []
+        self.is_ready: Callable[[Route], bool] = lambda route: False
+
+    def problem(self) -> "Problem":
+        """For `ecomobifog.solver`: the mean frame of the profile, with the deadline on its slow frames."""
+        from ecomobifog.policy.problem import build_problem  # only now, since it needs NumPy
+        from ecomobifog.policy.sample import Sample
+
+        return solver.problem_from_dict(build_problem(Sample(self), self.nodes, self.state_homes))
+
+    def keep(self, routes: Iterable[Route]) -> None:
+        """Install these now, so that no frame waits for them, and let go of all others."""
+        self.requests.append(Keep(tuple(routes)))
+
+    def measure(self, what: str | Hop) -> None:
+        """Profile a node again, or probe a link. `plan` hears when that is done. It costs energy."""
+        self.requests.append(Measure(what))

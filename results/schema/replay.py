@@ -1,0 +1,63 @@
+"""What `simulate` needs of a run, beside its frames' rows and its nodes' offers."""
+
+from dataclasses import dataclass
+
+from ecomobifog.results.schema.plans import LinkPowerRecord
+
+
+@dataclass(frozen=True, kw_only=True)
+class TaskRecord:
+    on: str | None
+    optional: list[str]
+    remembers: bool
+    states: list[str]
+    recalls: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CostsRecord:
+    """A node, as it was profiled."""
+
+    core_hz: float  # the cycles in one second of CPU time
+    per_work: dict[str, tuple[float, float]]  # the cycles and fixed seconds of one unit of each task's work
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProbeRecord:
+    """One direction of a link, as it was first probed. Its `power` names its ends."""
+
+    rate_bps: float
+    rtt_s: float
+    restarts: bool
+    power: LinkPowerRecord
+    cap_bps: float | None
+    interface: str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReplayRecord:
+    period_s: float | None
+    shaping: str
+    hedge: bool
+    tasks: dict[str, TaskRecord]
+    costs: dict[str, CostsRecord]
+    links: list[ProbeRecord]
+    conditions: list[tuple[float, str, str, float | None, str | None]]  # time, server, state, rate and peer
+
+
+@dataclass(frozen=True, kw_only=True)
+class YardstickRecord:
+    """Simulated, per finished frame, and weighted by the objective."""
+
+    energy_j: float
+    above_idle_j: float | None  # unknown for a bound
+    on_time_share: float
+    route: str | None = None  # in words
+
+
+@dataclass(frozen=True, kw_only=True)
+class HindsightRecord:
+    run: YardstickRecord  # the run itself, in the same terms
+    fixed: YardstickRecord
+    per_frame: YardstickRecord
+    every_placement: bool  # False where there were too many to try
