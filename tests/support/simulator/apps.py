@@ -2,10 +2,11 @@
 
 import zlib
 
+from ecomobifog.simulator.scene import TaskCost, Workload
 from ecomobifog.tasks.graph import Graph, TaskSpec, last_result_name
 
 
-class ModelApp:
+class ModelApp(Workload):
     """A value starts with its frame's number and a checksum of all that it was made from.
 
     In `inputs`, a name that ends in "?" is optional, a task's own name is its last result, and a name that
@@ -34,6 +35,7 @@ class ModelApp:
         taken = {name for task in tasks.values() for name in task.inputs}
         self.results = shown or tuple(task for task in tasks if task not in taken)
         self.graph = Graph("model", "", "frame", None, False, tasks, {"show": self.results})
+        self.first_call = {}
         self.waits = False  # whether its tasks' time goes in waiting, as for an accelerator
         self.state_logs = []  # for each state that was made, the tasks and frames that it saw
         self._work_s, self._size_bytes, self._skips = work_s, size_bytes, skips
@@ -48,13 +50,11 @@ class ModelApp:
             v == b"" for name, v in inputs.items() if name not in spec.optional
         )
 
-    def number_of(self, task, values):
-        return int.from_bytes(
-            next(values[name] for name in self.graph.tasks[task].inputs if values[name])[:4]
-        )
+    def number_of(self, value):
+        return int.from_bytes(value[:4])
 
-    def call(self, task, values, states):
-        spec, number = self.graph.tasks[task], self.number_of(task, values)
+    def call(self, task, number, values, states):
+        spec = self.graph.tasks[task]
         heads = [values[name][:8] for name in spec.inputs]
         heads += [values.get(last_result_name(task), b"")[:8]] * spec.remembers
         for state in spec.states:
@@ -68,9 +68,9 @@ class ModelApp:
             else self._value(task, number, zlib.crc32(b"".join(heads) + task.encode()))
         )
 
-    def work_s(self, task, values):
-        """At a slowdown of 1."""
-        return self._work_s(task, self.number_of(task, values))
+    def cost(self, task, number):
+        time_s = self._work_s(task, number)
+        return TaskCost(time_s / 1000, time_s, 0) if self.waits else TaskCost(time_s, 0, 0)
 
     def in_one_process(self, numbers):
         """Each of these frames' results."""
@@ -78,7 +78,9 @@ class ModelApp:
         for number in numbers:
             values = {"frame": self.frame(number)} | last_results
             for task, spec in self.graph.tasks.items():
-                values[task] = b"" if self.is_skipped(task, values) else self.call(task, values, states)
+                values[task] = (
+                    b"" if self.is_skipped(task, values) else self.call(task, number, values, states)
+                )
                 if spec.remembers and values[task]:
                     last_results[last_result_name(task)] = values[task]
             yield [values[name] for name in self.results]

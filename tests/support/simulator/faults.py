@@ -2,9 +2,11 @@
 
 import itertools
 import random
+from functools import partial
 
 from ecomobifog.agent.mobile import events as e
-from ecomobifog.agent.protocol.requests import Solved, Verdict
+from ecomobifog.policy.interface import Forecast, Policy, Route
+from ecomobifog.policy.simple import can_take
 from simulator.apps import ModelApp
 from simulator.world import World
 
@@ -25,53 +27,42 @@ LONGEST_PAUSE_S = 7.0
 RECOVERY_S = 40.0
 
 
-class PreferenceSolver:
-    """Puts each task on the first node of its list that the problem allows. It stands in for the solver,
-    which takes milliseconds, where only the variety of plans matters.
+class Preferences(Policy):
+    """Puts each task on the first node of its list that is in reach, and hedges on the mobile. It stands in
+    for the planner, which takes milliseconds, where only the variety of routes matters.
     """
 
     def __init__(self, preferences):
         self.preferences = preferences
 
-    def __call__(self, request):
-        problem = request.problem
-        costs = {
-            task["name"]: task["cycles"] for task in problem["tasks"] if task["name"] in self.preferences
-        }
-        usable = set(problem["nodes"])
-        if not problem["backhauls"] and len(usable) == 3:
-            usable.remove("fog" if any(list(nodes) == ["cloud"] for nodes in costs.values()) else "cloud")
-        best = {
-            task: next(n for n in nodes if n in usable and n in costs[task])
-            for task, nodes in self.preferences.items()
-        }
-        keep = request.keep and {task: request.keep[task] for task in best}
-        if keep and not problem["backhauls"] and {"fog", "cloud"} <= set(keep.values()):
-            keep = None
-        return Solved(
-            best=self._verdict(problem, best) if request.search else None,
-            kept=keep and self._verdict(problem, keep),
+    def route(self, frame, testbed):
+        for left_out in (None, "cloud", "fog"):
+            usable = testbed.nodes.keys() - {left_out}
+            placement = {
+                task: next(n for n in nodes if n in usable) for task, nodes in self.preferences.items()
+            }
+            if can_take(placement := placement | testbed.state_homes, testbed):
+                break
+        remote = {task for task, node in placement.items() if node != testbed.mobile}
+        second = (
+            Route({}) if remote and not any(testbed.graph.tasks[task].states for task in remote) else None
         )
-
-    def _verdict(self, problem, placement):
-        rank = sum(self.preferences[task].index(node) for task, node in placement.items())
-        speeds = {node: problem["nodes"][node]["max_frequency"] for node in placement.values()}
-        return Verdict(
-            placement=placement,
-            speeds=speeds,
-            rates=[],
-            time_s=0.1,
-            energy_j=2.0**rank,
-            feasible=True,
-            optimal=True,
-            fastest=None,
+        speeds_hz = {node: testbed.nodes[node].steps_hz[-1 - frame.number % 2] for node in placement.values()}
+        forecast = Forecast(remote_s=0.6, longest_s=0.8)
+        return Route(
+            placement,
+            speeds_hz,
+            boost_after_s=dict.fromkeys(speeds_hz, 0.02),
+            second=second,
+            forecast=forecast,
         )
 
 
 class Schedule:
     """One seed's app, discipline, favourite placement and faults."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, planned=False):
+        self.planned = planned
         self.random = rng = random.Random(seed)
         app = ModelApp(rng.choice(GRAPHS), work_s=lambda task, frame: 0.03, skips=self._skips)
         preferences = {task: rng.sample(["mobile", "fog", "cloud"], 3) for task in app.graph.tasks}
@@ -82,7 +73,7 @@ class Schedule:
         self.world = World(
             app,
             seed,
-            solve=PreferenceSolver(preferences),
+            policy=None if planned else Preferences(preferences),
             period_s=rng.choice([0.3, 0.5, 0.7]),
             deadline_s=2.0,
             task_timeout_s=5.0,
@@ -91,9 +82,7 @@ class Schedule:
         )
         self.faults = []  # when each began, and its name
         self.raised = self.worker_deaths = 0
-        self.calm_from_s = 0.0
-        self._hears = {}
-        self.world.clock.after(1.0, self._tell_of_backhaul)
+        self.calm_from_s, self.worker_troubles_s = 0.0, []
 
     def _skips(self, task, frame):
         return task in self._skipping and (frame * 7 + ord(task)) % 5 < 2
@@ -119,7 +108,7 @@ class Schedule:
         clock.run_until(lambda: clock.now_s > self.calm_from_s)
         clock.run_until(lambda: self._recovered() or clock.now_s > self.calm_from_s + RECOVERY_S)
         assert self._recovered(), "the stream did not return to its favourite placement"
-        world.frames = world.shell.frames_given
+        world.shell.frames = world.shell.frames_given
         give_up_s = clock.now_s + RECOVERY_S
         clock.run_until(lambda: world.shell.ended or clock.now_s > give_up_s)
         assert world.shell.ended, "the stream did not end"
@@ -175,18 +164,15 @@ class Schedule:
     def upset_worker(self, lasts_s):
         node = self.world.nodes[self.random.choice(list(self.favourite.values()))]
         node.next_trouble = self.random.choice(["crashed", "hung", "raised"])
+        if "_work" not in vars(node):
+            node._work = partial(self._note_trouble, node, node._work)
         self.raised += node.next_trouble == "raised"
         self.worker_deaths += node.next_trouble != "raised"
         return node.name, node.next_trouble
 
-    def _tell_of_backhaul(self):
-        """Each server asks for a ping when it starts or stops hearing the other."""
-        for server, peer in itertools.permutations(self.world.servers):
-            hears = self.world.silent_s(peer, server) < 2.5
-            if self._hears.setdefault(server, hears) != hears:
-                self._hears[server] = hears
-                self.world.send(server, "mobile", 100, self.world.shell.tell, e.PingWanted([server]))
-        self.world.clock.after(0.5, self._tell_of_backhaul)
+    def _note_trouble(self, node, work, *step):
+        self.worker_troubles_s += [self.world.clock.now_s] * bool(node.next_trouble)
+        work(*step)
 
     def _begin(self, fault, lasts_s):
         self.faults.append((self.world.clock.now_s, f"{fault.__name__} {fault(lasts_s)} for {lasts_s:.2f} s"))
@@ -197,16 +183,17 @@ class Schedule:
             self.world.clock.after(lasts_s, lambda wire=wire: setattr(wire, "outages", wire.outages - 1))
 
     def _recovered(self):
-        outcome = self.world.shell.outcomes[-1][1] if self.world.shell.outcomes else None
+        outcome = self.world.outcomes[-1][1] if self.world.outcomes else None
         done = outcome and outcome.status == "done" and outcome.start_s > self.calm_from_s
-        if done and self.world.app.graph.state_groups():  # A state stays where a fault has put it.
+        if done and (self.planned or self.world.app.graph.state_groups()):  # A state stays where it was put.
             return len(self.world.shell.core.membership.offers()) == 2
-        return done and outcome.plan.choice.placement == self.favourite
+        return done and outcome.plan.placement == self.favourite
 
     def _check_frames(self):
-        app, outcomes = self.world.app, [outcome for _, outcome in self.world.shell.outcomes]
+        app, outcomes = self.world.app, [outcome for _, outcome in self.world.outcomes]
         numbers = [outcome.frame for outcome in outcomes]
-        assert numbers == list(range(self.world.shell.frames_given)), "uncounted, repeated or out of order"
+        assert numbers == self.world.taken, "uncounted, repeated or out of order"
+        assert not self.world.shell.core.routing.errors, "the policy failed"
         done = [outcome for outcome in outcomes if outcome.status == "done"]
         results = [[outcome.results[name] for name in app.results] for outcome in done]
         if app.graph.state_groups():
@@ -234,16 +221,16 @@ class Schedule:
 
     def _check_pauses(self):
         """From the first result on, each pause ends soon after the last fault that struck in it."""
-        results_s = [at_s for at_s, _ in self.world.shell.outcomes]
-        struck_s = [at_s for at_s, _ in self.faults] + self.world.worker_troubles_s
+        results_s = [at_s for at_s, _ in self.world.outcomes]
+        struck_s = [at_s for at_s, _ in self.faults] + self.worker_troubles_s
         for before_s, after_s in itertools.pairwise(results_s):
             since_s = max([before_s, *(at_s for at_s in struck_s if at_s < after_s)])
             assert after_s - since_s < LONGEST_PAUSE_S, f"no result came for {after_s - since_s:.1f} s"
 
     def story(self):
         lines = [(at_s, f"FAULT {name}") for at_s, name in self.faults]
-        lines += [(at_s, line.text) for at_s, line in self.world.shell.log]
-        lines += [(at_s, f"frame {o.frame} {o.status} {o.reason}") for at_s, o in self.world.shell.outcomes]
+        lines += [(at_s, line.text) for at_s, line in self.world.lines]
+        lines += [(at_s, f"frame {o.frame} {o.status} {o.reason}") for at_s, o in self.world.outcomes]
         stream = self.world.shell.core.view.options.stream
         head = f"{stream.scheduling}, {stream.service}, favourite placement {self.favourite}"
         return "\n".join(

@@ -1,24 +1,19 @@
-"""A simulated testbed: a mobile, a fog and a cloud, and the wires between them."""
+"""The simulator, set up for tests: a mobile, a fog and a cloud, with all that happens kept in lists."""
 
 import itertools
-import math
 import random
-from pathlib import Path
+
+from scenarios import LINKS
 
 from ecomobifog.agent.hardware.power import ASSUMED_NODE, backhaul_power, radio_power
 from ecomobifog.agent.mobile.events import ServerFailed
-from ecomobifog.agent.mobile.options import RunOptions, RunSetup
-from ecomobifog.agent.protocol.liveness import BEAT_S
-from ecomobifog.agent.protocol.requests import Solved
-from ecomobifog.agent.solving.service import solve_request
-from ecomobifog.common.typed import structure
-from ecomobifog.testbed.model import Broker, Link, Node, Security, Stream, Testbed
+from ecomobifog.agent.mobile.options import RunOptions
+from ecomobifog.simulator import world
+from ecomobifog.simulator.scene import LinkTruth, NodeTruth, Scene
+from ecomobifog.simulator.shell import Observer
+from ecomobifog.testbed.model import Link, Stream
 from ecomobifog.testbed.offer import Offer
 from ecomobifog.testbed.power import NodePower
-from simulator.clock import Clock
-from simulator.links import Wire
-from simulator.nodes import SimNode
-from simulator.shell import SimShell
 
 SLOWDOWNS = {"mobile": 6.0, "fog": 1.25, "cloud": 1.0}
 STEPS_HZ = {
@@ -27,81 +22,90 @@ STEPS_HZ = {
     "cloud": (1.2e9, 2.4e9, 3.5e9),
 }
 CLONES = {"mobile": 1, "fog": 8, "cloud": 32}
-LINKS = {("mobile", "fog"): (30e6, 0.002), ("mobile", "cloud"): (10e6, 0.02), ("fog", "cloud"): (100e6, 0.01)}
 
 
-def real_solver(request):
-    return structure(solve_request(request), Solved)
-
-
-def _offer(tier, step_w):
+def _offer(tier, step_w, emulated):
     power = NodePower(**ASSUMED_NODE[tier], top_hz=STEPS_HZ[tier][-1], sources={}, step_w=step_w)
     return Offer(
         tier=tier,
         actuator="cpufreq",
-        emulated=False,
+        emulated=emulated,
         steps_hz=STEPS_HZ[tier],
         containers=CLONES[tier],
         power=power,
     )
 
 
-class World:
-    mobile, servers = "mobile", ("fog", "cloud")
-    links = LINKS
+def jitter(seed, noise):
+    draw = random.Random(seed)
+    return lambda frame: 1 + noise * draw.uniform(-1, 1)
 
+
+def scene_of(
+    app, seed=0, period_s=None, noise=0.03, radio_states=None, radios=None, tables=None, emulated=False
+):
+    """By node: a radio's preset, and a CPU's table. `radio_states` lie on top of the paper's radios."""
+    radios, links = radios or dict.fromkeys(radio_states or (), "paper"), {}
+    for ends, (rate_bps, delay_s) in LINKS.items():
+        declared = Link(radio=radios.get(ends[1]), power=(radio_states or {}).get(ends[1], {}))
+        power = radio_power("", *ends, ends[1], declared) if "mobile" in ends else backhaul_power(Link())
+        links |= dict.fromkeys(
+            itertools.permutations(ends), LinkTruth(rate_bps=rate_bps, delay_s=delay_s, power=power)
+        )
+    nodes = {
+        name: NodeTruth(
+            offer=_offer(name, (tables or {}).get(name, ()), emulated),
+            slowdown=slowdown,
+            stretch=jitter(f"{seed}{name}", noise),
+        )
+        for name, slowdown in SLOWDOWNS.items()
+    }
+    return Scene(mobile="mobile", workload=app, nodes=nodes, links=links, period_s=period_s)
+
+
+class World(world.World, Observer):
     def __init__(
         self,
         app,
         seed=0,
         *,
-        solve=real_solver,
-        frames=math.inf,
-        period_s=None,
-        noise=0.03,
+        scene=None,
+        policy=None,
+        frames=None,
         placement=None,
         history=None,
         warm_up_frames=0,
         hedge=True,
-        radio_states=None,
-        radios=None,
-        tables=None,
         clock=None,
-        **stream,
+        **more,
     ):
-        self.app, self.solve, self.frames, self.period_s = app, solve, frames, period_s
-        self.history, self._radio_states = history, radio_states or {}
-        self.packets_s = {server: [] for server in self.servers}  # when the mobile's link to it was used
-        # By node: a radio's preset, and a CPU's table. `radio_states` lie on top of the paper's radios.
-        self._radios, tables = (
-            radios or dict.fromkeys(self.servers if radio_states else (), "paper"),
-            tables or {},
-        )
-        self.clock, self.random, self._noise = clock or Clock(), random.Random(seed), noise
-        self.nodes = self._make_nodes(tables)
-        self.wires = {
-            hop: Wire(self.clock, *link)
-            for ends, link in self.links.items()
-            for hop in itertools.permutations(ends)
-        }
-        self.silent_since_s = {}  # by wire
-        self.worker_troubles_s = []  # when each struck
+        stream = {key: more.pop(key) for key in more.keys() & Stream.__dataclass_fields__}
         options = RunOptions(
             stream=Stream(app="simulated", **stream),
+            frames=frames,
+            seed=seed,
             placement=placement,
             warm_up_frames=warm_up_frames,
             hedge=hedge,
         )
-        self.shell = self._make_shell(self._setup(options))
-        self.shell.start()
+        scene = scene or scene_of(app, seed, **more)
+        self.app, self.outcomes, self.lines, self.charges = app, [], [], []  # the first two with their times
+        self.taken = []  # the numbers of the frames that the source did not drop
+        self.packets_s = {server: [] for server in scene.servers}  # when the mobile's link to it was used
+        super().__init__(scene, options, self, policy, history, clock)
+        go_on = self.shell.go_on
+        self.shell.go_on = lambda: (self.taken.append(self.shell.next_frame.number), go_on())
 
     def run(self):
         """To the source's end. Returns the outcomes."""
         self.clock.run_until(lambda: self.shell.ended)
-        return [outcome for _, outcome in self.shell.outcomes]
+        assert (
+            self.setup.policy.__module__ != "ecomobifog.policy.loading" or not self.shell.core.routing.errors
+        )
+        return [outcome for _, outcome in self.outcomes]
 
     def events(self, *kinds):
-        return [line for _, line in self.shell.log if line.event in kinds]
+        return [line for _, line in self.lines if line.event in kinds]
 
     def crash(self, server):
         """For good. Its broker tells the mobile."""
@@ -112,90 +116,16 @@ class World:
         """The mobile's link to it, silently and for good."""
         self.wires[self.mobile, server].outages = self.wires[server, self.mobile].outages = 1
 
-    def noise(self):
-        return 1 + self._noise * self.random.uniform(-1, 1)
+    def slow_down(self, node, factor):
+        self.nodes[node].truth.slowdown *= factor
 
-    def send(self, sender, receiver, size_bytes, call, *arguments):
-        if self.nodes[sender].deaths:
-            return
-        if self.mobile in (sender, receiver):
-            self.packets_s[receiver if sender == self.mobile else sender].append(self.clock.now_s)
-        wire, receive = self.wires[sender, receiver], self.nodes[receiver].receive
-        took_s = wire.send(size_bytes, lambda gap: receive(sender, gap, call, *arguments))
-        if self.mobile not in (sender, receiver):
-            self.clock.after(took_s + BEAT_S, self._beat, sender, receiver)
+    def carried(self, server, *more):
+        self.packets_s[server].append(self.clock.now_s)
+        super().carried(server, *more)
 
-    def silent_s(self, sender, receiver):
-        """How long a server has heard nothing from another."""
-        node = self.nodes[sender]
-        if (
-            node.router
-            and not self.wires[sender, receiver].outages
-            and node.frozen_until_s < self.clock.now_s
-        ):
-            self.silent_since_s.pop((sender, receiver), None)
-            return 0
-        return self.clock.now_s - self.silent_since_s.setdefault(
-            (sender, receiver), self.clock.now_s - BEAT_S
-        )
+    def log(self, line):
+        self.lines.append((self.clock.now_s, line))
 
-    def _beat(self, sender, receiver):
-        """Servers beat to each other all the time, but only a beat that shows a gap need be simulated."""
-        if self.wires[sender, receiver].has_gap:
-            self.send(sender, receiver, 100, lambda: None)
-
-    def _make_nodes(self, tables):
-        return {
-            name: SimNode(
-                self,
-                name,
-                _offer(name, tables.get(name, ())),
-                slowdown,
-                0 if name == self.mobile else self.random.uniform(0, 1e4),
-            )
-            for name, slowdown in SLOWDOWNS.items()
-        }
-
-    def _make_shell(self, setup):
-        return SimShell(self, setup)
-
-    def _setup(self, options):
-        nodes = {
-            name: Node(
-                name=name,
-                tier=node.offer.tier,
-                broker=None if name == self.mobile else Broker(name, 1883, False),
-            )
-            for name, node in self.nodes.items()
-        }
-        testbed = Testbed(
-            path=Path("simulated"),
-            name="simulated",
-            apps=(options.stream.app,),
-            app_folder=Path(),
-            stream=options.stream,
-            nodes=nodes,
-            links={},
-            security=Security(credentials=Path()),
-        )
-        radios = {
-            server: radio_power(
-                "simulated",
-                self.mobile,
-                server,
-                nodes[server].tier,
-                Link(radio=self._radios.get(server), power=self._radio_states.get(server, {})),
-            )
-            for server in self.servers
-        }
-        backhaul = backhaul_power(Link())
-        return RunSetup(
-            run="simulated",
-            options=options,
-            graph=self.app.graph,
-            testbed=testbed,
-            node=nodes[self.mobile],
-            offer=self.nodes[self.mobile].offer,
-            radio_power=lambda server, tier: radios[server],
-            backhaul_power=lambda one, other: backhaul,
-        )
+    def frame(self, outcome, charge):
+        self.outcomes.append((self.clock.now_s, outcome))
+        self.charges.append(charge)

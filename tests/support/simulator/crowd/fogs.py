@@ -3,9 +3,8 @@
 from collections import Counter, deque
 from dataclasses import replace
 
-from ecomobifog.agent.mobile.events import RoomsHeard
 from ecomobifog.agent.server.shares import LONGEST_TURN_S, OBSERVE_S, CpuShares
-from simulator.nodes import SimNode
+from ecomobifog.simulator.nodes import SimNode
 
 
 class Cores:
@@ -90,7 +89,7 @@ class SharedNode(SimNode):
     """One mobile's clone on a fog. It calls `CpuShares` where the server's `Session` does."""
 
     def __init__(self, world, fog):
-        super().__init__(world, fog.spec.name, fog.spec.offer, fog.spec.slowdown, 0)
+        super().__init__(world, fog.spec.name, world.scene.nodes[fog.spec.name], 0)
         self._fog, self._shares, self._mobile = fog, fog.shares, world.mobile
 
     def open(self):
@@ -109,32 +108,21 @@ class SharedNode(SimNode):
         return self._shares.reserve(self._mobile, claim, self._clock.now_s)
 
     def apply(self, part):
-        steps_hz = self.offer.steps_hz
-        self._shares.hold(self._mobile, part, steps_hz[-1])
-        step_hz = part.speed_hz and next(hz for hz in steps_hz if hz >= part.speed_hz * (1 - 1e-6))
-        return replace(super().apply(replace(part, speed_hz=step_hz)), room=self._room())
+        self._shares.hold(self._mobile, part, self.offer.steps_hz[-1])
+        return replace(super().apply(part), room=self._room())
 
     def on_data(self, sender, data, size_bytes):
         if self._fog.offers and (room := self._shares.news(self._mobile)):
             data.rooms = (data.rooms or {}) | {self.name: room}
         super().on_data(sender, data, size_bytes)
 
-    def compute(self, took_s, then, *arguments):
-        quota = self.speed_hz / self.offer.steps_hz[-1]
-        self._fog.work_s[self._mobile] += took_s * quota
-        self._fog.cores.run(took_s * quota, quota, lambda: then(*arguments))
+    def compute(self, took_s, share, then):
+        self._fog.work_s[self._mobile] += took_s * share
+        self._fog.cores.run(took_s * share, share, then)
 
-    def profile(self, took_s, then, *arguments):
-        self._fog.profiling.take(
-            lambda leave: self._fog.cores.run(took_s, 1, lambda: (leave(), then(*arguments)))
-        )
+    def profile(self, tasks, values, then):
+        profile = super().profile
+        self._fog.profiling.take(lambda leave: profile(tasks, values, lambda runs: (leave(), then(runs))))
 
     def _room(self):
         return self._shares.room(self._mobile) if self._fog.offers else None
-
-
-class MobileNode(SimNode):
-    def on_data(self, sender, data, size_bytes):
-        if data.rooms:
-            self.world.shell.tell(RoomsHeard(data.rooms))
-        super().on_data(sender, data, size_bytes)

@@ -4,12 +4,14 @@ import itertools
 import math
 from typing import NamedTuple
 
+from ecomobifog.agent.hardware.power import radio_power
 from ecomobifog.results.energy import modelled_energy, total_j
+from ecomobifog.simulator.clock import Clock
+from ecomobifog.simulator.scene import LinkTruth, NodeTruth, Scene
+from ecomobifog.testbed.model import Link
 from simulator.apps import ModelApp
-from simulator.clock import Clock
-from simulator.crowd.fogs import Fog, MobileNode, SharedNode
-from simulator.shell import SimShell
-from simulator.world import World
+from simulator.crowd.fogs import Fog, SharedNode
+from simulator.world import World, jitter
 
 
 class FrameRecord(NamedTuple):
@@ -19,38 +21,12 @@ class FrameRecord(NamedTuple):
     energy_j: float  # modelled, for one period: the mobile's, its radio's and its part of each fog's
 
 
-class _Shell(SimShell):
-    def _Deliver(self, asked):
-        outcome, world = asked.outcome, self.world
-        if outcome.status != "done":
-            world.records.append(FrameRecord(world.clock.now_s, False, (), math.nan))
-            return
-        # A frame that waited for the one before it is judged from when the camera took it.
-        waited_s = outcome.start_s - self._source_started_s - outcome.frame * world.period_s
-        on_time = outcome.time_s + waited_s <= world.spec.deadline_s
-        outcome.span_s = world.period_s
-        placement = tuple(outcome.plan.placement[task] for task in world.app.graph.tasks)
-        parts = modelled_energy(outcome)
-        # Each other try of the frame is charged as much work as the one that finished.
-        energy_j = total_j(parts) + (outcome.tries - 1) * sum(part.dynamic_j for part in parts)
-        world.records.append(FrameRecord(outcome.end_s, on_time, placement, energy_j))
-
-    def _TakeFrame(self, asked):
-        """A camera keeps only its newest frame, and those that it drops are not on time."""
-        world = self.world
-        while self._source_started_s + (self.frames_given + 1) * world.period_s <= world.clock.now_s:
-            world.records.append(FrameRecord(world.clock.now_s, False, (), math.nan))
-            self.frames_given += 1
-        super()._TakeFrame(asked)
-
-
 class Mobile(World):
     """The world as one mobile sees it. Its fogs have no links to each other."""
 
     def __init__(self, spec, fogs, clock, radio_states, **stream):
         self.spec, self.records, self._fogs = spec, [], fogs
-        self.mobile, self.servers = spec.name, tuple(spec.reach)
-        self.links = {(spec.name, fog): (reach.rate_bps, reach.delay_s) for fog, reach in spec.reach.items()}
+        self.period_s = spec.period_s
         tasks = [f"task{number}" for number in range(len(spec.work_s))]
         work_s = dict(zip(tasks, spec.work_s, strict=True))
         sizes_bytes = dict(zip(["frame", *tasks], spec.sizes_bytes, strict=True))
@@ -59,20 +35,40 @@ class Mobile(World):
             lambda task, frame: work_s[task],
             lambda name, frame: sizes_bytes[name],
         )
-        super().__init__(
-            app,
-            spec.name,
-            clock=clock,
-            noise=0.1,
-            period_s=spec.period_s,
-            deadline_s=spec.deadline_s,
-            radios=dict.fromkeys(self.servers, "ethernet"),  # The preset with no states of its own.
-            radio_states={
-                fog: {"tx_w": reach.tx_j_per_bit * 1e6, "rx_w": reach.rx_j_per_bit * 1e6, **radio_states}
-                for fog, reach in spec.reach.items()
-            },
-            **stream,
-        )
+        nodes = {
+            its.name: NodeTruth(
+                offer=its.offer, slowdown=its.slowdown, stretch=jitter(spec.name + its.name, 0.1)
+            )
+            for its in (spec, *(fogs[name].spec for name in spec.reach))
+        }
+        links = {}
+        for fog, reach in spec.reach.items():
+            per_mbit = {"tx_w": reach.tx_j_per_bit * 1e6, "rx_w": reach.rx_j_per_bit * 1e6}
+            # Ethernet is the preset with no states of its own.
+            power = radio_power(
+                "", spec.name, fog, "fog", Link(radio="ethernet", power=per_mbit | radio_states)
+            )
+            link = LinkTruth(rate_bps=reach.rate_bps, delay_s=reach.delay_s, power=power)
+            links |= {(spec.name, fog): link, (fog, spec.name): link}
+        scene = Scene(mobile=spec.name, workload=app, nodes=nodes, links=links, period_s=spec.period_s)
+        super().__init__(app, spec.name, scene=scene, clock=clock, deadline_s=spec.deadline_s, **stream)
+
+    def frame(self, outcome, charge):
+        missed = outcome.frame - len(self.records) + (outcome.status != "done")
+        self.records += [FrameRecord(self.clock.now_s, False, (), math.nan)] * missed
+        if outcome.status == "done":
+            # A frame that waited for the one before it is judged from when the camera took it.
+            on_time = (
+                outcome.end_s - self.shell.source_started_s - outcome.frame * self.period_s
+                <= self.spec.deadline_s
+            )
+            outcome.span_s = self.period_s
+            parts = modelled_energy(outcome)
+            # Each other try of the frame is charged as much work as the one that finished.
+            energy_j = total_j(parts) + len(outcome.lost) * sum(part.dynamic_j for part in parts)
+            self.records.append(
+                FrameRecord(outcome.end_s, on_time, tuple(outcome.plan.placement.values()), energy_j)
+            )
 
     def moves(self):
         """The number of each frame that ran in other places than the one before it."""
@@ -81,19 +77,12 @@ class Mobile(World):
 
     def leave(self):
         """Once its frame in flight is over."""
-        self.frames = 0
+        self.shell.frames = 0
         for server in self.servers:
             self.clock.after(2 * self.period_s, self.nodes[server].close)
 
-    def silent_s(self, sender, receiver):
-        return math.inf
-
-    def _make_nodes(self, tables):
-        own = MobileNode(self, self.mobile, self.spec.offer, self.spec.slowdown, 0)
-        return {self.mobile: own} | {name: SharedNode(self, self._fogs[name]) for name in self.servers}
-
-    def _make_shell(self, setup):
-        return _Shell(self, setup)
+    def _make_node(self, name):
+        return super()._make_node(name) if name == self.mobile else SharedNode(self, self._fogs[name])
 
 
 class Crowd:
@@ -111,7 +100,7 @@ class Crowd:
     def run(self, frames):
         """Until every mobile that is still there has had this many frames. All stream until then."""
         while len(self.mobiles) < len(self.town.mobiles) or any(
-            len(mobile.records) < frames for mobile in self.mobiles if mobile.frames
+            len(mobile.records) < frames for mobile in self.mobiles if mobile.shell.frames
         ):
             until_s = self.clock.now_s + 0.25
             self.clock.run_until(lambda until_s=until_s: self.clock.now_s >= until_s)

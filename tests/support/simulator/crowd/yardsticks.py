@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 import numpy as np
 from scipy import optimize, sparse
 
-from ecomobifog.agent.protocol.notices import data_head_bits
+from ecomobifog.results.trace import data_head_bits
 
 
 def split_evenly(town):

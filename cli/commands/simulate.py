@@ -1,0 +1,81 @@
+"""Replay a recorded run's frames on its testbed in virtual time, under any strategy or your own policy.
+
+The run's own settings apply unless a flag changes them. `--frames` repeats the recording as often as needed.
+All results are simulated. docs/simulator.md says what the simulator models, and how well.
+"""
+
+import argparse
+import contextlib
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+from ecomobifog.agent.mobile.conditions import load_conditions
+from ecomobifog.agent.mobile.request import read_placement
+from ecomobifog.cli.display.output import print_json, say, show
+from ecomobifog.cli.display.run_summary import describe_run
+from ecomobifog.cli.run_flags import add_stream_flags, positive, with_flags
+from ecomobifog.common.errors import InputError
+from ecomobifog.common.typed import unstructure
+from ecomobifog.policy.loading import policy_file
+from ecomobifog.simulator.hindsight import hindsight
+from ecomobifog.simulator.playing import Simulation
+from ecomobifog.simulator.recording import Recording
+from ecomobifog.trial.experiment.folder import holds_trial
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", metavar="RUN_FOLDER", type=Path, help="the --out folder of `run`, `lab` or `demo`")
+    add("--hindsight", action="store_true", help="also find the best fixed route, and a bound for any policy")
+    add(
+        "--decision-time",
+        type=positive("time"),
+        metavar="S",
+        help="count this long for each choice of a route",
+    )
+    add_stream_flags(parser.add_argument_group("the stream").add_argument)
+
+
+def main(args: argparse.Namespace) -> int:
+    if holds_trial(args.folder):
+        raise InputError(
+            f"{args.folder}: holds a trial; name one of its runs, such as {args.folder / 'runs/0001'}"
+        )
+    recording = Recording(args.folder)
+    scene, options = recording.scene(), recording.options
+    if not args.strategy and (file := policy_file(options.stream.strategy)):
+        raise InputError(
+            f"{args.folder}: ran the policy in {file}; give its path, or another strategy, with --strategy"
+        )
+    stream = with_flags(options.stream, args, Path())
+    testbed, graph = scene.testbed(stream), scene.workload.graph
+    options = replace(
+        options,
+        stream=stream,
+        frames=args.frames or (None if args.seconds else recording.frames),
+        duration_s=args.seconds,
+        out=args.out,
+        placement=read_placement(args.placement, testbed, testbed.nodes[scene.mobile], graph)
+        if args.placement
+        else None,
+        seed=args.seed,
+        warm_up_frames=args.warm_up or options.warm_up_frames,
+        hedge=args.hedge != "off" if args.hedge else options.hedge,
+        conditions=load_conditions(args.conditions, scene.servers) if args.conditions else options.conditions,
+    )
+    with (
+        contextlib.redirect_stdout(sys.stderr) if args.json else contextlib.nullcontext()
+    ):  # A policy may print.
+        simulation = Simulation(scene, options)
+        simulation.world.shell.decision_s = args.decision_time or 0.0
+        simulation.play()
+    for warning in simulation.warnings:
+        say(f"ecomobifog: {warning}")
+    summary = simulation.finish(hindsight(simulation) if args.hindsight else None)
+    out = str(args.out) if args.out else None
+    if args.json:
+        print_json(unstructure(summary) | {"out": out})
+    else:
+        show(*describe_run(summary, out))
+    return 0 if summary.frames_done else 1

@@ -1,0 +1,106 @@
+"""Play a scene to its end, and keep an ordinary run's records of it."""
+
+import time
+from collections import defaultdict
+from dataclasses import replace
+
+from ecomobifog.agent.mobile import events as e
+from ecomobifog.agent.mobile import instructions as do
+from ecomobifog.agent.mobile.options import RunOptions
+from ecomobifog.agent.mobile.shell.delivery import DROPPED
+from ecomobifog.agent.mobile.summary import summarise
+from ecomobifog.common.typed import unstructure
+from ecomobifog.policy.interface import Policy
+from ecomobifog.results.accountant import Charge
+from ecomobifog.results.energy import CPU
+from ecomobifog.results.outcome import Outcome
+from ecomobifog.results.schema.events import EventRecord
+from ecomobifog.results.schema.replay import HindsightRecord, YardstickRecord
+from ecomobifog.results.schema.summary import RunSummary
+from ecomobifog.results.tally import Tally
+from ecomobifog.results.writer import Records
+from ecomobifog.simulator.clock import START_S
+from ecomobifog.simulator.scene import Scene
+from ecomobifog.simulator.shell import Observer
+from ecomobifog.simulator.world import World
+
+
+class Simulation(Observer):
+    def __init__(self, scene: Scene, options: RunOptions, policy: Policy | None = None) -> None:
+        self.tally = Tally(scene.period_s is not None, options.warm_up_frames)
+        self.warnings: list[str] = []  # the first few
+        # Its values have no bytes, and so no digest.
+        self._records = Records(options.out, START_S, scene.mobile, ()) if options.out else None
+        self._next_frame, self._first_frame = 0, 0
+        self._idle_j: dict[str, float] = defaultdict(float)  # within the energy window, by node
+        self.world = World(scene, options, self, policy)
+
+    def play(self) -> "Simulation":
+        shell = self.world.shell
+        self.world.clock.run_until(lambda: shell.ended or (self._records and self._records.error))
+        shell.tell(e.Stopped())
+        self._count_dropped(shell.frames_given)
+        return self
+
+    def yardstick(self, route: str | None = None) -> YardstickRecord:
+        """The run so far, weighted by its objective."""
+        world, counts, finished = self.world, self.tally.frames(), self.tally.window.finished or 1
+        weights = {
+            name: world.setup.options.stream.weight(node.offer.tier)
+            for name, node in world.scene.nodes.items()
+        }
+        energy_j = (
+            sum(weights[node] * joules for node, joules in self.tally.energy_by_node_j().items()) / finished
+        )
+        idle_j = sum(weights[node] * joules for node, joules in self._idle_j.items()) / finished
+        on_time_share = (counts.frames_done - counts.frames_late) / (counts.frames_in or 1)
+        return YardstickRecord(
+            energy_j=energy_j, above_idle_j=energy_j - idle_j, on_time_share=on_time_share, route=route
+        )
+
+    def finish(self, hindsight: HindsightRecord | None = None) -> RunSummary:
+        """Raises OSError if the records could not be written."""
+        shell = self.world.shell
+        summary = summarise(shell.core, self.tally, shell.accountant, START_S, time.time())
+        summary = replace(
+            summary,
+            energy_source="simulated",
+            all_on_mobile=summary.all_on_mobile and replace(summary.all_on_mobile, energy_source="simulated"),
+            stream_start_s=shell.source_started_s and shell.source_started_s - START_S,
+            hindsight=hindsight,
+        )
+        if self._records:
+            route = shell.core.installer.route
+            self._records.finish(summary, route.forecast.problem if route else None)
+        return summary
+
+    def log(self, line: do.Log) -> None:
+        if line.event == "policy-failed":
+            self.warnings.append(line.text)
+        if self._records:
+            event = EventRecord(
+                time_s=round(self.world.clock.now_s - START_S, 6), kind=line.event, text=line.text
+            )
+            self._records.event(event, {key: unstructure(fact) for key, fact in line.facts.items()})
+
+    def store(self, asked: do.StoreProblem) -> None:
+        if self._records:
+            self._records.problem(asked.plan, asked.problem, asked.decision)
+
+    def frame(self, outcome: Outcome, charge: Charge) -> None:
+        self._count_dropped(outcome.frame)
+        self._add(outcome, charge)
+
+    def _count_dropped(self, up_to: int) -> None:
+        for number in range(self._next_frame, up_to):
+            self._add(Outcome(frame=number, status="dropped", reason=DROPPED), Charge())
+
+    def _add(self, outcome: Outcome, charge: Charge) -> None:
+        self._next_frame, window = outcome.frame + 1, self.tally.window
+        self.tally.add(outcome, charge)
+        if window.first_frame != self._first_frame:
+            self._first_frame, self._idle_j = window.first_frame, defaultdict(float)
+        for part in charge.parts if outcome.frame >= window.first_frame else ():
+            self._idle_j[part.node] += part.idle_j * (part.part == CPU)
+        if self._records:
+            self._records.frame(outcome, charge)
