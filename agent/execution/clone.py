@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 
 from ecomobifog.agent.execution.route import Send
 from ecomobifog.agent.execution.router import MAX_TRIES, FrameRouter, Try
@@ -41,7 +42,7 @@ class Clone:
         self.run = run
         self.loaded = self._resting = False
         self._speed_hz: float | None = None
-        self._setting, self._starting = asyncio.Lock(), asyncio.Lock()
+        self._setting = asyncio.Lock()
         self._measuring = 0
         self._in_worker = 0  # the steps that have no task in the background
         self._closed = False
@@ -83,7 +84,7 @@ class Clone:
             [*(step.tasks for step in plan.steps), *(plan.beside or ())], plan.service
         )
         self.add_route(plan)
-        if plan.beside is not None and plan.sequential and self._under_way():  # That frame keeps its speed.
+        if plan.beside is not None and self._under_way():  # That frame keeps its speed.
             processor = self._host.processor
             return SpeedSet(
                 applied_hz=processor.step_for(plan.speed_hz), actuator=processor.actuator, note=""
@@ -123,18 +124,17 @@ class Clone:
         if len(asked.names) != len(asked.blobs) or not asked.tasks:
             raise Refused("the tasks or their inputs are missing")
         self._check(asked.tasks, asked.names, asked.keeps)
-        before_hz = self._speed_hz
-        if asked.speed_hz is not None:
-            await self._set_speed(asked.speed_hz)
-        values = dict(zip(asked.names, asked.blobs, strict=True))
+        before_hz, values = self._speed_hz, dict(zip(asked.names, asked.blobs, strict=True))
+        at_turn = None if asked.speed_hz is None else partial(self._set_speed, asked.speed_hz)
+        job = Job(asked.tasks, values, asked.keeps, asked.limit_s, at_turn=at_turn)
         self._measuring += 1
         try:
-            outputs, runs, _ = await self.workers.run(Job(asked.tasks, values, asked.keeps, asked.limit_s))
+            outputs, runs, _ = await self.workers.run(job)
         except TaskFailed as error:
             return Measured(tasks=[], failure=error.failure)
         finally:
             self._measuring -= 1
-            if self._speed_hz == asked.speed_hz != before_hz and not self._closed:
+            if self._speed_hz == asked.speed_hz != before_hz and not (self._closed or self._under_way()):
                 await self._set_speed(before_hz)
         return Measured(tasks=runs, failure=None, blobs=[outputs[name] for name in asked.keeps])
 
@@ -172,6 +172,17 @@ class Clone:
             self._speed_hz, self._resting = speed_hz, False
             return await self._host.set_speed(self._network.mobile, speed_hz)
 
+    def _speed_of(self, plan: Apply) -> float | None:
+        """An older mobile sets one speed for all its plans."""
+        return self._speed_hz if plan.beside is None else plan.speed_hz
+
+    def _is_set_for(self, plan: Apply) -> bool:
+        return self._speed_of(plan) == self._speed_hz and not (self._resting or self._setting.locked())
+
+    async def _set_for(self, plan: Apply) -> None:
+        if not self._is_set_for(plan):
+            await self._set_speed(self._speed_of(plan))
+
     def _check(self, tasks: Sequence[str], given: Iterable[str], keeps: Sequence[str]) -> None:
         node, known = self._host.node, set(given)
         for name in tasks:
@@ -208,27 +219,20 @@ class Clone:
             patient_limit_s=plan.patient_limit_s,
             wanted=lambda: self.router.wants(attempt),
             boost_after_s=plan.boost_after_s,
+            at_turn=partial(self._set_for, plan),
         )
-        speed_hz = self._speed_hz if plan.beside is None else plan.speed_hz
 
         def on_end(end: StepResult | TaskFailed) -> None:
             self._in_worker -= 1
             self._go_on(attempt, step, end)
 
         # No step may overtake one that waits in the background.
-        if (
-            speed_hz == self._speed_hz
-            and not (self._resting or self._background)
-            and self.workers.start_at_once(job, on_end)
-        ):
+        if self._is_set_for(plan) and not self._background and self.workers.start_at_once(job, on_end):
             self._in_worker += 1
         else:
-            self._background.start(self._run(attempt, step, job, speed_hz))
+            self._background.start(self._run(attempt, step, job))
 
-    async def _run(self, attempt: Try, step: Step, job: Job, speed_hz: float | None) -> None:
-        async with self._starting:  # Steps keep their order.
-            if self._resting or speed_hz != self._speed_hz or self._setting.locked():
-                await self._set_speed(speed_hz)
+    async def _run(self, attempt: Try, step: Step, job: Job) -> None:
         try:
             result = await self.workers.run(job)
         except TaskFailed as error:

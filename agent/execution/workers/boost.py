@@ -29,8 +29,8 @@ class Boost:
             self._timer = asyncio.get_running_loop().call_later(after_s, self._raise)
 
     def end(self) -> None:
-        if self._at_s < math.inf:  # Later, so that the step's result leaves first.
-            asyncio.get_running_loop().call_soon(self._set_speed, self._applied.asked_hz)
+        if self._at_s < math.inf:  # At once, so that the next step's own speed is set after this.
+            self._set_speed(self._applied.asked_hz)
         elif self._timer:
             self._timer.cancel()
 

@@ -7,7 +7,7 @@ import os
 import time
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -49,6 +49,8 @@ class Job(NamedTuple):
     patient_limit_s: float = 0.0  # for a worker that is plainly still computing
     wanted: Callable[[], bool] = lambda: True  # asked when its turn comes
     boost_after_s: float | None = None
+    # Sets its speed. Any sooner would change that of the job before it.
+    at_turn: Callable[[], Awaitable[object]] | None = None
 
 
 class StepResult(NamedTuple):
@@ -98,9 +100,8 @@ class WorkerPool:
         self._closed = False
         self._background = Background()
         self.arena = Arena(asyncio.get_running_loop().call_later)
-        self.on_boost: Callable[[float | None], object] = lambda speed_hz: (
-            None
-        )  # sets the speed, without waiting
+        # Sets the speed, without waiting.
+        self.on_boost: Callable[[float | None], object] = lambda speed_hz: None
         self._large_bytes: dict[str, int] = {}  # see Trip
         self._inputs_of = functools.lru_cache(256)(lambda tasks: self.graph.taken_by(tasks))
 
@@ -124,7 +125,9 @@ class WorkerPool:
         if job.service == "seq":
             return await self._run_in(SEQUENTIAL, job)
         async with self._sharing:
-            return await self._run_shared(job)
+            if job.at_turn:
+                await job.at_turn()
+            return await self._run_shared(job._replace(at_turn=None))
 
     def start_at_once(self, job: Job, on_end: OnEnd) -> bool:
         """As `run` but with no asyncio task, if the job's worker is free and ready. Says whether it was."""
@@ -180,6 +183,8 @@ class WorkerPool:
         try:
             if not job.wanted():
                 return StepResult({}, [], {})
+            if job.at_turn:
+                await job.at_turn()
             worker = await self._worker(slot, job.tasks)
         finally:
             if worker is None:
@@ -227,7 +232,7 @@ class WorkerPool:
             if boost:
                 boost.end()
             if reply is None:
-                self._background.start(self._report_loss(slot, worker, job, trip, on_end))
+                self._report_loss(slot, worker, job, trip, on_end)
                 return
             self._deaths = 0
             self._turns[slot].pass_on()
@@ -259,13 +264,15 @@ class WorkerPool:
         worker.send(encode(asked, trip.blobs), job.limit_s, job.patient_limit_s, share, on_reply)
         speed_hz = self._host.speed_hz(self._clone)  # now, while the worker wakes
 
-    async def _report_loss(
+    def _report_loss(
         self, slot: WorkerSlot, worker: WorkerProcess, job: Job, trip: Trip, on_end: OnEnd
     ) -> None:
         """The `trip` keeps its part of the arena until the worker can write no more."""
         node = self._host.node.name
         failure = TaskFailed(node, "unable", (), "its clone has closed")
-        try:
+
+        async def find_cause() -> None:
+            nonlocal failure
             lost = await worker.loss()
             self._deaths += 1
             self._background.start(self._replace(slot))
@@ -275,9 +282,13 @@ class WorkerPool:
             else:
                 took_s = time.monotonic() - trip.started_s
                 failure = TaskFailed(node, "hung", blamed, f"no result in {took_s:.1f} s{lost.stack}")
-        finally:
+
+        def report(finding: object) -> None:
             self._turns[slot].pass_on()
             on_end(failure)
+
+        # A task that is cancelled before it starts would run no `finally`.
+        self._background.start(find_cause()).add_done_callback(report)
 
     def _tasks_by_slot(self, steps: Sequence[Sequence[str]], service: str) -> dict[WorkerSlot, list[str]]:
         if service != "wps":
