@@ -106,7 +106,7 @@ def _notes(runs: Sequence[Recorded], sources: set[str], unstarted: int, backward
     if "measured" not in sources:
         yield "No power here was measured."
     if "simulated" in sources:
-        yield "A counter of simulated power comes from a simulated meter."
+        yield "A counter of simulated power comes from a simulated meter or an estimate."
     if any(run.summary.accounting == 1 for run in runs):
         yield (
             "An earlier release stored these results. Their modelled power covers only finished tries: "
