@@ -99,12 +99,33 @@ def test_a_server_plans_and_runs_a_bundled_app_for_the_mobile(agents, alone, tmp
     result = run.result()
     check_nothing_was_refused(agents, run, result)
     assert digests(run.out) == alone["sound"]
-    assert {event["node"] for event in run.events("node-profiled")} == set(agents.pythons)
+    unused = {"cloud"} if agents.pythons["mobile"] == NEW else set()
+    assert {event["node"] for event in run.events("node-profiled")} == set(agents.pythons) - unused
     assert "fog" in {row["node"] for row in run.table("tasks")}
     # The mobile would solve it itself if the fog's answer made no sense to it.
-    # The first release is not asked, though, to solve for radios that sleep, as later ones do by default.
+    # The first release is never asked, though, since it cannot read today's problems.
     passed_over = (agents.pythons["mobile"], agents.pythons["fog"]) == (NEW, OLDEST)
-    assert run.events("plan")[0]["solved_on"] == ("cloud" if passed_over else "fog")
+    assert run.events("plan")[0]["solved_on"] == ("mobile" if passed_over else "fog")
+
+
+def test_a_user_s_policy_switches_routes_on_a_server_of_any_release(agents, alone, tmp_path):
+    if agents.pythons["mobile"] != NEW:
+        pytest.skip("a released mobile has no policies")
+    (tmp_path / "turns.py").write_text(
+        "from ecomobifog.policy import Policy, Route\n"
+        "class Turns(Policy):\n"
+        "    def route(self, frame, testbed):\n"
+        "        node = ('fog', 'cloud', 'fog', 'mobile')[frame.number % 4]\n"
+        "        speeds_hz = {node: testbed.nodes[node].steps_hz[-1]} if frame.number % 4 else {}\n"
+        "        return Route(dict.fromkeys(testbed.tasks, node), speeds_hz, boost_after_s={node: 0.001})\n"
+    )
+    run = Run(agents, tmp_path / "out", f"--strategy={tmp_path / 'turns.py'}", f"--frames={FRAMES}")
+    result = run.result()
+    check_nothing_was_refused(agents, run, result)
+    assert (digests(run.out), result["policy_errors"]) == (alone[CHECKED], {})
+    assert {(int(row["frame"]), row["node"]) for row in run.table("tasks")} == set(
+        enumerate(["fog", "cloud", "fog", "mobile"] * (FRAMES // 4))
+    )
 
 
 def test_the_status_of_each_release_reads_every_node(agents, tmp_path):
