@@ -1,10 +1,13 @@
 """Does the plan come true? The `objects` app in namespaces, with real cgroups and real tc. Needs root.
 
 python benchmarks/accuracy.py [--frames 150]
+
+It passes if, in every row, the median frame is within 10 % of the time that was predicted for it.
 """
 
 import argparse
 import statistics
+import sys
 import tempfile
 import time
 import tomllib
@@ -14,7 +17,7 @@ from typing import Any
 
 import psutil
 import tomli_w
-from rig import Run, lab_of, print_table
+from rig import Run, lab_of, on_time, print_table, worst_passes
 
 from ecomobifog.common.shipped import EDGE_CONFIG
 from ecomobifog.lab import Lab
@@ -26,6 +29,7 @@ PLACEMENTS = {
     "blobs=cloud,blob_matches=cloud,poses=cloud,found=cloud",
 }
 DEADLINES_S = (0.25, 0.4)
+MOST_ERROR = 0.1
 # Shorter work fits in one quota, and a shorter message in one burst, so neither shows the rate that is held.
 LONG_ENOUGH_S, LARGE_ENOUGH_BYTES = 0.04, 20_000
 
@@ -44,20 +48,23 @@ def thrifty_testbed(folder: Path) -> Path:
 
 
 def cpu_shares(lab: Lab, run: Run) -> str:
-    """CPU time got against CPU time planned, for each node, from the workers' own clocks."""
+    """CPU time got against that planned, by the workers' own clocks. A boosted task has its mean speed."""
     plans = {str(plan["plan"]): plan for plan in run.events("plan", "replan", "retune")}
-    frames: dict[tuple[str, str, float], list[dict[str, str]]] = defaultdict(list)
+    frames: dict[tuple[str, str], list[tuple[float, float, float]]] = defaultdict(list)
     for row in run.table("tasks"):
-        emulate = lab.testbed.nodes[row["node"]].emulate
+        emulate, plan = lab.testbed.nodes[row["node"]].emulate, plans[row["plan"]]
         assert emulate
-        planned_hz = next(s["planned_hz"] for s in plans[row["plan"]]["speeds"] if s["node"] == row["node"])
-        frames[row["node"], row["frame"], planned_hz / emulate.steps_hz[-1] / emulate.slowdown].append(row)
+        planned_hz = next(s["planned_hz"] for s in plan["speeds"] if s["node"] == row["node"])
+        speed_hz = float(row["speed_hz"]) if row["node"] in plan["boost_after_s"] else planned_hz
+        share = (speed_hz or emulate.steps_hz[-1]) / emulate.steps_hz[-1] / emulate.slowdown
+        cpu_s = float(row["cpu_s"])
+        frames[row["node"], row["frame"]].append((cpu_s, float(row["wall_s"]) * share, cpu_s / share))
     pairs_s = defaultdict(list)
-    for (node, _, share), rows in frames.items():
-        cpu_s, wall_s = (sum(float(row[name]) for row in rows) for name in ("cpu_s", "wall_s"))
+    for (node, _), tasks in frames.items():
+        cpu_s, due_s, planned_s = map(sum, zip(*tasks, strict=True))
         # By the time that it should take: the time that it took would pick out the disturbed frames.
-        if cpu_s / share > LONG_ENOUGH_S:
-            pairs_s[node].append((cpu_s, wall_s * share))
+        if planned_s > LONG_ENOUGH_S:
+            pairs_s[node].append((cpu_s, due_s))
     return ", ".join(
         f"{node} {statistics.median(got / due for got, due in pairs) - 1:+.1%} "
         f"({statistics.median(got - due for got, due in pairs) * 1e3:+.1f} ms)"
@@ -66,7 +73,7 @@ def cpu_shares(lab: Lab, run: Run) -> str:
 
 
 def link_rates(run: Run) -> str:
-    """Each transfer's whole time, from one agent to the other, against the planned rate."""
+    """Each transfer's whole time, from one agent to the other, against the planned rate or the link's own."""
     plans = {str(plan["plan"]): plan for plan in run.events("plan", "replan", "retune")}
     ratios = defaultdict(list)
     for row in run.table("transfers"):
@@ -74,15 +81,9 @@ def link_rates(run: Run) -> str:
             hop = (row["sender"], row["receiver"])
             rate = next(r for r in plans[row["plan"]]["rates"] if (r["from"], r["to"]) == hop)
             achieved_bps = 8 * int(row["size_bytes"]) / float(row["duration_s"])
-            ratios[f"{hop[0]}→{hop[1]} ({rate['actuator']})"].append(achieved_bps / rate["planned_bps"])
+            due_bps = rate["planned_bps"] or rate["applied_bps"]
+            ratios[f"{hop[0]}→{hop[1]} ({rate['actuator']})"].append(achieved_bps / due_bps)
     return ", ".join(f"{hop} {statistics.median(values) - 1:+.1%}" for hop, values in ratios.items())
-
-
-def slow_frames(run: Run) -> str:
-    """A plan predicts the heavy frame. A host whose speed jumps makes heavy frames even of a steady app."""
-    done = [row for row in run.table("frames") if row["time_s"] and row["predicted_s"]]
-    ratios = [float(row["time_s"]) / float(row["predicted_s"]) for row in done]
-    return f"{statistics.quantiles(ratios, n=20)[-1] - 1:+.1%}"
 
 
 def stolen_s() -> float:
@@ -93,33 +94,35 @@ def stolen_s() -> float:
 def row_for(lab: Lab, run: Run) -> list[Any]:
     start_s, stolen_before_s = time.monotonic(), stolen_s()
     summary = run.result(timeout_s=600)
-    predicted_s, median_s = summary["predicted_time_s"], summary["median_time_s"]
+    errors = run.prediction_errors()
     return [
         cpu_shares(lab, run),
         link_rates(run),
-        f"{predicted_s * 1e3:.0f}",
-        f"{median_s * 1e3:.0f} ({median_s / predicted_s - 1:+.1%})",
-        slow_frames(run),
-        len(summary["kinds"]),
-        f"{(summary['frames_done'] - summary['frames_late']) / summary['frames_in']:.1%}",
+        f"{summary['median_time_s'] * 1e3:.0f}",
+        f"{statistics.median(errors):+.1%}",
+        f"{statistics.quantiles(errors, n=20, method='inclusive')[-1]:+.1%}",
+        f"{on_time(summary):.1%}",
         f"{(stolen_s() - stolen_before_s) / (time.monotonic() - start_s):.1%}",
     ]
 
 
-def main() -> None:
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--frames", type=int, default=150)
-    frames, rows = parser.parse_args().frames, []
+    frames, rows, errors = parser.parse_args().frames, [], {}
     with tempfile.TemporaryDirectory() as folder, lab_of(thrifty_testbed(Path(folder)), netns=True) as lab:
         for name, placement in PLACEMENTS.items():
             for deadline_s in DEADLINES_S:
                 flags = (f"--frames={frames}", f"--placement={placement}", f"--deadline={deadline_s}")
                 run = Run(lab, Path(folder, f"run{len(rows)}"), *flags)
                 rows.append([name, f"{deadline_s * 1e3:.0f}", *row_for(lab, run)])
+                errors[f"{name}, {deadline_s * 1e3:.0f} ms"] = abs(statistics.median(run.prediction_errors()))
     header = ("placement", "deadline (ms)", "CPU share against plan", "link rate against plan")
-    times = ("predicted (ms)", "median (ms)", "95th percentile", "kinds")
+    times = ("median (ms)", "median frame against its prediction", "95th percentile")
     print_table((*header, *times, "within deadline", "stolen, of a core"), rows)
+    print()
+    return 0 if worst_passes("the median frame's error", errors, MOST_ERROR) else 1
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

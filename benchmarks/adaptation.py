@@ -1,22 +1,27 @@
 """A link falls to a quarter of its rate: how soon does the plan move, and how many frames are late?
 
-sudo python benchmarks/adaptation.py [--times 10]
+sudo python benchmarks/adaptation.py [--times 10] [--steady 500]
+
+It passes if no task moves while nothing changes, and each fall moves the plan within 10 frames, with at most
+3 of them late.
 """
 
 import argparse
 import contextlib
 import random
 import statistics
+import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from rig import APPS, Run, lab_of, print_table, write_testbed
+from rig import APPS, Run, lab_of, print_table, worst_passes, write_testbed
 
 RATE_BPS = 16e6
 STEADY_FRAMES = 10
+MOST_UNTIL_MOVED, MOST_LATE = 10, 3
 
 
 @contextlib.contextmanager
@@ -65,18 +70,25 @@ def spread(counts: Sequence[int]) -> str:
     return f"median {statistics.median(counts):g}, most {max(counts)}"
 
 
-def main() -> None:
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--times", type=int, default=10)
-    times, moments = parser.parse_args().times, random.Random(0)
+    parser.add_argument("--steady", type=int, default=500, help="the frames before the first fall")
+    args, moments = parser.parse_args(), random.Random(0)
     with tempfile.TemporaryDirectory() as folder, stream_of_large_frames(Path(folder)) as run:
-        run.wait_frames(500, timeout_s=300)
+        run.wait_frames(args.steady, timeout_s=300)
         quiet = len(run.events("replan")), len(run.events("retune"))
-        falls = [fall_and_recover(run, moments.uniform(0, 0.3)) for _ in range(times)]
+        falls = [fall_and_recover(run, moments.uniform(0, 0.3)) for _ in range(args.times)]
         summary = run.stop()
     rows = [
-        ("500 frames with nothing changed", f"{quiet[0]} changes of placement, {quiet[1]} retunes"),
-        (f"frames until the plan moves, over {times} falls", spread([fall.until_moved for fall in falls])),
+        (
+            f"{args.steady} frames with nothing changed",
+            f"{quiet[0]} changes of placement, {quiet[1]} retunes",
+        ),
+        (
+            f"frames until the plan moves, over {args.times} falls",
+            spread([fall.until_moved for fall in falls]),
+        ),
         ("frames late for each fall", spread([fall.late for fall in falls])),
         (
             "frames in all",
@@ -86,7 +98,16 @@ def main() -> None:
         ),
     ]
     print_table(("", "result"), rows)
+    print()
+    named = {f"fall {number}": fall for number, fall in enumerate(falls, 1)}
+    marks = [
+        ("the number of moves", {"with nothing changed": quiet[0]}, 0),
+        ("the wait in frames", {name: fall.until_moved for name, fall in named.items()}, MOST_UNTIL_MOVED),
+        ("the number of late frames", {name: fall.late for name, fall in named.items()}, MOST_LATE),
+    ]
+    met = [worst_passes(*mark, form="d") for mark in marks]
+    return 0 if all(met) else 1
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

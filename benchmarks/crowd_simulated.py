@@ -1,17 +1,21 @@
 """1,000 mobiles on 20 fogs in virtual time, each with the product's own decisions and solver.
 
 python benchmarks/crowd_simulated.py [--mobiles 200 --fogs 4] [--load 0.7] [--seed 0] [--only offers]
+
+It passes if every mobile has made its last move within 20 frames, 99 % of frames are on time, and the energy
+is within 10 % of a central optimum's.
 """
 
 import argparse
 import gc
+import math
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from rig import print_table
+from rig import print_table, worst_passes
 
 sys.path.append(str(Path(__file__).parents[1] / "tests/support"))
 
@@ -20,7 +24,7 @@ from simulator.crowd.town import Town, make_town
 from simulator.crowd.yardsticks import central_optimum_w, split_evenly
 
 MOST_FRAMES_TO_SETTLE, LEAST_ON_TIME, MOST_OVER_OPTIMUM = 20, 0.99, 0.10
-# Of the mobiles. Their tasks' times are noisy, so now and then one will move for as long as they run.
+# Of the mobiles, to show whether the last move is one straggler's.
 SETTLED = 0.99
 WAYS = {
     "offers": "fogs offer what is left (the product)",
@@ -104,14 +108,14 @@ def main() -> int:
     print_table([*header, "the same, without the mobiles' idle power"], rows)
     if (ours := results.get("offers")) is None:
         return 0
-    targets = {
-        "settling": ours.frames_to_settle <= MOST_FRAMES_TO_SETTLE,
-        "frames on time": ours.on_time >= LEAST_ON_TIME,
-        "energy": not optimum_w or ours.power_w <= (1 + MOST_OVER_OPTIMUM) * optimum_w,
-    }
-    if missed := [name for name, met in targets.items() if not met]:
-        print(f"\nMissed: {', '.join(missed)}")
-    return int(bool(missed))
+    print()
+    excess = ours.power_w / optimum_w - 1 if optimum_w else math.inf
+    met = [
+        worst_passes("settling, in frames,", {"the last mobile": ours.last_move}, MOST_FRAMES_TO_SETTLE, "d"),
+        worst_passes("the share of frames missed", {"all mobiles": 1 - ours.on_time}, 1 - LEAST_ON_TIME),
+        worst_passes("the excess of modelled energy", {"all mobiles": excess}, MOST_OVER_OPTIMUM),
+    ]
+    return 0 if all(met) else 1
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 python benchmarks/drives.py [TRACE...] [--seconds 90]
 
 Without traces, it makes up four drives. A trace is any file that a trial's `trace` can read.
+It passes if, on every drive, 96 % of frames are on time, for no more energy than `cloud-only`.
 """
 
 import argparse
@@ -14,15 +15,14 @@ import sys
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import tomli_w
-from rig import APPS, Run, lab_of, print_table, write_testbed
+from rig import APPS, Run, lab_of, on_time, print_table, worst_passes, write_testbed
 
 from ecomobifog.tables.answers import TableAnswers
 from ecomobifog.tables.traces import read_trace
 
-ON_TIME = 0.96
+MOST_MISSED = 0.04
 APP = {"CHECKED_FRAME_BYTES": "60000", "CHECKED_FPS": "3", "CHECKED_ROUNDS": "12000"}
 
 Drive = Sequence[tuple[float, float]]  # seconds from the start, and bit/s from then on
@@ -55,11 +55,6 @@ def start(stack: contextlib.ExitStack, drive: Drive, seconds: int, *flags: str) 
     return run
 
 
-def on_time(summary: dict[str, Any]) -> float:
-    """A frame that is dropped or fails is not on time."""
-    return float((summary["frames_done"] - summary["frames_late"]) / summary["frames_in"])
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("traces", nargs="*", type=Path)
@@ -69,19 +64,22 @@ def main() -> int:
     drives = {path.stem: read_trace(path, TableAnswers()).points for path in args.traces} or {
         f"seed {seed}": made_up_drive(seed, args.seconds) for seed in range(4)
     }
-    rows, met = [], True
+    rows, missed, ratios = [], {}, {}
     for name, drive in drives.items():
         with contextlib.ExitStack() as stack:  # Side by side, so that all meet the same machine.
             flags = ([], ["--hedge=off"], ["--strategy=cloud-only"])
             runs = [start(stack, drive, args.seconds, *each) for each in flags]
             ours, unhedged, cloud = (run.result(args.seconds + 60) for run in runs)
-        met &= on_time(ours) >= ON_TIME and ours["energy_j"] <= cloud["energy_j"]
+        missed[name], ratios[name] = 1 - on_time(ours), ours["energy_j"] / cloud["energy_j"]
         shares = (f"{on_time(summary):.1%}" for summary in (ours, unhedged, cloud))
-        energies = (f"{1000 * summary['energy_j']:.0f}" for summary in (ours, cloud))
+        energies = (f"{1000 * summary['energy_j']:.0f}" for summary in (ours, unhedged, cloud))
         rows.append((name, *shares, ours["frames_hedged"], *energies))
     head = ("drive", "on time", "without hedging", "`cloud-only`", "frames hedged")
-    print_table((*head, "modelled mJ per frame", "`cloud-only`"), rows)
-    return 0 if met else 1
+    print_table((*head, "modelled mJ per frame", "without hedging", "`cloud-only`"), rows)
+    print()
+    punctual = worst_passes("the share of frames missed", missed, MOST_MISSED)
+    thrifty = worst_passes("modelled energy over that of `cloud-only`", ratios, 1, ".2f")
+    return 0 if punctual and thrifty else 1
 
 
 if __name__ == "__main__":

@@ -23,11 +23,11 @@ from typing import Any, NamedTuple
 from apps import checked
 from rig import APPS, Run, child_of, lab_of, print_table, write_testbed
 
-from ecomobifog.agent.mobile.shell.feed import WAITING_FRAMES
+from ecomobifog.agent.mobile.streaming.backlog import LEAST_FRAMES
 from ecomobifog.lab import Lab
 
 CRASH_S, SILENT_S, LOSSY_S = 2.0, 1.0, 5.0
-READ_AHEAD = WAITING_FRAMES + 1
+READ_AHEAD = LEAST_FRAMES + 1
 
 
 @contextlib.contextmanager

@@ -4,26 +4,30 @@ A live source sends 60 kB frames to the fog over 20 Mbit/s, with pauses in which
 The cases mostly wait, so each starts as soon as the one before it streams. Every frame counts.
 
 python benchmarks/real_links.py [--frames 100] [--only cubic]
+
+It passes if, in every row, the median frame is within 10 % of its prediction, and 97 % of frames are on time
+(95 % with loss).
 """
 
 import argparse
 import contextlib
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from unittest import mock
 
-from rig import APPS, Run, lab_of, print_table, write_testbed
+from rig import APPS, Run, lab_of, on_time, print_table, worst_passes, write_testbed
 
 from ecomobifog.lab import Lab
 
 # About 3 ms of work, so that the error is the link's. benchmarks/accuracy.py judges the CPU's.
 APP_SETTINGS = {"CHECKED_FRAME_BYTES": "60000", "CHECKED_ROUNDS": "3000"}
 SHORTEST_PERIOD_S = 0.8
-MOST_ERROR = 0.1
+MOST_ERROR, MOST_MISSED, MOST_MISSED_WITH_LOSS = 0.1, 0.03, 0.05
 TCP = Path("/proc/sys/net/ipv4")
 
 
@@ -76,21 +80,31 @@ def start(stack: contextlib.ExitStack, case: Case, frames: int) -> Run:
     return run
 
 
-def judge(case: Case, run: Run) -> tuple[list[str], bool]:
-    summary = run.result(timeout_s=3600)
+def row_for(case: Case, run: Run, summary: dict[str, Any]) -> list[str]:
     first_s = run.events("plan")[0]["predicted_time_s"]
-    predicted_s, median_s = summary["predicted_time_s"], summary["median_time_s"]
-    error = median_s / predicted_s - 1
-    on_time = (summary["frames_done"] - summary["frames_late"]) / summary["frames_in"]
-    met = on_time >= 0.95 if case.loss else on_time >= 0.97 and abs(error) <= MOST_ERROR
-    met = met and not summary["frames_fallback"]
-    times = [f"{time_s * 1e3:.0f}" for time_s in (case.deadline_s, first_s, predicted_s)]
-    measured = [
-        f"{median_s * 1e3:.0f} ({error:+.1%})",
-        f"{summary['p95_time_s'] * 1e3:.0f}",
-        f"{on_time:.1%}",
+    times_s = (case.deadline_s, first_s, summary["median_time_s"], summary["p95_time_s"])
+    error = statistics.median(run.prediction_errors())
+    return [
+        str(case),
+        *(f"{time_s * 1e3:.0f}" for time_s in times_s),
+        f"{error:+.1%}",
+        f"{on_time(summary):.1%}",
     ]
-    return [str(case), *times, *measured, "met" if met else "MISSED"], met
+
+
+def passes(runs: dict[Case, Run], summaries: dict[Case, dict[str, Any]]) -> bool:
+    errors = {str(case): abs(statistics.median(run.prediction_errors())) for case, run in runs.items()}
+    fallbacks = {str(case): summary["frames_fallback"] for case, summary in summaries.items()}
+    met = [
+        worst_passes("the median frame's error", errors, MOST_ERROR),
+        worst_passes("the number of frames that fell back to the mobile", fallbacks, 0, "d"),
+    ]
+    for lossy, most in ((False, MOST_MISSED), (True, MOST_MISSED_WITH_LOSS)):
+        if missed := {
+            str(case): 1 - on_time(its) for case, its in summaries.items() if bool(case.loss) == lossy
+        }:
+            met.append(worst_passes("the share of frames missed", missed, most))
+    return all(met)
 
 
 def main() -> None:
@@ -102,11 +116,13 @@ def main() -> None:
     if not (cases := [case for case in CASES if args.only in str(case) and case.control in controls]):
         parser.error(f"no case has {args.only!r} in its name and one of this kernel's controls, {controls}")
     with contextlib.ExitStack() as stack:
-        runs = [start(stack, case, args.frames) for case in cases]
-        rows, met = zip(*map(judge, cases, runs), strict=True)
-    header = ("link, each way", "deadline (ms)", "first plan (ms)", "predicted (ms)", "median (ms)")
-    print_table((*header, "95th percentile (ms)", "on time", "target"), rows)
-    sys.exit(0 if all(met) else 1)
+        runs = {case: start(stack, case, args.frames) for case in cases}
+        summaries = {case: run.result(timeout_s=3600) for case, run in runs.items()}
+        header = ("link, each way", "deadline (ms)", "first plan (ms)", "median (ms)", "95th percentile (ms)")
+        rows = [row_for(case, run, summaries[case]) for case, run in runs.items()]
+        print_table((*header, "median frame against its prediction", "on time"), rows)
+        print()
+        sys.exit(0 if passes(runs, summaries) else 1)
 
 
 if __name__ == "__main__":

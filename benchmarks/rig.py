@@ -10,7 +10,7 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 from unittest import mock
@@ -103,6 +103,11 @@ class Run:
     def uses(self, node: str) -> bool:
         return node in self.plan()["placement"].values()
 
+    def prediction_errors(self) -> list[float]:
+        """Each finished frame's time over what was predicted for it, less one."""
+        done = (row for row in self.table("frames") if row["time_s"] and row["predicted_s"])
+        return [float(row["time_s"]) / float(row["predicted_s"]) - 1 for row in done]
+
     def count(self) -> int:
         return max(len(self.lines("frames.csv")) - 1, 0)
 
@@ -129,6 +134,20 @@ class Run:
     def stop(self) -> dict[str, Any]:
         self.process.terminate()
         return self.result()
+
+
+def on_time(summary: dict[str, Any]) -> float:
+    """A frame that is dropped or fails is not on time."""
+    return float((summary["frames_done"] - summary["frames_late"]) / summary["frames_in"])
+
+
+def worst_passes(what: str, by_row: Mapping[str, float], most: float, form: str = ".1%") -> bool:
+    """Prints the worst row beside the pass mark."""
+    row = max(by_row, key=by_row.__getitem__)
+    met = by_row[row] <= most + 1e-9
+    verdict = "Met" if met else "MISSED"
+    print(f"{verdict}: {what} is {by_row[row]:{form}} at worst ({row}), and may be {most:{form}}.")
+    return met
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
