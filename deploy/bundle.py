@@ -13,6 +13,7 @@ from ecomobifog.common.errors import InputError
 from ecomobifog.common.paths import write_whole
 from ecomobifog.common.shipped import SYSTEMD
 from ecomobifog.deploy import wheel
+from ecomobifog.deploy.check_apps import policy_fault
 from ecomobifog.deploy.files import Files, make_private_folder, write_files
 from ecomobifog.deploy.payload import NAMED_CA, Payload
 from ecomobifog.testbed.credentials import Credentials, Trust, identity, is_existing, user_name
@@ -63,6 +64,8 @@ class Bundler:
                 notes.append(
                     f"{node.name} gets no ONNX pieces, since they could not be cut here: {why.rstrip('.')}"
                 )
+        if fault := policy_fault(testbed):
+            notes.append(f"the policy does not load here, and is tried again on each mobile: {fault}")
         if testbed.security.allow_anonymous:
             notes.append("allow_anonymous is set, so whoever reaches a broker can read frames and run tasks")
         return notes

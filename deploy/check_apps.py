@@ -3,13 +3,28 @@
 `deploy` runs it too, to cut the networks of a phone.
 """
 
+import contextlib
 import os
 import sys
 import tempfile
 
+from ecomobifog.common.errors import InputError
+from ecomobifog.policy.loading import make_policy, policy_file, strategy_named
 from ecomobifog.tasks.errors import AppError
 from ecomobifog.tasks.loader import load_app
 from ecomobifog.testbed.file import load_testbed
+from ecomobifog.testbed.model import Testbed
+
+
+def policy_fault(testbed: Testbed) -> str | None:
+    """Why the policy file that [stream] names does not load, if it names one."""
+    if policy_file(strategy := testbed.stream.strategy):
+        try:
+            with contextlib.redirect_stdout(sys.stderr):  # It may print as it loads.
+                make_policy(strategy_named(strategy, testbed.app_folder))
+        except InputError as error:
+            return str(error)
+    return None
 
 
 def main(path: str) -> int:
@@ -20,6 +35,9 @@ def main(path: str) -> int:
         except AppError as error:
             print(f"{app} does not load here: {error}. Its libraries go in requirements.txt, beside it.")
             status = 1
+    if why := policy_fault(testbed):
+        print(f"The policy does not load here: {why}. Its libraries go in requirements.txt, beside the app.")
+        status = 1
     return status
 
 

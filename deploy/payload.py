@@ -18,6 +18,7 @@ from ecomobifog.common.config import clean_name, read_text, read_toml
 from ecomobifog.common.errors import InputError
 from ecomobifog.deploy.files import Files, check_size, shareable
 from ecomobifog.deploy.wheel import dependencies
+from ecomobifog.policy.loading import policy_file
 from ecomobifog.tasks.loader import BUNDLED
 from ecomobifog.tasks.networks.cache import portable_files
 from ecomobifog.tasks.project.layout import Layout
@@ -96,22 +97,24 @@ class Payload:
 
     def _list_app(self) -> dict[str, Path]:
         testbed, folder = self._testbed, self._testbed.app_folder
-        own = [re.sub(r":\w+$", "", app) for app in testbed.apps if app not in BUNDLED]
+        own = {re.sub(r":\w+$", "", app): "app" for app in testbed.apps if app not in BUNDLED}
+        if policy := policy_file(testbed.stream.strategy):
+            own[str(policy)] = "policy"
         if not own:
             return {}
         excluded = [*self.never, testbed.path, *filter(None, [self._input])]
         found = shareable(folder, excluded) if folder.is_dir() else {}
-        for app in own:
+        for app, kind in own.items():
             if os.path.normpath(app) not in found:
                 raise InputError(
-                    f"{testbed.path}: the app {app!r} is not among the files that hosts get from {folder}; "
-                    "put it there, or set app_folder"
+                    f"{testbed.path}: the {kind} {app!r} is not among the files that hosts get "
+                    f"from {folder}; put it there, or set app_folder"
                 )
-            self._check_imports(app, found.values())
+            self._check_imports(app, kind, found.values())
         check_size(found, folder, MOST_APP_BYTES, "move the app to a folder of its own, and set app_folder")
         return found
 
-    def _check_imports(self, app: str, sent: Iterable[Path]) -> None:
+    def _check_imports(self, app: str, kind: str, sent: Iterable[Path]) -> None:
         """A host gets the contents of the app folder, under another name, and nothing around it."""
         folder = Path(os.path.abspath(self._testbed.app_folder))
         layout = Layout(folder / app)
@@ -121,9 +124,9 @@ class Payload:
             layout.top.name in imports.own_names or not all(path.is_relative_to(folder) for path in left)
         ):
             raise InputError(
-                f"{self._testbed.path}: the app {app!r} needs its package {layout.top.name!r}, which hosts "
-                f"would not get whole; set app_folder to {layout.root}, "
-                f"and name the app {str(layout.file.relative_to(layout.root))!r}"
+                f"{self._testbed.path}: the {kind} {app!r} needs its package {layout.top.name!r}, "
+                f"which hosts would not get whole; set app_folder to {layout.root}, "
+                f"and name the {kind} {str(layout.file.relative_to(layout.root))!r}"
             )
 
     def _meter_files(self, node: Node) -> dict[str, Path]:
@@ -181,6 +184,8 @@ class Payload:
             document["stream"]["input"] = f"{up}input/{self._input.name}"
         elif node.tier != "mobile" and (given := document.get("stream", {}).get("input")):
             document["stream"]["input"] = without_passwords(given)  # Only a mobile opens the camera.
+        if node.tier != "mobile" and policy_file(self._testbed.stream.strategy):
+            del document["stream"]["strategy"]  # Only a mobile runs it, and has to be able to load it.
         for raw, table in document["nodes"].items():
             table.pop("ssh", None)
             if clean_name(raw) != node.name:

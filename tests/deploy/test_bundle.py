@@ -13,7 +13,7 @@ from secured import write_testbed
 from waiting import ROOT
 
 from ecomobifog.common.errors import InputError
-from ecomobifog.deploy import payload, wheel
+from ecomobifog.deploy import check_apps, payload, wheel
 from ecomobifog.deploy.bundle import Bundler
 from ecomobifog.deploy.issuing import plan_credentials
 from ecomobifog.tasks.loader import load_app
@@ -267,3 +267,25 @@ def test_a_phone_gets_its_network_already_cut_and_runs_it_without_onnx(tmp_path)
 def test_a_cameras_password_goes_to_mobiles_alone(tmp_path):
     made = bundles(write_testbed(tmp_path, stream={"input": "rtsp://ann:s3cret@127.0.0.1/live"}))
     assert ["s3cret" in (made[node] / "testbed.toml").read_text() for node in ("pi", "fog")] == [True, False]
+
+
+POLICY = """
+from ecomobifog.policy import Policy, Route
+
+class Home(Policy):
+    def route(self, frame, testbed):
+        return Route(dict.fromkeys(testbed.tasks, testbed.mobile))
+"""
+
+
+def test_a_policy_is_sent_even_with_a_bundled_app_and_is_loaded_on_mobiles_alone(tmp_path, capsys):
+    testbed = write_testbed(tmp_path, apps=["sound"], stream={"strategy": "rules/mine.py:Home"})
+    with pytest.raises(InputError, match=r"the policy 'rules/mine\.py' is not among the files"):
+        bundles(testbed)
+    put(tmp_path, {"rules/mine.py": POLICY})
+    assert check_apps.main(str(bundles(testbed)["pi"] / "testbed.toml")) == 0
+    put(tmp_path, {"rules/mine.py": "import no_such_library"})
+    assert any("no_such_library" in note for note in Bundler(testbed, tmp_path / "out").notes())
+    made = bundles(testbed)
+    assert [check_apps.main(str(made[node] / "testbed.toml")) for node in ("fog", "pi")] == [0, 1]
+    assert "mine.py, line 1: ModuleNotFoundError" in capsys.readouterr().out
