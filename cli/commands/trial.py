@@ -36,6 +36,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, metavar="DIR", help="the trial's folder (default: results/NAME)")
     add("--lab", action="store_true", help="run the whole testbed on this machine, as emulated devices")
     add("--netns", action="store_true", help="in the lab, with a network namespace for each node (root)")
+    add("--simulate", action="store_true", help="record each app once, and run the grid in the simulator")
+    add(
+        "--recording",
+        action="append",
+        default=[],
+        type=Path,
+        metavar="RUN_FOLDER",
+        help="simulate, with this run as its app's recording; may be repeated",
+    )
     add("--no-check", action="store_true", help="start without checking the nodes")
     add("--list", action="store_true", help="check the file and list its runs in order, without running any")
     add_web_flags(parser)
@@ -49,7 +58,7 @@ def main(args: argparse.Namespace) -> int:
     if args.list:
         _list(trial, args.json)
         return 0
-    out = args.out or Path("results", escape_name(trial.name)[:200])
+    out = args.out or Path("results", escape_name(trial.name)[:200] + "-simulated" * trial.simulated)
     if (access := read_web_flags(args)) and not (access.loopback or trial.lab):
         raise InputError(
             "a browser on another host would keep this mobile's radio awake, and spoil the trial; "
@@ -63,7 +72,7 @@ def main(args: argparse.Namespace) -> int:
         ):
             bulletin = TrialBulletin(trial, draw, page)
             try:
-                results = conduct(trial, out, not args.no_check, bulletin)
+                results = conduct(trial, out, not args.no_check, bulletin, args.recording)
             except BaseException:
                 bulletin.end(None)
                 raise
@@ -84,7 +93,8 @@ def _load(args: argparse.Namespace) -> Trial:
         if not has_vision():
             say('OpenCV is missing, so the trial runs `sound`. For `objects`: pip install ".[demo]"')
             apps = ["sound"]
-    return load_trial(path, lab=args.lab, netns=args.netns, apps=apps)
+    simulated = args.simulate or bool(args.recording)
+    return load_trial(path, lab=args.lab, netns=args.netns, apps=apps, simulated=simulated)
 
 
 def _list(trial: Trial, as_json: bool) -> None:

@@ -25,7 +25,8 @@ def conclude(results: Results, as_json: bool, pdf: bool = False) -> None:
     conclusions = summarise(results)
     report = report_if_possible(results, pdf)
     if as_json:
-        print_json({"out": str(results.path), **counts, **asdict(conclusions), "report": report})
+        more = {"report": report, "simulated": results.simulated}
+        print_json({"out": str(results.path), **counts, **asdict(conclusions), **more})
         return
     width = min(shutil.get_terminal_size().columns, 110)
     for title, words in conclusions.answers.items():

@@ -35,7 +35,7 @@ class TrialBulletin(TrialProgress):
     def run_begins(self, slot: Slot, results: Results) -> None:
         super().run_begins(slot, results)
         doing = f"Run {slot.run}: {slot.strategy}, {slot.case.describe(results.cases())}"
-        measuring = not self._trial.lab
+        measuring = not (self._trial.lab or self._trial.simulated)
         news = self._news(doing, measuring, self._flags(), FLAGS_IN_A_STATUS)
         os.environ[TRIAL_VARIABLE] = json.dumps(unstructure(news))
         self._tell_page(doing, measuring)

@@ -39,7 +39,7 @@ class TrialProgress(TrialObserver):
 
     def rehearsed(self, run: Recorded) -> None:
         method = self._method
-        frames = (method.frames or 0) + method.warm_up_frames
+        frames = method.frames_in_all or 0
         stream_s = method.duration_s or frames * (run.summary.median_time_s or 0)
         self._guess_s = run.end_s + method.idle_s + stream_s
 
@@ -55,12 +55,15 @@ class TrialProgress(TrialObserver):
     def run_ended(self, account: Account) -> None:
         counts, energy_j = account.counts, account.total(SHARE, list(account.run.nodes)).gross_j
         words = [f"{counts[kind]} {kind}" for kind in ("done", "late", "dropped", "failed")]
+        source = account.run.summary.energy_source
         flags = f"; flagged: {account.describe_flags()}" if account.flags else ""
-        say(f"  {', '.join(words)}; {format_quantity(energy_j, 'J')} per frame (modelled){flags}")
+        say(f"  {', '.join(words)}; {format_quantity(energy_j, 'J')} per frame ({source}){flags}")
         self.tick()
 
     def _left_s(self, results: Results) -> float | None:
         """Each run should last as the last one of its kind did."""
+        if results.manifest and results.manifest.design.simulated:
+            return None  # Their times are virtual.
         took_s = {(each.slot.case, each.slot.strategy): each.run.end_s for each in results.accounts}
         if (usual_s := statistics.fmean(took_s.values()) if took_s else self._guess_s) is None:
             return None

@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from ecomobifog.policy.loading import policy_file
 from ecomobifog.policy.simple import UNPLANNED
 from ecomobifog.results.accounts import EnergyAccount, Flag, account_energy
 from ecomobifog.results.power_log import PowerLog
@@ -66,7 +67,8 @@ def _is_fallback(plan: PlanEvent, run: Recorded, strategy: str) -> bool:
     """Whether the plan is not the strategy's own. Only the first plan of a fallback says so itself."""
     tiers = {run.nodes[node].tier for node in plan.placement.values()}
     elsewhere = strategy in STRATEGY_TIERS and STRATEGY_TIERS[strategy] not in tiers
-    unsolved = strategy not in UNPLANNED and plan.feasible is None and not plan.is_backup
+    planned = strategy not in UNPLANNED and not policy_file(strategy)
+    unsolved = planned and plan.feasible is None and not plan.is_backup
     return elsewhere or unsolved or plan.fallback
 
 
@@ -81,6 +83,8 @@ def _input_ended_early(run: Recorded, frames: int, method: Method) -> bool:
 def _run_flags(run: Recorded, counts: Counter[str], method: Method | None) -> Iterator[Flag]:
     if not counts["done"]:
         yield Flag("", "no frame finished")
+    if run.summary.policy_errors:
+        yield Flag("", "its policy failed")
     if run.summary.interrupted:
         yield Flag("", "stopped early")
     elif method and _input_ended_early(run, counts["in"], method):

@@ -1,7 +1,9 @@
 """Carry a trial out, or carry on with one: check the nodes, do each run that is left, write the tables."""
 
 import contextlib
+import shutil
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 from ecomobifog.agent.diagnostics.findings import Report
@@ -42,13 +44,26 @@ class TrialObserver:
     def run_ended(self, account: Account) -> None: ...
 
 
-def conduct(trial: Trial, out: Path, check: bool = True, observer: TrialObserver | None = None) -> Results:
-    """Raises InputError for bad input and OSError for any other stop. Either way, finished runs are kept."""
+def conduct(
+    trial: Trial,
+    out: Path,
+    check: bool = True,
+    observer: TrialObserver | None = None,
+    recordings: Sequence[Path] = (),
+) -> Results:
+    """Raises InputError for bad input and OSError for any other stop. Either way, finished runs are kept.
+
+    `recordings` are runs' folders, for a simulated trial.
+    """
     folder = Folder(out)
     with folder.locked():
         conductor = _Conductor(trial, folder, observer or TrialObserver())
         try:
-            conductor.run_what_is_left(check)
+            conductor.announce()
+            if trial.simulated:
+                conductor.simulate_what_is_left(recordings)
+            else:
+                conductor.run_what_is_left(check)
         except BaseException:
             # On a full disk this fails too, and the first cause is the one to tell.
             with contextlib.suppress(OSError, InputError):
@@ -65,13 +80,16 @@ class _Conductor:
         save_manifest(folder, self._manifest)
         self._results = Results.load(folder.path)
 
+    def announce(self) -> None:
+        trial, results, say = self._trial, self._results, self._observer.say
+        where = "in the simulator" if trial.simulated else self._where()
+        say(f"Trial {trial.name}: {len(results.schedule)} runs {where}, into {self._folder.path}")
+        if finished := len(results.accounts):
+            say(f"{finished} of them are finished, and are kept.")
+
     def run_what_is_left(self, check: bool) -> None:
         trial, results, say = self._trial, self._results, self._observer.say
-        pending, finished = results.pending(), len(results.accounts)
-        where = "in the lab, on emulated devices" if trial.lab else f"on {trial.testbed.name}"
-        say(f"Trial {trial.name}: {len(results.schedule)} runs {where}, into {self._folder.path}")
-        if finished:
-            say(f"{finished} of them are finished, and are kept.")
+        pending = results.pending()
         # A new lab's servers have no samples of the last one's.
         if not pending and (trial.lab or self._owed_since_unix_s() is None):
             return
@@ -96,6 +114,32 @@ class _Conductor:
                     self._rehearse(mobile, trial.cases[0], STOCK)
                 except (OSError, InputError) as error:
                     say(f"  That failed, so they stay a gap: {error}")
+
+    def simulate_what_is_left(self, recordings: Sequence[Path]) -> None:
+        from ecomobifog.trial.experiment import simulating  # which a real trial's mobile need not hold
+
+        trial, folder, observer = self._trial, self._folder, self._observer
+        for source in recordings:
+            simulating.take_recording(trial, source, folder)
+        if not (pending := self._results.pending()):
+            return
+        self._manifest.starts.append(TrialStart(unix_s=time.time(), software=Software()))
+        cases = {case.app: case for case in trial.cases}
+        if unrecorded := [app for app in cases if not (folder.recording(app) / "run.json").exists()]:
+            with launcher(trial, observer.tick, self._manifest.default_radio) as mobile:
+                for app in unrecorded:
+                    observer.say(f"Recording a short run of {app} {self._where()}.")
+                    if not _is_whole(ended := mobile.record(cases[app], made := folder.new_check())):
+                        raise _stopped(ended, f"the recording of {app}", made)
+                    simulating.take_recording(trial, made, folder)
+                    shutil.rmtree(made)
+        with contextlib.closing(simulating.simulate(trial, pending, folder, observer.tick)) as runs:
+            for slot, attempt, ended in runs:
+                if ended.status:
+                    raise _stopped(ended, f"run {slot.run}", attempt)
+                folder.keep(slot, attempt)
+                observer.run_begins(slot, self._results)
+                observer.run_ended(self._results.add(slot, Recorded(folder.run(slot))))
 
     def take_bench_logs(self) -> None:
         """A log that was taken in stays, even if its file has since gone."""
@@ -129,6 +173,9 @@ class _Conductor:
             save_manifest(self._folder, results.filled_manifest())
             tables.write_records(results)
         return results
+
+    def _where(self) -> str:
+        return "in the lab, on emulated devices" if self._trial.lab else f"on {self._trial.testbed.name}"
 
     def _owed_since_unix_s(self) -> float | None:
         return self._results.power.owed_since_unix_s(each.run for each in self._results.accounts)

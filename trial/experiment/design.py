@@ -73,6 +73,10 @@ class Method:
     idle_s: float
     rest_s: float
 
+    @property
+    def frames_in_all(self) -> int | None:
+        return self.frames and self.frames + self.warm_up_frames
+
 
 @dataclass(frozen=True, kw_only=True)
 class BenchLog:
@@ -93,14 +97,24 @@ class Trial:
     lab: bool
     netns: bool
     cases: Sequence[Case]
-    strategies: Sequence[str]
+    strategies: Sequence[str]  # as the tables name them, with the policies and the placements
+    policies: Mapping[str, str]  # each one's `--strategy`, with its whole path
+    placements: Mapping[str, str]  # each one's `--placement`
+    simulated: bool
     method: Method
     inputs: Mapping[str, str]
     scenarios: Mapping[str, Scenario]
     app_versions: Mapping[str, str]
+    policy_versions: Mapping[str, str]
     bench_logs: Mapping[str, BenchLog]
     # How each trace was read, for the user to check.
     trace_notes: Sequence[str] = ()
+
+    def how_to_run(self, name: str) -> tuple[str, str | None]:
+        """The strategy and the placement. A fixed placement has planned speeds, as `fog-only` has."""
+        if name in self.placements:
+            return "exact", self.placements[name]
+        return self.policies.get(name, name), None
 
     def schedule(self) -> list[Slot]:
         """Each block holds every case and strategy once, so that drift falls on all alike."""

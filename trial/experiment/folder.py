@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from ecomobifog.common.errors import InputError
-from ecomobifog.common.paths import escape_name
+from ecomobifog.common.paths import escape_name, file_name
 from ecomobifog.results.reader import Recorded, number
 from ecomobifog.results.samples import Sample
 from ecomobifog.trial.experiment.design import Slot
@@ -58,6 +58,9 @@ class Folder:
     def run(self, slot: Slot) -> Path:
         return self.path / "runs" / f"{slot.run:04}"
 
+    def recording(self, app: str) -> Path:
+        return self.path / "recordings" / file_name(app)
+
     def bench_log(self, node: str) -> Path:
         return self.path / "bench" / f"{escape_name(node)[-200:]}.csv"
 
@@ -78,7 +81,8 @@ class Folder:
         return any(self.path.glob("runs/*")) or any(self.path.glob("unfinished/*"))
 
     def forget_checks(self) -> None:
-        shutil.rmtree(self.path / "checks", ignore_errors=True)
+        for name in ("checks", "recordings"):
+            shutil.rmtree(self.path / name, ignore_errors=True)
 
     def new_check(self) -> Path:
         return _new_folder(self.path / "checks", "")

@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, NamedTuple, TypeVar
 
@@ -16,6 +17,7 @@ from ecomobifog.trial.experiment.scenarios import as_toml
 
 LOG = "run.log"
 TICK_S = 1.0
+LONGEST_RECORDING_S = 30.0
 
 _T = TypeVar("_T")
 
@@ -33,6 +35,19 @@ class Ended(NamedTuple):
             return None
 
 
+def last_words(folder: Path) -> str:
+    lines = (folder / LOG).read_text(errors="replace").strip().splitlines()
+    return lines[-1].removeprefix("ecomobifog: ") if lines else "it said nothing"
+
+
+def write_conditions(trial: Trial, slot: Slot, folder: Path) -> Path | None:
+    """None if the run's scenario changes nothing."""
+    if not (conditions := trial.scenarios[slot.scenario].expand(slot.seed)):
+        return None
+    write_whole(script := folder / "conditions.toml", as_toml(conditions))
+    return script
+
+
 class Launcher:
     def __init__(
         self, trial: Trial, lab: Lab | None, tick: Callable[[], None], default_radio: str | None
@@ -46,20 +61,27 @@ class Launcher:
     def rehearse(self, case: Case, strategy: str, folder: Path, since_unix_s: float | None) -> Ended:
         return self._run(case, folder, since_unix_s, strategy=strategy, frames=1)
 
+    def record(self, case: Case, folder: Path) -> Ended:
+        """For the simulator, which needs every node profiled, and frames that do not overlap."""
+        method = self._trial.method
+        seconds = min(method.duration_s or LONGEST_RECORDING_S, LONGEST_RECORDING_S)
+        case = replace(case, service="seq", scheduling="sts")
+        return self._run(case, folder, None, strategy="exact", frames=method.frames_in_all, seconds=seconds)
+
     def run(self, slot: Slot, folder: Path, since_unix_s: float | None) -> Ended:
-        method, script = self._trial.method, None
-        if conditions := self._trial.scenarios[slot.case.scenario].expand(slot.seed):
-            write_whole(script := folder / "conditions.toml", as_toml(conditions))
+        method = self._trial.method
+        strategy, placement = self._trial.how_to_run(slot.strategy)
         return self._run(
             slot.case,
             folder,
             since_unix_s,
-            strategy=slot.strategy,
+            strategy=strategy,
+            placement=placement,
             seed=slot.seed,
-            frames=method.frames and method.frames + method.warm_up_frames,
+            frames=method.frames_in_all,
             seconds=method.duration_s,
             idle=method.idle_s or None,
-            conditions=script,
+            conditions=write_conditions(self._trial, slot, folder),
             warm_up=method.warm_up_frames or None,
         )
 
@@ -89,13 +111,11 @@ class Launcher:
             printed = spawn.read_output(process, self._tick, TICK_S)
         finally:
             spawn.stop([process])  # It undoes its settings before we go.
-        lines = (folder / LOG).read_text(errors="replace").strip().splitlines()
-        last_words = lines[-1].removeprefix("ecomobifog: ") if lines else "it said nothing"
         try:
             fields = json.loads(printed)
         except ValueError:
             fields = {}
-        return Ended(process.returncode, fields, fields.get("error", last_words))
+        return Ended(process.returncode, fields, fields.get("error", last_words(folder)))
 
     def _spawn(self, command: str, flags: list[str], log: IO[bytes]) -> spawn.Process:
         trial = self._trial

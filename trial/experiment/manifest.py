@@ -38,6 +38,9 @@ class Design:
     inputs: dict[str, str]
     scenarios: dict[str, str]  # a hash of each
     schedule: list[Slot]
+    policy_versions: dict[str, str] = field(default_factory=dict)
+    placements: dict[str, str] = field(default_factory=dict)
+    simulated: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,6 +128,11 @@ def open_manifest(folder: Folder, trial: Trial) -> Manifest:
             changed := [key for key, value in vars(design).items() if value != getattr(found.design, key)]
         ):
             return found
+        if folder.has_begun() and "simulated" in changed:
+            raise InputError(
+                f"{folder.path}: holds a {'simulated' if found.design.simulated else 'real'} trial, "
+                "and real and simulated runs are never averaged; choose another folder with --out"
+            )
         if folder.has_begun():
             raise InputError(
                 f"{folder.path}: holds another trial, which differs in its {changed[0].replace('_', ' ')}; "
@@ -181,4 +189,7 @@ def _design(trial: Trial) -> Design:
         inputs={app: without_passwords(given) for app, given in trial.inputs.items()},
         scenarios={name: hashlib.sha256(script).hexdigest()[:16] for name, script in scripts.items()},
         schedule=trial.schedule(),
+        policy_versions=dict(trial.policy_versions),
+        placements=dict(trial.placements),
+        simulated=trial.simulated,
     )

@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
+from ecomobifog.common.errors import InputError
 from ecomobifog.results.power_log import PowerLog
 from ecomobifog.results.reader import Recorded, naming_damage
 from ecomobifog.results.schema.nodes import NodeRecord
@@ -34,7 +35,14 @@ class Results:
         schedule = manifest.design.schedule
         results = cls(folder.path, manifest.name, schedule, manifest)
         runs = folder.finished(schedule)
-        checks = list(map(Recorded, folder.checks()))
+        if odd := [run for run in runs.values() if run.summary.simulated != manifest.design.simulated]:
+            kind = "real" if manifest.design.simulated else "simulated"
+            raise InputError(
+                f"{odd[0].folder}: is {kind}, unlike its trial, "
+                "and real and simulated runs are never averaged; move it out, and resume the trial"
+            )
+        # A simulated trial's are real runs that failed as recordings, and their meters say nothing of it.
+        checks = [] if manifest.design.simulated else list(map(Recorded, folder.checks()))
         for run in sorted([*runs.values(), *checks], key=lambda r: r.started_unix_s):
             results.power.add(run, counted=run not in checks)
         for node, log in manifest.bench_logs.items():
@@ -68,6 +76,15 @@ class Results:
         self.accounts.append(account(slot, run, self.power, self.method))
         return self.accounts[-1]
 
+    @property
+    def simulated(self) -> bool:
+        return any(each.run.summary.simulated for each in self.accounts)
+
+    @property
+    def model_source(self) -> str:
+        """The label of energy that comes from the power models."""
+        return "simulated" if self.simulated else "modelled"
+
     def pending(self) -> list[Slot]:
         finished = {each.slot for each in self.accounts}
         return [slot for slot in self.schedule if slot not in finished]
@@ -99,7 +116,10 @@ class Results:
         nodes = self.nodes()
         sources = [
             EnergySource(
-                node=name, energy_source="modelled", by="its power model", numbers=dict(node.power.sources)
+                node=name,
+                energy_source=self.model_source,
+                by="its power model",
+                numbers=dict(node.power.sources),
             )
             for name, node in nodes.items()
             if node.power

@@ -56,11 +56,12 @@ def write_records(results: Results) -> None:
                 each.slot.run,
                 int(int(row["frame"]) < warm_up),
                 *(_typed(row.get(key, ""), key) for key in columns),
+                int(each.run.summary.simulated),
             )
             for each in results.accounts
             for row in each.run.rows(table)
         )
-        write_table(results.path / f"{table}.csv", ["run", "warm_up", *columns], rows)
+        write_table(results.path / f"{table}.csv", ["run", "warm_up", *columns, "simulated"], rows)
     write_table(results.path / "power.csv", ["run", *COLUMNS["power"].split()], _power_rows(results))
     events = ({"run": each.slot.run} | event for each in results.accounts for event in each.run.event_lines())
     write_whole(results.path / "events.jsonl", "".join(json.dumps(event) + "\n" for event in events))
@@ -106,6 +107,7 @@ def _run_row(each: Account, results: Results) -> Row:
         "attempts": 1 + Folder(results.path).abandoned(each.slot),
         "flags": each.describe_flags(),
         "start_modelled_j": run.summary.start and run.summary.start.energy_modelled_j,
+        "simulated": int(run.summary.simulated),
     }
 
 
@@ -115,7 +117,7 @@ def _node_rows(each: Account, results: Results) -> Iterator[Row]:
         yield {
             "run": each.slot.run,
             "node": node,
-            "energy_source": basis.source,
+            "energy_source": "simulated" if each.run.summary.simulated else basis.source,
             "scope": basis.scope,
             "meter": None if basis in (SHARE, WHOLE_HOST) else results.power.meters[node].name,
             "gross_j_per_frame": energy.gross_j,

@@ -2,19 +2,24 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-from ecomobifog.agent.mobile.request import check_pins
+from ecomobifog.agent.mobile.request import check_pins, read_placement
 from ecomobifog.common.config import Table, read_toml
 from ecomobifog.common.errors import InputError, nearest
-from ecomobifog.policy.loading import strategy_named
-from ecomobifog.policy.simple import STOCK
+from ecomobifog.policy.loading import make_policy, policy_file, strategy_label, strategy_named
+from ecomobifog.policy.simple import STOCK, UNPLANNED
+from ecomobifog.solver.names import STRATEGIES
 from ecomobifog.tables.answers import QUESTIONS, read_answers
+from ecomobifog.tasks.graph import Graph
 from ecomobifog.tasks.loader import load_app
+from ecomobifog.tasks.project.layout import Layout
+from ecomobifog.tasks.project.modules import follow_imports, text_hash
 from ecomobifog.testbed.file import OBJECTIVES, SCHEDULINGS, SERVICES, load_testbed
-from ecomobifog.testbed.model import Testbed
+from ecomobifog.testbed.model import Node, Testbed
 from ecomobifog.trial.experiment.design import STRATEGY_TIERS, WEIGHTED, BenchLog, Case, Method, Trial
 from ecomobifog.trial.experiment.scenarios import Scenario, read_scenario
 
@@ -24,14 +29,17 @@ MOST_RUNS = 10_000
 _T = TypeVar("_T")
 
 
-def load_trial(path: Path, *, lab: bool = False, netns: bool = False, apps: Sequence[str] = ()) -> Trial:
+def load_trial(
+    path: Path, *, lab: bool = False, netns: bool = False, apps: Sequence[str] = (), simulated: bool = False
+) -> Trial:
     """`apps`, if given, take the place of the grid's."""
     top, folder = read_toml(path), path.absolute().parent
     top.version(VERSION)
     if "testbed" not in top and "nodes" in top:
         raise InputError(f'{path}: is a testbed file; give a trial file that has testbed = "{path.name}"')
     top.only(
-        "version", "name", "testbed", "node", "lab", "grid", "method", "inputs", "scenarios", "bench_logs"
+        *("version", "name", "testbed", "node", "lab", "grid", "method"),
+        *("inputs", "placements", "scenarios", "bench_logs"),
     )
     testbed = load_testbed(folder / top.text("testbed"))
     mobiles = [node.name for node in testbed.mobiles]
@@ -44,7 +52,14 @@ def load_trial(path: Path, *, lab: bool = False, netns: bool = False, apps: Sequ
     } or {"": Scenario()}
     grid = top.table("grid").only("apps", "strategies", "deadlines", "objectives", "services", "schedulings")
     axes = _axes(grid, testbed, apps)
-    strategies = _axis(grid, "strategies", _strategy, [STOCK, "exact"])
+    graphs = {app: load_app(app, testbed.app_folder).graph() for app in axes[0]}
+    for graph in graphs.values():
+        check_pins(testbed, mobile, graph)
+    named = _axis(grid, "strategies", lambda table, key: _strategy(table, key, folder), [STOCK, "exact"])
+    placements = _placements(top.table("placements"), testbed, mobile, graphs.values())
+    strategies = [*map(strategy_label, named), *placements]
+    if twins := [name for name in strategies if strategies.count(name) > 1]:
+        grid.fail("strategies", f"has two called {twins[0]}, and the tables name no folder; rename one")
     for strategy, tier in STRATEGY_TIERS.items():
         if strategy in strategies and all(testbed.nodes[name].tier != tier for name in servers):
             grid.fail(
@@ -53,9 +68,6 @@ def load_trial(path: Path, *, lab: bool = False, netns: bool = False, apps: Sequ
     runs = math.prod(len(axis) for axis in axes) * len(scenarios) * len(strategies) * method.blocks
     if runs > MOST_RUNS:
         top.fail("grid", f"{runs} runs are over the limit of {MOST_RUNS}; split the trial")
-    graphs = {app: load_app(app, testbed.app_folder).graph() for app in axes[0]}
-    for graph in graphs.values():
-        check_pins(testbed, mobile, graph)
     inputs = top.table("inputs").only(*testbed.apps)
     return Trial(
         path=path,
@@ -66,12 +78,18 @@ def load_trial(path: Path, *, lab: bool = False, netns: bool = False, apps: Sequ
         netns=netns,
         cases=[Case(*values) for values in itertools.product(*axes, scenarios)],
         strategies=strategies,
-        method=method,
+        policies={strategy_label(name): name for name in named if policy_file(name)},
+        placements=placements,
+        simulated=simulated,
+        method=replace(method, idle_s=0, rest_s=0) if simulated else method,
         inputs={app: inputs.text(app) for app in inputs.values},
         scenarios=scenarios,
         trace_notes=trace_notes,
         app_versions={app: graph.fingerprint for app, graph in graphs.items()},
-        bench_logs=_bench_logs(top, testbed, folder),
+        policy_versions={
+            strategy_label(name): _version(file) for name in named if (file := policy_file(name))
+        },
+        bench_logs={} if simulated else _bench_logs(top, testbed, folder),
     )
 
 
@@ -108,12 +126,32 @@ def _axis(grid: Table, key: str, read: Callable[[Table, str], _T], default: list
     return values
 
 
-def _strategy(table: Table, key: str) -> str:
-    name = table.name(key)
+def _strategy(table: Table, key: str, folder: Path) -> str:
+    name = table.text(key).strip()
     try:
-        return strategy_named(name)
+        if policy_file(strategy := strategy_named(name, folder)):
+            make_policy(strategy)
     except InputError as error:
         table.fail(key, str(error))
+    return strategy
+
+
+def _version(policy: Path) -> str:
+    """Of its text, and that of the user's own modules that it imports."""
+    return text_hash(" ".join(sorted(follow_imports([Layout(policy)]).files.values())).encode())
+
+
+def _placements(table: Table, testbed: Testbed, mobile: Node, graphs: Iterable[Graph]) -> dict[str, str]:
+    placements = {key: table.text(key) for key in table.values}
+    for name, text in placements.items():
+        if not name.strip() or name.lower() in (*UNPLANNED, *STRATEGIES) or policy_file(name):
+            table.fail(name, "needs a name that is not a strategy's or a policy file's; rename it")
+        for graph in graphs:
+            try:
+                read_placement(text, testbed, mobile, graph)
+            except InputError as error:
+                table.fail(name, f"for {graph.name}: {str(error).removeprefix('--placement').lstrip(': ')}")
+    return placements
 
 
 def _method(table: Table) -> Method:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 
 from ecomobifog.common.units import format_quantity
+from ecomobifog.policy.loading import policy_file
 from ecomobifog.policy.simple import STOCK
 from ecomobifog.results.caveats import caveats
 from ecomobifog.trial.experiment.results import Results
@@ -44,7 +45,11 @@ def answer(comparison: Comparison) -> list[str]:
     energy = [
         sentence
         for measure, part in ([] if cell.empty_runs else reported)
-        for sentence in (_energy(cell, measure, part), _against_simple(comparison, measure, part))
+        for sentence in (
+            _energy(cell, measure, part),
+            _against_simple(comparison, measure, part),
+            _against_planner(comparison, measure, part),
+        )
         if sentence
     ]
     return [*energy, _deadline(cell, comparison), *_starting(cell), *_alone(cell), *warnings(cell)]
@@ -64,7 +69,7 @@ def warnings(cell: Cell) -> Iterator[str]:
         yield f"{name} missed more of its frames than the stock device: weigh any saving against that."
     of_all = f"of {count(counts['in'], 'frame')}"
     if counts["fallback"] and counts["done"]:
-        fixed = cell.accounts[0].run.summary.placement_fixed
+        fixed = cell.accounts[0].run.summary.placement_fixed or policy_file(cell.strategy)
         what = "could not be used" if fixed else "had no placement"
         yield f"{name} {what} for {counts['fallback']} {of_all}, which ran on other nodes."
     if counts["infeasible"]:
@@ -88,7 +93,7 @@ def estimate_rows(comparison: Comparison) -> Iterator[Row]:
     for cell in comparison.cells:
         for measure in [*comparison.leading, *comparison.others]:
             row = asdict(comparison.case) | {"strategy": cell.strategy, "nodes": measure.title}
-            row |= {"energy_source": measure.basis.source, "scope": measure.basis.scope}
+            row |= {"energy_source": measure.source, "scope": measure.basis.scope}
             row["runs"] = len(cell.by_block(measure, "gross_j"))
             for part in PARTS:
                 name = part.removesuffix("_j")
@@ -117,7 +122,7 @@ def _energy(cell: Cell, measure: Metric, part: Part) -> str:
     name = f"the {cell.name} strategy" if cell.name == cell.strategy else cell.name
     if fell_back := cell.counts["fallback"]:
         name = f"the fallback from {name}" if fell_back == cell.counts["in"] else f"{name} with its fallback"
-    opening = f"{measure.basis.source.capitalize()} {where}, {name}"
+    opening = f"{measure.source.capitalize()} {where}, {name}"
     if (own := cell.energy(measure, part)) is None:
         why = (
             "its idle power was not metered"
@@ -151,6 +156,16 @@ def _against_simple(comparison: Comparison, measure: Metric, part: Part) -> str 
     as_often = " as often" * (best.missed_share > MOST_MISSED)
     kept = f"{best.name}, the best simple strategy that kept the deadline{as_often}"
     return f"It {_verdict(saving, kept, pairs)}"
+
+
+def _against_planner(comparison: Comparison, measure: Metric, part: Part) -> str | None:
+    """For a user's policy."""
+    cell = comparison.lead
+    for other in comparison.cells:
+        if other.strategy == "exact" != cell.strategy and (saving := cell.saving(measure, part, other)):
+            rival = f"exact, which missed {percent(other.missed_share)} % of its frames"
+            return f"It {_verdict(saving, rival, cell.pairs(measure, part, other))}"
+    return None
 
 
 def _verdict(saving: Estimate, rival: str, pairs: Sequence[tuple[float, float]]) -> str:
@@ -205,7 +220,8 @@ def _starting(cell: Cell) -> Iterator[str]:
     starts_j = [start.energy_modelled_j for each in cell.accounts if (start := each.run.summary.start)]
     if any(starts_j):
         joules = format_quantity(statistics.fmean(starts_j), "J")
-        yield f"Starting a run cost another {joules} over all nodes (modelled), not counted per frame."
+        source = cell.accounts[0].run.summary.energy_source
+        yield f"Starting a run cost another {joules} over all nodes ({source}), not counted per frame."
 
 
 def _alone(cell: Cell) -> Iterator[str]:

@@ -28,7 +28,7 @@ def energy(canvas: Canvas, name: str, comparison: Comparison) -> None:
     with canvas.figure(name, 0.4 + len(measures) * (0.95 + 0.36 * len(cells))) as drawing:
         for measure, (*panels, missed) in zip(measures, _grid(drawing, len(measures), cells), strict=True):
             for axes, (part, words) in zip(panels, PARTS.items(), strict=True):
-                axes.set_title(f"{measure.basis.source.capitalize()}, {short(measure.title)}: {words}")
+                axes.set_title(f"{measure.source.capitalize()}, {short(measure.title)}: {words}")
                 axes.set_xlabel("J per finished frame")
                 for row, cell in enumerate(cells):
                     _stack(axes, row, cell, measure, part, canvas)
@@ -46,9 +46,9 @@ def savings(canvas: Canvas, name: str, comparison: Comparison) -> None:
         keys = {}
         for place, (measure, marker) in enumerate(zip(measures, itertools.cycle(_MARKERS))):
             colour = canvas.colours[measure.nodes[0]] if len(measure.nodes) == 1 else INK
-            face = {"measured": colour, "modelled": "white", "simulated": "#cfd4d9"}[measure.basis.source]
+            face = {"measured": colour, "modelled": "white", "simulated": "#cfd4d9"}[measure.source]
             style: dict[str, Any] = {"marker": marker, "color": colour, "mfc": face, "ls": "", "mew": 1.4}
-            keys[f"{short(measure.title)}, {measure.basis.source}"] = Line2D([], [], **style)
+            keys[f"{short(measure.title)}, {measure.source}"] = Line2D([], [], **style)
             for (axes, part), (row, cell) in itertools.product(
                 zip(panels, PARTS, strict=True), enumerate(cells)
             ):
@@ -88,7 +88,8 @@ def predictions(canvas: Canvas, name: str, results: Results) -> None:
     times: list[tuple[float | None, ...]] = [
         (each.predicted_time_s, each.median_time_s) for each in results.accounts
     ]
-    panels = [("Median frame time", "predicted (s)", "measured (s)", times)] + [
+    observed = "simulated (s)" if results.simulated else "measured (s)"
+    panels = [("Median frame time", "predicted (s)", observed, times)] + [
         (
             f"{short(node)}, the whole host",
             "modelled (J per frame)",
@@ -101,7 +102,9 @@ def predictions(canvas: Canvas, name: str, results: Results) -> None:
     with canvas.figure(name, 0.4 + 3.2 * rows, max(WIDTH_IN * columns / 3, 5)) as drawing:
         styles: dict[str, dict[str, Any]] = {
             strategy: {"color": colour, "marker": marker, "ls": "", "alpha": 0.8}
-            for strategy, colour, marker in zip(results.strategies(), COLOURS, _MARKERS, strict=False)
+            for strategy, colour, marker in zip(
+                results.strategies(), itertools.cycle(COLOURS), itertools.cycle(_MARKERS)
+            )
         }
         shown = {}
         for place, (title, across, up, points) in enumerate(panels, 1):
@@ -140,7 +143,7 @@ def _stack(axes: Axes, row: int, cell: Cell, measure: Metric, part: Part, canvas
     left_j = 0.0
     for node in measure.nodes:
         if (own := cell.energy(measure._replace(nodes=(node,)), part)) and own.value:
-            axes.barh(row, own.value, 0.62, left_j, color=canvas.colours[node], **BARS[measure.basis.source])
+            axes.barh(row, own.value, 0.62, left_j, color=canvas.colours[node], **BARS[measure.source])
             left_j += own.value
     _whisker(axes, row, total, INK)
     end_j = max(total.high or total.value, 0)

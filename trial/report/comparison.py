@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
 
+from ecomobifog.policy.loading import policy_file
 from ecomobifog.policy.simple import STOCK
 from ecomobifog.results.accounts import SHARE, Basis
 from ecomobifog.trial.experiment.accounts import Account
@@ -28,6 +29,11 @@ class Metric(NamedTuple):
     title: str
     basis: Basis
     nodes: tuple[str, ...]
+    simulated: bool = False  # whether the runs were
+
+    @property
+    def source(self) -> str:
+        return "simulated" if self.simulated else self.basis.source
 
     def of(self, account: Account, part: Part) -> float | None:
         joules: float | None = getattr(account.total(self.basis, self.nodes), part)
@@ -48,9 +54,13 @@ class Cell:
 
     @property
     def name(self) -> str:
-        if self.accounts[0].run.summary.placement_fixed:
-            return "the fixed placement"
+        if (summary := self.accounts[0].run.summary).placement_fixed:
+            return "the fixed placement" + f' "{self.strategy}"' * (self.strategy != summary.strategy)
         return "the stock device" if self.strategy == STOCK else self.strategy
+
+    @property
+    def simple(self) -> bool:
+        return self.strategy in SIMPLE_STRATEGIES or self.accounts[0].run.summary.placement_fixed
 
     @property
     def missed(self) -> int:
@@ -108,14 +118,12 @@ class Comparison(NamedTuple):
         """The strategy that the answer describes. It is chosen by name, never by how well it did."""
         return min(
             self.cells,
-            key=lambda c: (c.strategy != "exact", c.strategy in SIMPLE_STRATEGIES, c.strategy == STOCK),
+            key=lambda c: (not policy_file(c.strategy), c.strategy != "exact", c.simple, c.strategy == STOCK),
         )
 
     def simple_cells(self, cell: Cell) -> list[Cell]:
         """Those that `cell` has to beat. A simple strategy is itself compared with the stock device alone."""
-        if cell.strategy in SIMPLE_STRATEGIES:
-            return []
-        return [other for other in self.cells if other.strategy in SIMPLE_STRATEGIES]
+        return [other for other in self.cells if other.simple and not cell.simple]
 
     def best_simple(self, cell: Cell, measure: Metric, part: Part) -> Cell | None:
         """The one of least energy among those that kept the deadline, or kept it as often as `cell`."""
@@ -157,10 +165,10 @@ def _measures(results: Results, case: Case) -> tuple[list[Metric], list[Metric]]
         for source in ("measured", "simulated")
         if len(hosts := tuple(node for node in metered if power.source(node) == source)) > 1
     ]
-    shares = {node: Metric(node, SHARE, (node,)) for node in nodes}
+    shares = {node: Metric(node, SHARE, (node,), results.simulated) for node in nodes}
     modelled = [shares.pop(mobile)]
     if shares:
-        modelled.insert(case.objective == "mobile", Metric("all nodes", SHARE, nodes))
+        modelled.insert(case.objective == "mobile", Metric("all nodes", SHARE, nodes, results.simulated))
     meters = [*metered.values(), *sums]
     real = [measure for measure in meters if measure.basis.source == "measured"]
     # Simulated meters are for testing, so they rank below the model.

@@ -106,6 +106,7 @@ def _template() -> jinja2.Template:
     environment.filters.update(
         counted=count,
         joules=_joules,
+        percent=percent,
         percents=_percents,
         quantity=format_quantity,
         svg_url=_svg_url,

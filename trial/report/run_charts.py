@@ -77,7 +77,9 @@ def timeline(canvas: Canvas, name: str, account: Account, frame: FrameRow) -> No
         if account.slot.case.scheduling == "sts" and deadline_s < 2.5 * took_s:
             keys.append((axes.axvline(1e3 * deadline_s, color=RED, lw=1), "deadline"))
         axes.set(
-            xlabel=f"ms from the start of frame {frame.number}", xlim=(0, None), ylim=(len(bars) - 0.4, -0.6)
+            xlabel=f"{'simulated ' * run.summary.simulated}ms from the start of frame {frame.number}",
+            xlim=(0, None),
+            ylim=(len(bars) - 0.4, -0.6),
         )
         axes.grid(axis="x")
         axes.tick_params(axis="y", length=0)
@@ -88,15 +90,15 @@ def course(canvas: Canvas, name: str, account: Account, power: PowerLog) -> None
     run, events = account.run, list(account.run.events())
     frames, stream_s = run.frames(), run.summary.stream_start_s or 0
     linked = any(isinstance(e, ConditionEvent) or (isinstance(e, PlanEvent) and e.rates) for e in events)
-    samples = power.samples(run)
+    samples, source = power.samples(run), run.summary.energy_source
     first_s = (run.summary.idle_start_s or stream_s) if samples else stream_s
     with canvas.figure(name, 0.6 + 1.55 * (2 + linked)) as drawing:
         panels = drawing.subplots(2 + linked, sharex=True)
         for node, own in samples.items():
             _plot_power(panels[0], own, node, power.source(node), canvas.colours[node])
-        _plot_power(panels[0], _modelled(run, frames, "mobile_energy_j"), run.mobile, "modelled", COLOURS[0])
+        _plot_power(panels[0], _modelled(run, frames, "mobile_energy_j"), run.mobile, source, COLOURS[0])
         if any(frame.energy_j != frame.mobile_energy_j for frame in frames):
-            _plot_power(panels[0], _modelled(run, frames, "energy_j"), "all nodes", "modelled", INK)
+            _plot_power(panels[0], _modelled(run, frames, "energy_j"), "all nodes", source, INK)
         panels[0].set_ylabel("Power (W)")
         _plot_times(panels[1], frames, account)
         if linked:
@@ -154,9 +156,10 @@ def _plot_power(axes: Axes, samples: Sequence[Sample], name: str, source: str, c
 def _plot_times(axes: Axes, frames: Sequence[FrameRow], account: Account) -> None:
     dots: dict[str, Any] = {"ls": "", "marker": "o", "ms": 3, "rasterized": len(frames) > MOST_POINTS}
     timed = [frame for frame in frames if frame.time_s is not None]
+    how = "simulated" if account.run.summary.simulated else "measured"
     for late, label, colour in (
-        (False, "measured, on time", COLOURS[0]),
-        (True, "measured, late", MISS_COLOURS["late"]),
+        (False, f"{how}, on time", COLOURS[0]),
+        (True, f"{how}, late", MISS_COLOURS["late"]),
     ):
         if points := [(frame.end_s, frame.time_s) for frame in timed if frame.late == late]:
             axes.plot(*zip(*points, strict=True), color=colour, label=label, **dots)

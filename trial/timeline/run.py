@@ -123,7 +123,7 @@ class RunDrawer:
         # In a pipeline a frame that ran again ends after later ones. Theirs goes with the next frame's.
         if parts and end_s > since_s:
             for node, joules in self._owed_j.items():
-                self._power.add(node, "modelled", None, [Sample(since_s, end_s, joules)])
+                self._power.add(node, self._run.summary.energy_source, None, [Sample(since_s, end_s, joules)])
                 self._owed_j[node] = 0.0
 
     def _at(self, time_s: str) -> float:

@@ -68,7 +68,8 @@ def _of_trial(folder: Folder) -> tuple[list[_Entry], dict[str, BenchLogRecord]]:
     if not (runs := folder.finished(manifest.design.schedule)):
         raise NoRunYet(folder.path)
     entries = [_Entry(run, f"run {slot.run}: {slot.strategy}", asdict(slot)) for slot, run in runs.items()]
-    entries += [_Entry(Recorded(check), None, {}) for check in folder.checks()]
+    if not manifest.design.simulated:
+        entries += [_Entry(Recorded(check), None, {}) for check in folder.checks()]
     return sorted(entries, key=lambda entry: entry.run.started_unix_s), manifest.bench_logs
 
 
@@ -98,14 +99,17 @@ def _draw_runs(
             drawer.draw_events()
             drawer.draw_frames()
             end_s, unstarted = drawer.end_s, unstarted + drawer.unstarted
+            title += ", simulated" * run.summary.simulated
             trace.slice(trace.results(), "runs", title, offset_s, end_s - offset_s, facts)
     return end_s, unstarted
 
 
 def _notes(runs: Sequence[Recorded], sources: set[str], unstarted: int, backward: int) -> Iterator[str]:
-    if "measured" not in sources:
+    if simulated := any(run.summary.simulated for run in runs):
+        yield "All times and energy here are simulated. No device ran these frames."
+    elif "measured" not in sources:
         yield "No power here was measured."
-    if "simulated" in sources:
+    if "simulated" in sources and not simulated:
         yield "A counter of simulated power comes from a simulated meter or an estimate."
     if any(run.summary.accounting == 1 for run in runs):
         yield (

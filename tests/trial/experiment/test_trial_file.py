@@ -46,7 +46,7 @@ def test_no_strategy_tends_to_come_first(tmp_path):
     [
         (
             {"grid": {"strategies": ["exakt"]}},
-            "grid.strategies: 'exakt' is not a strategy; did you mean 'exact'",
+            "grid.strategies: 'exakt' is neither a strategy nor a policy's .py file; did you mean 'exact'",
         ),
         ({"grid": {"strategies": ["genetic", "a-gta-s"]}}, "has genetic twice"),
         ({"grid": {"strategies": ["a-oc-s"]}}, "cloud-only needs a cloud"),
