@@ -13,6 +13,7 @@ from ecomobifog.common.errors import InputError
 from ecomobifog.common.typed import Plain, ShapeError, structure
 from ecomobifog.results.samples import Sample
 from ecomobifog.results.schema.events import EVENT_CLASSES, EventRecord, PlanEvent
+from ecomobifog.results.schema.plans import DecisionRecord
 from ecomobifog.results.schema.summary import VERSION, RunSummary
 from ecomobifog.results.writer import PROBLEMS, cell
 
@@ -131,12 +132,15 @@ class Recorded:
     def plans(self) -> dict[int, PlanEvent]:
         return {event.number: event for event in self.events() if isinstance(event, PlanEvent)}
 
-    def problem(self, plan: int) -> Plain | None:
-        """The one that this plan was solved for. Earlier releases stored only problem.toml."""
-        if not (path := self.folder / PROBLEMS).exists():
-            return None
-        with path.open(encoding="utf-8") as file:
-            return next((line["problem"] for line in map(json.loads, file) if line["plan"] == plan), None)
+    def problem(self, plan: int) -> tuple[Plain | None, DecisionRecord | None]:
+        """As of the plan's last review, which knows most. Release 3aeca13 stored only problem.toml."""
+        last: Plain = {}
+        if (path := self.folder / PROBLEMS).exists():
+            with path.open(encoding="utf-8") as file:
+                for line in map(json.loads, file):
+                    last = line if line["plan"] == plan else last
+        decision = last.get("decision")
+        return last.get("problem"), checked(decision, DecisionRecord, path) if decision else None
 
     def samples(self) -> dict[str, list[Sample]]:
         samples = defaultdict(list)

@@ -1,7 +1,6 @@
-"""Say why a run's plan is what it is: what limits it, what the next best placement would cost, and how far
-the deadline or each link can move before the placement changes.
+"""Say why a run's plan is what it is: what the planner's sample predicted of it and of its rivals.
 
-It solves the run's stored problem again, so it needs no testbed. For a trial it gives a line for each run.
+It reads the run's folder, so it needs no testbed. For a trial it gives a line for each run.
 """
 
 import argparse
@@ -18,7 +17,7 @@ from ecomobifog.trial.experiment.manifest import read_manifest
 from ecomobifog.trial.explain.rivals import Budget
 from ecomobifog.trial.explain.stored import explain_run
 
-_HEAD = {"version": 1, "energy_source": "modelled"}
+VERSION = 1
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -31,6 +30,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         type=int,
         help="the plan to explain (default: the one that finished most frames)",
+    )
+    parser.add_argument(
+        "--solve",
+        action="store_true",
+        help="also solve the plan's problem again, for how far the deadline and each link can move",
     )
     parser.add_argument(
         "--budget",
@@ -52,11 +56,11 @@ def main(args: argparse.Namespace) -> int:
             path = _run_of(Folder(path), args.run)
         elif args.run is not None:
             raise InputError(f"--run: {path} holds one run and no trial; leave it out")
-        explanation = explain_run(Recorded(path), args.plan, budget_s)
+        explanation = explain_run(Recorded(path), args.plan, budget_s, solve=args.solve or args.json)
     if explanation is None:
         raise InputError(f"{path}: the run ended before its first plan; its events.jsonl says why")
     if args.json:
-        print_json(_HEAD | asdict(explanation))
+        print_json({"version": VERSION} | asdict(explanation))
     else:
         show(*display.of_run(explanation))
     return 0
@@ -76,13 +80,16 @@ def _trial(folder: Folder, args: argparse.Namespace, budget_s: float) -> int:
     design = read_manifest(folder).design
     if not (runs := folder.finished(design.schedule)):
         raise NoRunYet(folder.path)
-    budget = Budget(budget_s, len(runs))
+    if args.solve:
+        raise InputError("--solve: it explains one run in full; add --run N")
+    budget, source = Budget(budget_s, len(runs)), "simulated" if design.simulated else "modelled"
     explained = {
-        slot: explain_run(run, None, budget.next_s(), with_ranges=False) for slot, run in runs.items()
+        slot: explain_run(run, None, budget.next_s(), with_ranges=False, solve=args.json)
+        for slot, run in runs.items()
     }
     if args.json:
         rows = [asdict(slot) | (asdict(each) if each else {}) for slot, each in explained.items()]
-        print_json(_HEAD | {"runs": rows})
+        print_json({"version": VERSION, "energy_source": source, "runs": rows})
     else:
-        show(*display.of_trial(explained, design.cases))
+        show(*display.of_trial(explained, design.cases, source))
     return 0

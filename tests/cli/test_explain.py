@@ -61,19 +61,18 @@ def explain(capsys):
 def test_it_gives_the_figures_that_can_be_worked_out_on_paper(stored, explain):
     text = explain(stored(problem(), plan={"objective_modelled_j": 4.4}))
     assert "It uses 4.4 J, and it is proved that no plan uses less" in text
-    assert "Next best 10 J (127% more), with work moved to pi." in text
+    assert "Best other 10 J (127% more), with work moved to pi." in text
     assert "deadline 2 s 1.1 s; then work moved to pi any" in text
     assert "8 Mbit/s 4.21 Mbit/s; then work moved to pi any" in text  # 8 Mbit in the 1.9 s that are left
     assert "The slowest part is pi ↔ [b]fog, 1 s." in text
     assert "modelled" in text
-    assert "own figures" not in text
 
 
 def test_a_task_that_can_run_on_one_node_only_is_named(stored, explain):
     del (spec := problem())["tasks"][1]["cycles"]["pi"]
     text = explain(stored(spec), "--budget=0")
     assert f"Held work on {FOG}: by a pin" in text
-    assert "Next best No other placement can run." in text
+    assert "Best other No other placement can run." in text
 
 
 def test_each_plan_is_explained_from_its_own_problem(stored, explain):
@@ -88,6 +87,33 @@ def test_each_plan_is_explained_from_its_own_problem(stored, explain):
     assert "has no plan 3" in explain(folder, "--plan=3", status=2)
 
 
+def test_a_decision_is_told_from_its_last_review_beside_the_runs_own_energy(stored, explain):
+    def review(frames, energy_j):
+        chosen = {"routes": "1 on the fog", "energy_modelled_j": energy_j, "missed_share": 0.004}
+        rival = {"routes": "1 on pi", "energy_modelled_j": 10, "missed_share": 0.25}
+        decision = {"sample_frames": frames, "price_j": 64, "used_for": "all frames", "chosen": chosen}
+        return {"plan": 1, "problem": problem(), "decision": decision | {"rivals": [chosen, rival]}}
+
+    parts = [{"node": node, "part": "cpu", "energy_modelled_j": j} for node, j in (("pi", 5.2), (FOG, 3))]
+    folder = stored(problem(), objective="mobile", energy_j=8.2, energy_parts=parts)
+    (folder / "problems.jsonl").write_text(f"{json.dumps(review(3, 1))}\n{json.dumps(review(200, 5))}\n")
+    text = explain(folder)
+    assert "Its 200 frames predict 5 J a frame, with 0.4% missed. A missed frame is priced at 64 J." in text
+    assert "10 J (100% more), 25.0% missed: 1 on pi." in text
+    assert "over all its plans: 5.2 J." in text
+    assert "Solver" not in text
+    assert "Solver It uses 4.4 J" in explain(folder, "--solve", "--budget=0")
+    assert "5.2 J 5 J 10 J (100% more)" in explain(folder.parents[1])
+    fields = explain(folder, "--json", "--budget=0")
+    assert (fields["decision"]["price_j"], fields["analysis"]["claim"]) == (64, "best")
+
+
+def test_a_slow_frame_may_outlast_a_live_sources_period(stored, explain):
+    paced = problem(0.5, paced=True, period=0.5, margin=0.5 * 1.25 / 4)
+    text = explain(stored(paced, deadline_s=4, margin=1.25), "--budget=0")
+    assert "3.2 s is allowed by the deadline of 4 s with a margin of 1.25" in text
+
+
 def test_a_backup_route_is_listed_but_not_taken_for_the_plan(stored, explain):
     folder = stored(problem(), problem())
     first, second = map(json.loads, (folder / "events.jsonl").read_text().splitlines())
@@ -95,7 +121,7 @@ def test_a_backup_route_is_listed_but_not_taken_for_the_plan(stored, explain):
     (folder / "events.jsonl").write_text("".join(json.dumps(event) + "\n" for event in events))
     text = explain(folder, "--budget=0")
     assert text.startswith("Plan 2, ")
-    assert f"1, a backup: 1 on {FOG}, for 4 frames" in text
+    assert "such as 1 (4 frames)" in text
     assert "As a backup route" in explain(folder, "--plan=1")
 
 
@@ -112,10 +138,10 @@ def test_a_live_sources_period_is_told_from_the_deadline(stored, explain):
         (
             problem(),
             {"on": "pi", "placement_fixed": True},
-            "fixed with --placement. It uses 10 J. The best plan uses 4.4",
+            "It uses 10 J. The best plan uses 4.4",
         ),
         (problem(), {"on": "pi", "strategy": "mobile-only"}, "This placement meets the deadline between"),
-        (problem(9, 3.5e6), {"on": "pi"}, "uses 9.54 J. A run's search is brief"),
+        (problem(9, 3.5e6), {"on": "pi"}, "The best plan uses 9.54 J"),
         (
             problem(),
             {"plan": {"fallback": True, "note": "no cloud"}, "strategy": "cloud-only"},

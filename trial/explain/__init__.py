@@ -1,1 +1,1 @@
-"""Why a plan is what it is, worked out by solving its stored problem again."""
+"""Why a plan is what it is: the planner's stored decision, and its problem solved again."""

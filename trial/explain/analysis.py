@@ -31,13 +31,11 @@ from ecomobifog.trial.explain.thresholds import (
     with_link,
 )
 
-WORTH_MOVING = 0.9
 # What holds between the thresholds.
 #   best: no placement uses less energy.
-#   kept: none saves enough for a running stream to move.
 #   feasible, infeasible: this placement meets the deadline, or misses it.
 #   none-feasible: every placement misses it.
-Claim = Literal["best", "kept", "feasible", "infeasible", "none-feasible"]
+Claim = Literal["best", "feasible", "infeasible", "none-feasible"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +86,7 @@ def analyse(inquiry: Inquiry, budget_s: float, with_ranges: bool = True) -> Anal
     other = next_best(problem, placement, budget.next_s())
     claim = _claim(inquiry, cost_j(own), min(cost_j(best), other.energy_modelled_j or math.inf))
     allowed_s = problem.deadline_s / problem.margin
-    leisurely, free = allowing(problem, allowed_s * REACH), claim in ("best", "kept", "none-feasible")
+    leisurely, free = allowing(problem, allowed_s * REACH), claim in ("best", "none-feasible")
     unhurried_s = budget.next_s()
     unhurried = (
         solver.solve(leisurely, budget_s=unhurried_s) if free else _own(inquiry, leisurely, unhurried_s)
@@ -103,7 +101,9 @@ def analyse(inquiry: Inquiry, budget_s: float, with_ranges: bool = True) -> Anal
         deadline_s=inquiry.deadline_s,
         margin=inquiry.margin,
         allowed_s=allowed_s,
-        set_by="source" if inquiry.keep_up_s < inquiry.deadline_s / inquiry.margin else "deadline",
+        set_by="source"
+        if inquiry.keep_up_s < (1 - TIE) * inquiry.deadline_s / inquiry.margin
+        else "deadline",
         unhurried=best_of([unhurried]),
         resources=resources(problem, shown) if shown.placement else [],
         next_best=other,
@@ -145,9 +145,7 @@ def _own(inquiry: Inquiry, problem: Problem, budget_s: float) -> Plan:
 def _claim(inquiry: Inquiry, own_j: float, best_j: float) -> Claim:
     if own_j == math.inf:
         return "none-feasible" if best_j == math.inf and not inquiry.fixed else "infeasible"
-    if inquiry.fixed or inquiry.full_speed or best_j < WORTH_MOVING * own_j:
-        return "feasible"
-    return "kept" if best_j < (1 - TIE) * own_j else "best"
+    return "feasible" if inquiry.fixed or inquiry.full_speed or best_j < (1 - TIE) * own_j else "best"
 
 
 def _probe(inquiry: Inquiry, claim: Claim, problem: Problem, budget_s: float) -> Finding:
@@ -158,7 +156,7 @@ def _probe(inquiry: Inquiry, claim: Claim, problem: Problem, budget_s: float) ->
     if claim == "none-feasible":
         return Finding(best.feasible, best.feasible or best.proved_infeasible, best_of([best]))
     own = best if best.placement == inquiry.placement else _own(inquiry, problem, budget_s)
-    to_beat_j = cost_j(own) * (WORTH_MOVING if claim == "kept" else 1 - TIE)
+    to_beat_j = cost_j(own) * (1 - TIE)
     if not own.feasible or cost_j(best) < to_beat_j:
         return Finding(True, is_proved(own), best_of([best]))
     return Finding(False, best.optimal or (best.lower_bound_j or 0) >= to_beat_j, None)

@@ -7,18 +7,20 @@ from typing import Literal
 
 from ecomobifog import solver
 from ecomobifog.common.errors import InputError
+from ecomobifog.policy.loading import policy_file
 from ecomobifog.policy.simple import UNPLANNED
 from ecomobifog.results.reader import Recorded
 from ecomobifog.results.schema.events import PlanEvent
+from ecomobifog.results.schema.plans import DecisionRecord
 from ecomobifog.results.writer import PROBLEMS
 from ecomobifog.solver import Problem
+from ecomobifog.testbed.model import Stream
 from ecomobifog.trial.explain.analysis import Analysis, Inquiry, analyse
 from ecomobifog.trial.explain.rivals import Placement
 
-Origin = Literal["search", "fixed", "baseline", "unplanned", "fallback", "backup"]
+Origin = Literal["search", "fixed", "baseline", "unplanned", "fallback", "backup", "policy"]
 
-_SAME_ENERGY = 0.01
-KEEP_UP_MARGIN = 1.2
+_SAME = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,14 +40,20 @@ class Explanation:
     chosen: PlanOutline
     note: str
     plans: list[PlanOutline]
-    analysis: Analysis | None  # None if the plan has no stored problem; a caveat says why
+    analysis: Analysis | None  # None if the plan has no stored problem, or was not solved again
     caveats: list[str]
+    decision: DecisionRecord | None  # None unless this release's planner made the plan
+    energy_source: str
+    run_energy_j: float | None  # the whole run's per finished frame, weighted as a plan's is
 
 
 def explain_run(
-    run: Recorded, number: int | None, budget_s: float, with_ranges: bool = True
+    run: Recorded, number: int | None, budget_s: float, with_ranges: bool = True, solve: bool = True
 ) -> Explanation | None:
-    """Of this plan, or else of the one that finished most frames. None if the run had no plan."""
+    """Of this plan, or else of the one that finished most frames. None if the run had no plan.
+
+    Without `solve`, only a plan that has no decision is solved again.
+    """
     plans = run.plans()
     if not plans:
         return None
@@ -69,29 +77,21 @@ def explain_run(
         or (max(plans) if only_last else max(plans, key=lambda n: (not plans[n].is_backup, frames[n], n)))
     ]
     origin, analysis, caveats = _origin(run, plan), None, []
+    stored, decision = run.problem(plan.number)
     if plan.feasible is None:
         caveats.append("The solver had no part in this plan, so there is no problem to explain it from.")
     elif only_last and plan.number != max(plans):
         caveats.append(
             f"An earlier release stored only the last problem, so only plan {max(plans)} can be explained."
         )
-    else:
-        stored = run.problem(plan.number)
+    elif solve or not decision:
         problem = (
             solver.problem_from_dict(stored) if stored else solver.load_problem(run.folder / "problem.toml")
         )
-        inquiry = _inquiry(run, plan, problem, origin)
         if set(plan.placement.values()) <= {node.name for node in problem.nodes}:
-            analysis = analyse(inquiry, budget_s, with_ranges)
+            analysis = analyse(_inquiry(run, plan, problem, origin), budget_s, with_ranges)
         if only_last and not (analysis and _same_energy(plan, analysis)):
             caveats.append("An earlier release stored only the last problem, which is later than this plan.")
-        elif analysis and not _same_energy(plan, analysis):
-            caveats.append(
-                "The run's own figures for this plan differ, since it corrected the links' delays for this "
-                "placement's messages. Placements are compared here as in its search, before that correction."
-            )
-        if analysis and analysis.set_by == "source":
-            caveats.append("The deadline's range assumes the margin that the run ended with.")
     return Explanation(
         strategy=run.summary.strategy,
         origin=origin,
@@ -100,6 +100,9 @@ def explain_run(
         plans=list(outlines.values()),
         analysis=analysis,
         caveats=caveats,
+        decision=decision,
+        energy_source=run.summary.energy_source,
+        run_energy_j=_weighted_j(run),
     )
 
 
@@ -109,18 +112,29 @@ def _origin(run: Recorded, plan: PlanEvent) -> Origin:
         return "backup"
     if plan.fallback:
         return "fallback"
+    if policy_file(strategy):
+        return "policy"
     if run.summary.placement_fixed:
         return "fixed"
     return "unplanned" if strategy in UNPLANNED else "baseline" if strategy.endswith("-only") else "search"
 
 
+def _weighted_j(run: Recorded) -> float | None:
+    summary = run.summary
+    weight = Stream(app=summary.app, objective=summary.objective).weight
+    weights = {name: weight(node.tier) for name, node in run.nodes.items() if node.tier}
+    parts_j = (weights[its.node] * its.energy_modelled_j for its in summary.energy_parts)
+    return None if summary.energy_j is None else sum(parts_j)
+
+
 def _inquiry(run: Recorded, plan: PlanEvent, problem: Problem, origin: Origin) -> Inquiry:
-    """Undoes `build_problems`, which folds a live source's period into the deadline and the margin."""
+    """A live problem folds the source's period into its deadline and margin. The run's margin parts them."""
     deadline_s, allowed_s = run.summary.deadline_s, problem.deadline_s / problem.margin
-    keep_up_s = problem.period_s / KEEP_UP_MARGIN if problem.paced else math.inf
-    margin = deadline_s / allowed_s
-    if math.isclose(allowed_s, keep_up_s):
-        margin = min(margin, run.summary.margin)
+    margin, keep_up_s = deadline_s / allowed_s, math.inf
+    if problem.paced:
+        keep_up_s = max(problem.period_s, allowed_s)
+        if problem.period_s < deadline_s and margin > run.summary.margin * (1 + _SAME):
+            margin, keep_up_s = run.summary.margin, allowed_s
     return Inquiry(
         problem=problem,
         placement={task.name: plan.placement.get(task.name, run.mobile) for task in problem.tasks},
@@ -136,4 +150,4 @@ def _same_energy(plan: PlanEvent, analysis: Analysis) -> bool:
     ours_j = analysis.own.energy_modelled_j
     if ours_j is None or not plan.feasible:
         return analysis.own.feasible == plan.feasible
-    return math.isclose(ours_j, plan.objective_modelled_j or 0, rel_tol=_SAME_ENERGY)
+    return math.isclose(ours_j, plan.objective_modelled_j or 0, rel_tol=_SAME)

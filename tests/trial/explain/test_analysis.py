@@ -56,7 +56,6 @@ def holds(claim, spec, placement, tie):
     own_j, best_j = next(joules for joules, where in energies if where == placement), energies[0][0]
     return {
         "best": own_j < math.inf and best_j >= own_j * (1 - tie),
-        "kept": own_j < math.inf and best_j >= own_j * (0.9 - tie + 2e-5),
         "feasible": own_j < math.inf,
         "infeasible": own_j == math.inf,
         "none-feasible": best_j == math.inf,
@@ -96,7 +95,7 @@ def test_the_next_best_placement_and_the_best_without_a_server_equal_brute_force
 
 @pytest.mark.slow
 def test_each_claim_holds_just_inside_its_thresholds_and_fails_just_outside():
-    changes = dict.fromkeys(["best", "kept", "feasible", "infeasible", "none-feasible"], 0)
+    changes = dict.fromkeys(["best", "feasible", "infeasible", "none-feasible"], 0)
     for seed in range(30):
         energies = ranked(spec := case(seed))
         for _, placement in energies[:2] + energies[2:][-1:]:
