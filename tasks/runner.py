@@ -88,7 +88,7 @@ class Runner:
         task_names: Iterable[str],
         loading: Callable[[str], object] | None = None,
         except_for: Collection[str] = (),
-    ) -> dict[str, Exception]:
+    ) -> dict[str, BaseException]:
         """Load these tasks' resources, so that loading is not timed as part of a frame.
 
         `loading` is called with each resource's name before it is loaded. Returns the error of each task
@@ -102,7 +102,9 @@ class Runner:
                 loading(name)
             try:
                 self._resource(name)
-            except Exception as error:
+            except (KeyboardInterrupt, SystemExit):
+                raise
+            except BaseException as error:  # such as asyncio's CancelledError
                 errors[name] = error
         return {task: errors[name] for task in tasks for name in self._resources_of([task]) if name in errors}
 
@@ -170,7 +172,9 @@ class Runner:
                 continue
             try:
                 self._call_on_mobile(sink, inputs, input=self._input, out=out, frame_number=frame_number)
-            except Exception as error:
+            except KeyboardInterrupt:
+                raise
+            except BaseException as error:
                 errors.append(error)
         if errors:
             raise errors[0]

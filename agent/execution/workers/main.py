@@ -177,7 +177,7 @@ class Worker:
                 else:
                     values[task] = b"".join(parts)
                 del parts  # They hold the task's own result, whose memory the next task can use.
-            except (Exception, SystemExit) as error:
+            except BaseException as error:  # asyncio's CancelledError is no Exception, nor is SystemExit.
                 return encode(TaskRaised(task, describe(error)))
             cpu_s = time.process_time() - start_cpu_s
             if self._children.used or time.monotonic() - start_s > _QUICK_S:

@@ -33,7 +33,7 @@ class GroupState:
             self._newest[task] = frame
             try:
                 answers[task] = call(self._objects)
-            except (Exception, SystemExit) as error:
+            except BaseException as error:
                 answers[task] = error
         if isinstance(answer := answers[task], BaseException):
             raise answer
