@@ -15,7 +15,7 @@ from ecomobifog.agent.hardware.power import node_power
 from ecomobifog.agent.meters import Sampler, open_meter
 from ecomobifog.agent.protocol.requests import MeterReport, SpeedSet
 from ecomobifog.common.errors import InputError
-from ecomobifog.common.paths import lock_path
+from ecomobifog.common.paths import lock_path, state_dir
 from ecomobifog.results.schema.nodes import CpuRecord, HostRecord, MeterRecord
 from ecomobifog.results.schema.status import PowerStatus
 from ecomobifog.testbed.model import Node, Testbed
@@ -105,8 +105,14 @@ class Host:
 def _claim(testbed: Testbed, node: Node) -> IO[str]:
     """Two agents with the same name would keep disconnecting each other from the broker."""
     path = lock_path(testbed.name, node.name)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    file = path.open("w")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        file = path.open("w")
+    except OSError as error:
+        raise OSError(
+            f"cannot write in the state folder {state_dir()}: {error.strerror}; "
+            "make it writable, or name another in ECOMOBIFOG_STATE"
+        ) from None
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
