@@ -8,9 +8,9 @@ from typing import NamedTuple
 from ecomobifog.results.energy import CPU_PARTS
 from ecomobifog.results.power_log import PowerLog
 from ecomobifog.results.reader import FrameRow, Recorded
-from ecomobifog.results.samples import Sample, energy_between, mean_power
+from ecomobifog.results.samples import SEAM_S, Sample, energy_between, known_until_s, mean_power, overlapping
 from ecomobifog.results.schema.nodes import MeterRecord
-from ecomobifog.results.window import EnergyWindow
+from ecomobifog.results.window import ENDED_EARLY, EnergyWindow
 
 # A sample at either edge is split pro rata, so with 20 at most a tenth of the window rests on a guess.
 LEAST_SAMPLES, LEAST_IDLE_SAMPLES = 20, 3
@@ -59,16 +59,28 @@ class EnergyAccount:
         return FrameEnergy(_sum([p.gross_j for p in parts]), _sum([p.above_idle_j for p in parts]))
 
 
-def account_energy(
-    run: Recorded, frames: Sequence[FrameRow], power: PowerLog, warm_up_frames: int
-) -> EnergyAccount:
-    """`frames` are all of the run's."""
-    window = EnergyWindow(run.summary.live, warm_up_frames, run.summary.first_start_s)
-    for frame in frames:
-        window.add(frame.number, frame.status == "done", frame.start_s, frame.end_s)
-    start_s, end_s = window.bounds_s()
-    inside = [frame for frame in frames if frame.number >= window.first_frame]
-    energy, flags = dict(_modelled(run, inside, end_s - start_s)), []
+class FrameSums:
+    """Of the frames inside the energy window. Add all of a run's, in order."""
+
+    def __init__(self, run: Recorded, warm_up_frames: int) -> None:
+        self.window = EnergyWindow(run.summary.live, warm_up_frames, run.summary.first_start_s)
+        self.failed, self.charged_s, self.agent_j = 0, 0.0, 0.0
+
+    def add(self, frame: FrameRow) -> None:
+        window, done = self.window, frame.status == "done"
+        first_frame = window.first_frame
+        window.add(frame.number, done, frame.start_s, frame.end_s)
+        if window.first_frame != first_frame:
+            self.failed, self.charged_s, self.agent_j = 0, 0.0, 0.0
+        if frame.number >= window.first_frame:
+            self.failed += frame.status == "failed"
+            self.charged_s += (done and frame.charged_s) or 0
+            self.agent_j += frame.agent_j or 0
+
+
+def account_energy(run: Recorded, frames: FrameSums, power: PowerLog) -> EnergyAccount:
+    start_s, end_s = (window := frames.window).bounds_s()
+    energy, flags = dict(_modelled(run, frames, end_s - start_s)), []
     for node, samples in power.samples(run).items():
         meter = power.meters[node]
         energy[node, Basis(meter.source, meter.scope)], problems = _metered(run, samples, meter, window)
@@ -81,28 +93,32 @@ def _sum(values: Sequence[float | None]) -> float | None:
 
 
 def _modelled(
-    run: Recorded, frames: Sequence[FrameRow], window_s: float
+    run: Recorded, frames: FrameSums, window_s: float
 ) -> Iterator[tuple[tuple[str, Basis], FrameEnergy]]:
-    done = [frame for frame in frames if frame.status == "done"]
-    failed = sum(frame.status == "failed" for frame in frames)
+    done, first_frame = frames.window.finished, frames.window.first_frame
     if not done:
         yield from (((node, SHARE), FrameEnergy(None, None)) for node in run.nodes)
         return
-    numbers = {frame.number for frame in frames}
+    by_part_j: dict[tuple[str, str], list[float]] = defaultdict(lambda: [0.0, 0.0])
     idle_j: dict[tuple[str, bool], float] = defaultdict(float)  # by node, and whether it is for a link
     dynamic_j: dict[tuple[str, bool], float] = defaultdict(float)
-    for row in run.rows("energy"):
-        if int(row["frame"]) in numbers:
-            idle_j[row["node"], row["part"] not in CPU_PARTS] += float(row["idle_modelled_j"])
-            dynamic_j[row["node"], row["part"] not in CPU_PARTS] += float(row["dynamic_modelled_j"])
-    idle_scale = work_scale = 1 / len(done)
+    for frame, node, part, idle, dynamic in run.columns(
+        "energy", "frame node part idle_modelled_j dynamic_modelled_j"
+    ):
+        if not first_frame or int(frame) >= first_frame:
+            first_frame, sums_j = 0, by_part_j[node, part]  # The rows are in order.
+            sums_j[0] += float(idle)
+            sums_j[1] += float(dynamic)
+    for (node, part), sums_j in by_part_j.items():
+        idle_j[run.name(node), part not in CPU_PARTS] += sums_j[0]
+        dynamic_j[run.name(node), part not in CPU_PARTS] += sums_j[1]
+    idle_scale = work_scale = 1 / done
     if run.summary.accounting == 1:
         # Such records hold finished frames alone. So idle power is stretched over the whole window, and a
         # failed frame is charged the work of a mean finished one: failing must not look cheap.
-        charged_s = sum(frame.charged_s or 0 for frame in done)
-        idle_scale = (window_s / charged_s if charged_s else 1) / len(done)
-        work_scale = (len(done) + failed) / len(done) ** 2
-    agent_j = sum(frame.agent_j or 0 for frame in frames) / len(done)
+        idle_scale = (window_s / frames.charged_s if frames.charged_s else 1) / done
+        work_scale = (done + frames.failed) / done**2
+    agent_j = frames.agent_j / done
     for node, record in run.nodes.items():
         cpu_j = dynamic_j[node, False] * work_scale
         # An interface that is kept up for the stream draws more than the idle device does.
@@ -111,7 +127,7 @@ def _modelled(
         if record.power:
             # A server's end of a link is an access point or a router, which its meter does not see.
             above_j, idle_w = cpu_j + (links_j + agent_j) * (node == run.mobile), record.power.idle_w
-            yield (node, WHOLE_HOST), FrameEnergy(above_j + idle_w * window_s / len(done), above_j, idle_w)
+            yield (node, WHOLE_HOST), FrameEnergy(above_j + idle_w * window_s / done, above_j, idle_w)
 
 
 def _metered(
@@ -123,8 +139,12 @@ def _metered(
         return few or to_s - from_s < least * meter.resolution_s
 
     (start_s, end_s), done = window.bounds_s(), window.finished
-    used = [sample for sample in samples if sample.end_s > start_s and sample.start_s < end_s]
-    total_j, flags, idle_w = energy_between(samples, start_s, end_s), [], None
+    flags, idle_w, reach_s = [], None, known_until_s(samples, end_s)
+    may_end_early = run.summary.cut_off or window.is_nearly_over(reach_s, meter.resolution_s)
+    if reach_s < end_s - SEAM_S and may_end_early and (covered := window.until(reach_s)):
+        (end_s, done), flags = covered, [ENDED_EARLY]
+    used, total_j = overlapping(samples, start_s, end_s), energy_between(samples, start_s, end_s)
+    said = {sample.flags for sample in used}
     if total_j is None:
         flags.append("meter gap")
     if too_short(start_s, end_s, len(used), LEAST_SAMPLES):
@@ -132,14 +152,18 @@ def _metered(
     first_s, last_s = run.summary.idle_start_s, run.summary.idle_end_s
     if first_s is not None and last_s is not None:
         # A sample across either edge holds some of the loading before, or of the profiling after.
-        quiet = [sample for sample in samples if first_s <= sample.start_s and sample.end_s <= last_s]
+        quiet = [
+            sample
+            for sample in overlapping(samples, first_s, last_s)
+            if first_s <= sample.start_s and sample.end_s <= last_s
+        ]
         idle_w, covered_s = mean_power(quiet)
-        used += quiet
+        said |= {sample.flags for sample in quiet}
         if too_short(first_s, last_s, len(quiet), LEAST_IDLE_SAMPLES):
             flags.append("idle too short for its meter")
         elif covered_s < (last_s - first_s) / 4:
             flags.append("meter gap while idle")
-    flags += sorted({flag for sample in used for flag in sample.flags.split(",")} - {"", "simulated"})
+    flags += sorted({flag for words in said for flag in words.split(",")} - {"", "simulated"})
     if total_j is None or not done:
         return FrameEnergy(None, None, idle_w), flags
     above_j = None if idle_w is None else (total_j - idle_w * (end_s - start_s)) / done

@@ -3,10 +3,15 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
+from ecomobifog.results.schema.events import STALLS
 from ecomobifog.results.schema.nodes import MeterRecord
 from ecomobifog.results.schema.summary import PassedOverRecord, RunSummary
 from ecomobifog.testbed.power import RadioPower
 
+CUT_OFF = (
+    "The run was cut off, as by a kill, a power cut or a full disk, or is still going. "
+    "These figures cover the frames whose records are whole."
+)
 _OMISSIONS = {
     "other_file": "files of another type",
     "not_a_picture": "files that are not pictures",
@@ -44,6 +49,13 @@ def caveats(runs: Sequence[RunSummary], meters: Mapping[str, MeterRecord], flags
     }
     lines = [f"{what}: {', '.join(dict.fromkeys(names))}." for what, names in listed.items() if names]
     lines += source_caveats(record for run in runs for record in run.passed_over)
+    if len({run.accounting for run in runs}) > 1:
+        lines.append(
+            "These runs mix two accountings, so do not compare their modelled energy: an earlier release "
+            "left out radios' base power, other traffic, lost tries and profiling."
+        )
+    if any(run.cut_off for run in runs):
+        lines.insert(0, CUT_OFF)
     if any(run.simulated for run in runs):
         lines.insert(0, "All times and energy here are simulated. No device ran these frames.")
     elif not any(meter.measured for meter in meters.values()):
@@ -63,6 +75,10 @@ def source_caveats(records: Iterable[PassedOverRecord]) -> list[str]:
     return [f"The source passed over: {listed}."] if listed else []
 
 
+def stall_flags(stalls: Mapping[str, int]) -> list[str]:
+    return [STALLS.get(kind, kind) + f" ({count} times)" * (count > 1) for kind, count in stalls.items()]
+
+
 def run_caveats(run: RunSummary) -> list[str]:
     meters = {name: node.meter for name, node in run.nodes.items() if node.meter}
     # A simulated meter flags every sample, and has a caveat of its own.
@@ -71,4 +87,4 @@ def run_caveats(run: RunSummary) -> list[str]:
     ]
     # A trouble may name a host's address, which is why a report does not quote it.
     flags += [f"{name}: not in use ({node.trouble})" for name, node in run.nodes.items() if node.trouble]
-    return caveats([run], meters, flags)
+    return caveats([run], meters, [*stall_flags(run.stalls), *flags])

@@ -1,12 +1,14 @@
 """Each run's meter samples: its own, those that a node delivered in a later run, or a bench meter's."""
 
+import itertools
+import math
 import statistics
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from ecomobifog.results.reader import Recorded
-from ecomobifog.results.samples import Sample
+from ecomobifog.results.samples import Sample, Samples, overlapping
 from ecomobifog.results.schema.nodes import BENCH_LOG, MeterRecord
 
 # Samples are asked for from a little earlier than needed, as two runs align a node's clock apart.
@@ -28,7 +30,7 @@ class PowerLog:
             if meter and node not in self._bench and (counted or node not in self.meters):
                 self.meters[node] = meter
             self._reached_s[node] = max(self._reached_s[node], samples[-1].end_s + run.started_unix_s)
-            if older := [sample for sample in samples if sample.start_s < 0]:
+            if older := overlapping(samples, -math.inf, 0):
                 self._delivered_late[node].append(_shifted(older, run.started_unix_s))
 
     def add_bench_log(self, node: str, samples: Sequence[Sample], covers: str, measured: bool = True) -> None:
@@ -52,14 +54,14 @@ class PowerLog:
         ]
         return min(owed, default=None)
 
-    def samples(self, run: Recorded) -> dict[str, list[Sample]]:
+    def samples(self, run: Recorded) -> dict[str, Sequence[Sample]]:
         """For every metered node, on the run's clock."""
         own, found = run.samples(), {}
         for node in self.meters:
             if node in self._bench:
                 found[node] = _continued([], self._bench[node], run)
                 continue
-            found[node] = [sample for sample in own.get(node, ()) if sample.end_s > 0]
+            found[node] = overlapping(own.get(node, ()), 0, math.inf)
             for later in self._delivered_late[node]:
                 found[node] = _continued(found[node], later, run)
         return found
@@ -69,7 +71,7 @@ def _shifted(samples: Iterable[Sample], by_s: float) -> list[Sample]:
     return [Sample(s.start_s + by_s, s.end_s + by_s, s.energy_j, s.flags) for s in samples]
 
 
-def _continued(samples: list[Sample], more: Sequence[Sample], run: Recorded) -> list[Sample]:
+def _continued(samples: Sequence[Sample], more: Sequence[Sample], run: Recorded) -> Sequence[Sample]:
     """Carry the samples on to the run's end from `more`, in Unix time. An overlap is counted once."""
     reached_s = samples[-1].end_s if samples else 0.0
     if reached_s >= run.end_s:
@@ -88,4 +90,4 @@ def _continued(samples: list[Sample], more: Sequence[Sample], run: Recorded) -> 
         added[0] = Sample(
             reached_s, end_s, energy_j and energy_j * (end_s - reached_s) / (end_s - start_s), flags
         )
-    return samples + added
+    return Samples(itertools.chain(samples, added)) if added else samples

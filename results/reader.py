@@ -2,22 +2,32 @@
 
 import contextlib
 import csv
+import functools
+import itertools
 import json
-from collections import defaultdict
-from collections.abc import Iterator
+import math
+import operator
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from ecomobifog.common.config import read_text
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.typed import Plain, ShapeError, structure
-from ecomobifog.results.samples import Sample
-from ecomobifog.results.schema.events import EVENT_CLASSES, EventRecord, PlanEvent
+from ecomobifog.results.samples import Sample, Samples
+from ecomobifog.results.schema.events import EVENT_CLASSES, STALLS, EventRecord, PlanEvent
 from ecomobifog.results.schema.plans import DecisionRecord
 from ecomobifog.results.schema.summary import VERSION, RunSummary
-from ecomobifog.results.writer import PROBLEMS, cell
+from ecomobifog.results.writer import CHECKPOINT, PROBLEMS, cell
 
 _NAME_COLUMNS = ("node", "sender", "receiver", "task")
+_TAIL_BYTES = 2**18
+_FRAME_COLUMNS = (
+    "frame status plan tries start_s end_s time_s predicted_s late charged_s "
+    "energy_modelled_j mobile_energy_modelled_j agent_modelled_j"
+)
 
 _T = TypeVar("_T")
 
@@ -73,55 +83,87 @@ def naming_damage(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: a record is damaged ({error!r}); restore it from a copy") from error
 
 
+def summary_path(folder: Path) -> Path | None:
+    return next((path for name in ("run.json", CHECKPOINT) if (path := folder / name).exists()), None)
+
+
 def _migrate_plan(plan: Plain) -> Plain:
     """The first release recorded a fallback only in the words of the plan's note."""
     return {"fallback": "has no placement" in str(plan.get("note"))} | plan
 
 
 class Recorded:
-    """Only the summary is kept in memory. Times count from the run's start."""
+    """Only the summary and the meters' samples are kept in memory. Times count from the run's start.
+
+    Each file of a run that was cut off may end at any byte. Such a run reads as if it had ended with its
+    last frame that all the files have, and its summary has `cut_off` set.
+    """
 
     def __init__(self, folder: Path) -> None:
-        fields = read_json(folder / "run.json", VERSION)
+        fields = read_json(path := summary_path(folder) or folder / "run.json", VERSION)
         if "nodes" not in fields:
             raise InputError(f"{folder}: ran in one process, so it has no energy; run it on a testbed")
         if isinstance(fields.get("plan"), dict):
             fields["plan"] = _migrate_plan(fields["plan"])
-        self.folder, self.summary = folder, checked(fields, RunSummary, folder / "run.json")
+        self.folder, self.summary = folder, checked(fields, RunSummary, path)
         self.nodes, self.mobile = self.summary.nodes, self.summary.mobile
+        self._names = {str(cell(name)): name for name in (*self.nodes, *self.summary.graph.tasks)}
+        self._frames_kept: int | None = None  # of a run that was cut off
+        sizes = self.summary.file_bytes.items()
+        if self.summary.cut_off or any(_size_bytes(folder / name) < size_bytes for name, size_bytes in sizes):
+            self.summary = replace(self.summary, cut_off=True)
+            self._count_again()
         self.started_unix_s, self.end_s = self.summary.started_unix_s, self.summary.last_end_s or 0
 
-    def rows(self, table: str) -> Iterator[dict[str, str]]:
-        """With the nodes' and tasks' names as they were before `cell` made them safe for a spreadsheet."""
-        names = {str(cell(name)): name for name in (*self.nodes, *self.summary.graph.tasks)}
-        with (self.folder / f"{table}.csv").open(newline="", encoding="utf-8") as file:
-            for row in csv.DictReader(file):
-                yield row | {key: names.get(row[key], row[key]) for key in _NAME_COLUMNS if key in row}
+    def name(self, text: str) -> str:
+        """A node's or a task's, as it was before `cell` made it safe for a spreadsheet."""
+        return self._names.get(text, text)
 
-    def frames(self) -> list[FrameRow]:
-        return [
-            FrameRow(
-                number=int(row["frame"]),
-                status=row["status"],
-                plan=int(row["plan"]) if row["plan"] else None,
-                tries=int(row["tries"]),
-                start_s=number(row["start_s"]),
-                end_s=number(row["end_s"]),
-                time_s=number(row["time_s"]),
-                predicted_s=number(row["predicted_s"]),
-                late=row["late"] == "1",
-                charged_s=number(row["charged_s"]),
-                energy_j=number(row["energy_modelled_j"]),
-                mobile_energy_j=number(row["mobile_energy_modelled_j"]),
-                agent_j=number(row.get("agent_modelled_j", "")),
+    def rows(self, table: str, frame: int | None = None) -> Iterator[dict[str, str]]:
+        """All, or those of one frame."""
+        header = next(cells := self._cells(table, frame), [])
+        named = [column for column in header if column in _NAME_COLUMNS]
+        for row in cells:
+            fields = dict(zip(header, row, strict=True))
+            for column in named:
+                fields[column] = self.name(fields[column])
+            if frame is not None and int(fields["frame"]) != frame:
+                return
+            if table != "power" or fields["node"] in self.nodes:
+                yield fields
+
+    def columns(self, table: str, names: str) -> Iterator[tuple[str, ...]]:
+        """Several times as fast as `rows`. A column that an earlier release lacks is empty."""
+        if not (header := next(cells := self._cells(table), [])):
+            return iter(())
+        if missing := [name for name in names.split() if name not in header]:
+            cells = (row + [""] * len(missing) for row in cells)
+        return map(operator.itemgetter(*map([*header, *missing].index, names.split())), cells)
+
+    def frames(self) -> Iterator[FrameRow]:
+        for frame, status, plan, tries, start, end, took, predicted, late, charged, total, own, agent in (
+            self.columns("frames", _FRAME_COLUMNS)
+        ):  # fmt: skip
+            # Calls to `number` would add seconds to a million frames.
+            yield FrameRow(
+                int(frame),
+                status,
+                int(plan) if plan else None,
+                int(tries),
+                float(start) if start else None,
+                float(end) if end else None,
+                float(took) if took else None,
+                float(predicted) if predicted else None,
+                late == "1",
+                float(charged) if charged else None,
+                float(total) if total else None,
+                float(own) if own else None,
+                float(agent) if agent else None,
             )
-            for row in self.rows("frames")
-        ]
 
     def event_lines(self) -> Iterator[Plain]:
         """With every field, for copying."""
-        with (self.folder / "events.jsonl").open(encoding="utf-8") as file:
-            yield from map(json.loads, file)
+        return map(json.loads, self._lines("events.jsonl"))
 
     def events(self) -> Iterator[EventRecord]:
         path = self.folder / "events.jsonl"
@@ -136,15 +178,104 @@ class Recorded:
         """As of the plan's last review, which knows most. Release 3aeca13 stored only problem.toml."""
         last: Plain = {}
         if (path := self.folder / PROBLEMS).exists():
-            with path.open(encoding="utf-8") as file:
-                for line in map(json.loads, file):
-                    last = line if line["plan"] == plan else last
+            for line in map(json.loads, self._lines(PROBLEMS)):
+                last = line if line["plan"] == plan else last
         decision = last.get("decision")
         return last.get("problem"), checked(decision, DecisionRecord, path) if decision else None
 
-    def samples(self) -> dict[str, list[Sample]]:
-        samples = defaultdict(list)
-        for row in self.rows("power"):
-            times_s = float(row["start_s"]), float(row["end_s"])
-            samples[row["node"]].append(Sample(*times_s, number(row["energy_j"]), row["flags"]))
-        return samples
+    def samples(self) -> Mapping[str, Sequence[Sample]]:
+        return self._samples
+
+    @functools.cached_property
+    def _samples(self) -> dict[str, Samples]:
+        samples: dict[str, Samples] = defaultdict(Samples)
+        for node, start_s, end_s, energy_j, flags in self.columns(
+            "power", "node start_s end_s energy_j flags"
+        ):
+            samples[node].append(float(start_s), float(end_s), number(energy_j), flags)
+        return {self.name(node): own for node, own in samples.items() if self.name(node) in self.nodes}
+
+    def _lines(self, name: str) -> Iterator[str]:
+        if self.summary.cut_off and not (self.folder / name).exists():
+            return
+        errors = "replace" if self.summary.cut_off else "strict"
+        with (self.folder / name).open(newline="", encoding="utf-8", errors=errors) as file:
+            yield from itertools.takewhile(_is_whole, file) if self.summary.cut_off else file
+
+    def _cells(self, table: str, from_frame: int | None = None) -> Iterator[list[str]]:
+        """The header, and then the rows."""
+        lines = self._lines(f"{table}.csv")
+        header = list(csv.reader(itertools.islice(lines, 1)))
+        if from_frame is not None:
+            start = f"{from_frame},"
+            lines = itertools.dropwhile(lambda line: not line.startswith(start), lines)
+        rows: Iterator[list[str]] = filter(None, csv.reader(lines))
+        if self.summary.cut_off and header:
+            width, kept = len(header[0]), math.inf if self._frames_kept is None else self._frames_kept
+            # A cell may hold line breaks, so a whole line can still end in the middle of a row.
+            rows = itertools.takewhile(
+                lambda row: len(row) == width and (table == "power" or int(row[0]) < kept), rows
+            )
+        return itertools.chain(header, rows)
+
+    def _last_frame(self, table: str) -> tuple[int, list[list[str]]]:
+        """The last frame that a table has a row of, or -1, and its rows."""
+        rows, path = [], self.folder / f"{table}.csv"
+        size_bytes = _size_bytes(path)
+        with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
+            file.seek(max(size_bytes - _TAIL_BYTES, 0))
+            lines = file.read().decode(errors="replace").split("\n")[1:-1]
+            rows = [row for row in csv.reader(lines) if row and row[0].isdigit()]
+        return int(rows[-1][0]) if rows else -1, [row for row in rows if row[0] == rows[-1][0]]
+
+    def _count_again(self) -> None:
+        """Find the last whole frame, and give the summary the counts of the rows up to it."""
+        plans = {
+            str(n) for n, plan in self.plans().items() if set(plan.placement.values()) <= set(self.nodes)
+        }
+        last_with_tasks = self._last_frame("tasks")[0] if self.summary.graph.tasks else math.inf
+        last_charged, parts = self._last_frame("energy")
+        last_j = sum(float(joules) for part in parts for joules in part[-2:])
+        counts: Counter[str] = Counter()
+        first_s = last_s = None
+        kept = 0
+        for text, status, plan, tries, start, end, late, energy_j, size_bytes in self.columns(
+            "frames", "frame status plan tries start_s end_s late energy_modelled_j size_bytes"
+        ):
+            frame = int(text)
+            if (
+                (plan and plan not in plans)
+                or (frame > last_with_tasks and status == "done" and size_bytes != "0")
+                or (frame > last_charged and energy_j)
+                or (frame == last_charged and not math.isclose(float(energy_j), last_j, rel_tol=1e-10))
+            ):
+                break
+            kept = frame + 1
+            counts[status] += 1
+            counts["late"] += late == "1"
+            counts["retried"] += int(tries) > 1
+            if end:
+                first_s, last_s = first_s or number(start), max(last_s or 0, float(end))
+        self._frames_kept = kept
+        self.summary = replace(
+            self.summary,
+            frames_in=counts["done"] + counts["dropped"] + counts["failed"],
+            frames_done=counts["done"],
+            frames_dropped=counts["dropped"],
+            frames_failed=counts["failed"],
+            frames_late=counts["late"],
+            frames_retried=counts["retried"],
+            first_start_s=first_s,
+            last_end_s=last_s,
+            stalls=Counter(event.kind for event in self.events() if event.kind in STALLS),
+            kinds=[],
+        )
+
+
+def _is_whole(line: str) -> bool:
+    """After a power cut, some file systems give zeros for what had not reached the disk."""
+    return line.endswith(("\n", "\r")) and "\0\0\0\0" not in line
+
+
+def _size_bytes(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0

@@ -4,9 +4,12 @@ import contextlib
 import csv
 import errno
 import json
+import os
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.paths import write_whole
@@ -19,7 +22,7 @@ from ecomobifog.results.schema.nodes import MeterRecord
 from ecomobifog.results.schema.plans import DecisionRecord
 from ecomobifog.results.schema.summary import LocalSummary, RunSummary
 
-PROBLEMS = "problems.jsonl"
+PROBLEMS, CHECKPOINT = "problems.jsonl", "checkpoint.json"
 COLUMNS = {
     "frames": (
         "frame status plan tries start_s end_s latency_s time_s predicted_s late "
@@ -31,6 +34,9 @@ COLUMNS = {
     "energy": "frame node part idle_modelled_j dynamic_modelled_j",
     "power": "node meter energy_source start_s end_s energy_j flags",
 }
+_APPENDED = (*(f"{table}.csv" for table in COLUMNS), "events.jsonl", PROBLEMS)
+
+_Summary = TypeVar("_Summary", RunSummary, LocalSummary)
 
 
 class CannotRecord(OSError):
@@ -58,13 +64,7 @@ def check_unused(folder: Path) -> None:
             return
         if start.startswith(head[: head.index(b",reason")]):  # Later releases have added columns.
             raise InputError(f"{folder} holds an earlier run; choose another folder with --out, or remove it")
-    for name in (
-        *(f"{table}.csv" for table in COLUMNS),
-        "events.jsonl",
-        PROBLEMS,
-        "problem.toml",
-        "run.json",
-    ):
+    for name in (*_APPENDED, "problem.toml", "run.json", CHECKPOINT):
         if (folder / name).exists():
             raise InputError(
                 f"a run would replace {folder / name}; choose another folder with --out, or move it"
@@ -88,7 +88,7 @@ class Records:
         self.error: OSError | None = None
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            for name in ("run.json", PROBLEMS):
+            for name in ("run.json", CHECKPOINT, PROBLEMS):
                 (folder / name).unlink(missing_ok=True)
             self._files = {
                 name: (folder / f"{name}.csv").open("w", newline="", encoding="utf-8") for name in COLUMNS
@@ -99,7 +99,7 @@ class Records:
         self._tables = {name: csv.writer(file, lineterminator="\n") for name, file in self._files.items()}
         for name, columns in COLUMNS.items():
             self._write(name, [columns.split()])
-        self._events_turn = threading.Lock()
+        self._events_turn, self._summary_turn = threading.Lock(), threading.Lock()
 
     def frame(self, outcome: Outcome, charge: Charge) -> None:
         energy = charge.parts
@@ -167,37 +167,65 @@ class Records:
         """`facts` follow the event's own fields."""
         line = json.dumps(as_fields(event) | (facts or {}), default=unstructure)
         with self._events_turn, self._keeping_errors():
-            self._events.write(line + "\n")
+            if not self.error:
+                self._events.write(line + "\n")
 
     def problem(
         self, plan: int, problem: Mapping[str, object], decision: DecisionRecord | None = None
     ) -> None:
+        if self.error:
+            return
         with self._keeping_errors(), (self._folder / PROBLEMS).open("a", encoding="utf-8") as file:
             file.write(
                 json.dumps({"plan": plan, "problem": problem, "decision": unstructure(decision)}) + "\n"
             )
 
-    def finish(self, summary: RunSummary | LocalSummary, problem: Plain | None) -> None:
-        """run.json comes last, so a folder that has it is whole."""
-        for file in (*self._files.values(), self._events):
-            with self._keeping_errors():
-                file.close()
-        with self._keeping_errors():
-            if problem and not self.error:
+    def checkpoint(self, summary: RunSummary) -> None:
+        """What stands for run.json if the run is cut off. It waits for the disk, so give it a thread."""
+        with self._summary_turn, self._keeping_errors():
+            if not (self.error or self._events.closed):
+                self._sync()
+                self._write_summary(CHECKPOINT, replace(summary, cut_off=True))
+
+    def finish(self, summary: _Summary, problem: Plain | None) -> _Summary:
+        """As it was stored. run.json comes last, so a folder that has it is whole."""
+        with self._summary_turn:
+            for file in (*self._files.values(), self._events):
+                with self._keeping_errors():
+                    file.close()
+        if self.error:
+            raise self.error
+        try:
+            if problem:
                 import tomli_w
 
                 write_whole(self._folder / "problem.toml", tomli_w.dumps(problem))
-            if not self.error:
-                text = json.dumps(unstructure(summary), indent=1, allow_nan=False)
-                write_whole(self._folder / "run.json", text + "\n")
-        if self.error:
-            raise self.error
+            summary = replace(summary, file_bytes=self._sync())
+            self._write_summary("run.json", summary)
+            (self._folder / CHECKPOINT).unlink(missing_ok=True)
+        except OSError as error:
+            raise CannotRecord(self._folder, error) from None
+        return summary
+
+    def _sync(self) -> dict[str, int]:
+        """So that after a power cut no summary is ahead of its rows. Returns each file's size."""
+        file_bytes = {}
+        for name in _APPENDED:
+            with contextlib.suppress(FileNotFoundError), (self._folder / name).open("rb") as file:
+                os.fsync(file.fileno())
+                file_bytes[name] = os.fstat(file.fileno()).st_size
+        return file_bytes
+
+    def _write_summary(self, name: str, summary: RunSummary | LocalSummary) -> None:
+        write_whole(self._folder / name, json.dumps(unstructure(summary), indent=1, allow_nan=False) + "\n")
 
     def _at(self, monotonic_s: float | None) -> float | None:
         return None if monotonic_s is None else round(monotonic_s - self._began_s, 6)
 
     def _write(self, table: str, rows: Iterable[Iterable[object]]) -> None:
         """Flushed each time, so that a killed run keeps every frame that it finished."""
+        if self.error:  # Rows after a failed write would follow half a row.
+            return
         with self._keeping_errors():
             self._tables[table].writerows(map(cell, row) for row in rows)
             self._files[table].flush()

@@ -26,7 +26,8 @@ from ecomobifog.agent.mobile.shell.dispatcher import Dispatcher
 from ecomobifog.agent.mobile.shell.event_log import EventLog
 from ecomobifog.agent.mobile.shell.feed import SAMPLES, Feed, open_source
 from ecomobifog.agent.mobile.shell.history_file import HistoryFile
-from ecomobifog.agent.mobile.shell.metering import Metering
+from ecomobifog.agent.mobile.shell.metering import WAIT_FOR_SERVER_S, Metering
+from ecomobifog.agent.mobile.shell.stalls import LOOK_S, SourceLimit, StallWatch
 from ecomobifog.agent.mobile.shell.summary import STATUS_S, Summariser
 from ecomobifog.agent.process import service
 from ecomobifog.agent.solving.service import warm_up
@@ -50,7 +51,7 @@ if TYPE_CHECKING:
     from ecomobifog.agent.mobile.shell.watching.status import StatusSender
 
 WAIT_FOR_SERVERS_S, WAIT_FOR_BACKHAULS_S = 20.0, 1.0
-WAIT_FOR_METERS_S = 5.0
+CHECKPOINT_S = 30.0
 WAIT_FOR_SINK_S = WAIT_FOR_SAMPLES_S = 3.0
 
 
@@ -64,15 +65,15 @@ class Controller:
         runner: Runner,
         options: RunOptions,
         progress: Callable[[MobileStatus], None],
+        source_limit: SourceLimit,
     ) -> None:
         self.summary: RunSummary | None = None
         self.error: BaseException | None = None
         self._testbed, self._node, self._runner, self._options = testbed, node, runner, options
-        self._progress = progress
+        self._progress, self._source_limit = progress, source_limit
         self._policy = make_policy(options.stream.strategy, options.placement, options.hedge)
         self._idle_start_s: float | None = None
         self._idle_end_s: float | None = None
-        self._stream_start_s: float | None = None
         self._interrupted = self._dialled = False
         self._for_meters: list[Member] = []  # servers that are dialled only at the run's end
         self._status: StatusSender | None = None  # from the stream's start
@@ -98,19 +99,21 @@ class Controller:
     async def _assemble(self, stack: contextlib.AsyncExitStack) -> None:
         testbed, node, options, runner = self._testbed, self._node, self._options, self._runner
         graph, began_s = runner.graph, time.monotonic()
+        self._log = log = EventLog(began_s)
+        self._stalls = stalls = StallWatch(log.write, graph.fps, self._source_limit)
         self._feed = feed = Feed(
             lambda: open_source(runner, options.stream.input, options.out),
             graph.fps,
             options.frames,
             options.stream.deadline_s,
+            stalls.source,
         )
         stack.callback(feed.join, 1)
         stack.callback(feed.stop)
+        stack.callback(asyncio.create_task(self._keep_watching()).cancel)
         await feed.opened()
-        self._records = records = (
-            Records(options.out, began_s, node.name, result_names(graph)) if options.out else None
-        )
-        self._log = log = EventLog(began_s, records)
+        if options.out:
+            log.records = Records(options.out, began_s, node.name, result_names(graph))
         host = Host(testbed, node)
         stack.callback(host.close)
         self._core = core = Core(self._setup(host))
@@ -120,7 +123,7 @@ class Controller:
         self._delivery = Delivery(
             lambda n, inputs: runner.deliver(n, inputs, options.out),
             log,
-            records,
+            stalls.sink,
             Tally(feed.live, options.warm_up_frames),
             Accountant(testbed, node.name, host.offer, TrafficLog(), host.agent_cpu_s),
         )
@@ -130,8 +133,14 @@ class Controller:
         dispatcher.check_credentials()
         self._for_meters = [m for m in core.membership if not core.view.setup.may_use(m.name, m.tier)]
         self._stack = stack
-        self._metering = Metering(dispatcher.nodes, core.view, log, self._delivery.tally.window, records)
+        self._metering = Metering(dispatcher.nodes, core.view, log, self._delivery.tally.window)
         self._summariser = Summariser(core, dispatcher, self._delivery, self._metering, log)
+
+    async def _keep_watching(self) -> None:
+        while True:
+            await asyncio.sleep(LOOK_S)
+            if hung := self._stalls.look():
+                self._feed.give_up(hung)
 
     def _status_sender(self) -> "StatusSender":
         # Imported now, so that a mobile that waits for its source does without them.
@@ -184,7 +193,7 @@ class Controller:
                 await _until(lambda: not self._needs_loading_server(), self._options.stream.longest_load_s)
             self._status = status = self._status_sender()
             parts = (self._stream(samples), self._metering.keep_collecting(), self._keep_reporting(status))
-            await _first_of(*map(self._background.start, parts))
+            await _first_of(*map(self._background.start, (*parts, self._keep_checkpoints())))
 
     async def _stay_idle(self) -> None:
         """Before any server is dialled, so that no radio is awake and no server has work for us."""
@@ -217,9 +226,7 @@ class Controller:
             named = member.name in (self._options.placement or {}).values() and not member.connection_problem
             return member.state == "away" and (named or member.name in self._dispatcher.present)
 
-        await _until(
-            lambda: all(m.settled and not is_slow(m) for m in self._servers()) or self._interrupted, longest_s
-        )
+        await _until(lambda: all(m.settled and not is_slow(m) for m in self._servers()), longest_s)
 
     def _on_delivered(self, outcome: Outcome) -> None:
         """What can wait is sent just after a frame has crossed a link, while its radio is awake anyway."""
@@ -255,7 +262,6 @@ class Controller:
         self._tell_period()
         dispatcher.tell(e.SamplesTaken(samples, self._history.load() if self._history else None))
         await dispatcher.source_started.wait()
-        self._stream_start_s = self._feed.started_s - self._log.began_s
         if options.duration_s:
             asyncio.get_running_loop().call_later(options.duration_s, self._feed.stop)
         await self._follow_script()
@@ -304,8 +310,43 @@ class Controller:
             if self._history:  # A stream that runs as a service may never end cleanly.
                 self._history.save(history_of(self._core.view.profile), only_if_grown=True)
 
+    async def _keep_checkpoints(self) -> None:
+        """The rows give a cut run's figures. A checkpoint must be prompt only with what explains the rows."""
+        written, due_s, started = None, 0.0, self._dispatcher.source_started
+        while records := self._log.records:
+            names = [self._node.name, *(member.name for member in self._core.membership)]
+            known = (
+                started.is_set(),
+                [self._metering.hardware(name).meter for name in names],
+                list(self._core.membership.offers()),
+                list(self._core.view.profile.nodes),
+                len(self._core.profiler.first_probes),
+            )
+            if known != written or time.monotonic() >= due_s:
+                written, due_s = known, time.monotonic() + CHECKPOINT_S
+                await asyncio.to_thread(records.checkpoint, self._summary())
+            await (asyncio.sleep(STATUS_S) if known[0] else started.wait())
+        await asyncio.Future()
+
+    def _summary(self) -> RunSummary:
+        return replace(
+            self._summariser.summary(),
+            idle_start_s=self._idle_start_s,
+            idle_end_s=self._idle_end_s,
+            stream_start_s=self._feed.started_s - self._log.began_s if self._feed.started_s else None,
+            interrupted=self._interrupted,
+            passed_over=self._feed.passed_over,
+            stalls=dict(self._stalls.counts),
+        )
+
+    def _may_answer(self, server: str) -> bool:
+        """Its broker says that it is there, and no script has cut it off."""
+        member = self._core.membership.get(server)
+        there = member and server in self._dispatcher.present and not member.connection_problem
+        return bool(there) and not self._dispatcher.nodes.network.channel(server).cut
+
     async def _finish(self) -> None:
-        """A slow sink or meter is waited for, until the user interrupts."""
+        """A slow sink is waited for until the user interrupts. The meters are, however the run ended."""
         await self._background.close()
         self._dispatcher.tell(e.Stopped())
         self._feed.stop()
@@ -319,23 +360,16 @@ class Controller:
         if self._for_meters:
             self._dispatcher.dial_servers(self._for_meters)
             self._for_meters = []
-            await self._wait_for_servers(WAIT_FOR_METERS_S)
-        await self._metering.finish(lambda: self._interrupted)
+            await self._wait_for_servers(WAIT_FOR_SERVER_S)
+        await self._metering.finish(lambda: self._interrupted, self._may_answer)
         if self._status:
             await self._status.say_last_word()
-        self.summary = replace(
-            self._summariser.summary(),
-            idle_start_s=self._idle_start_s,
-            idle_end_s=self._idle_end_s,
-            stream_start_s=self._stream_start_s,
-            interrupted=self._interrupted,
-            passed_over=self._feed.passed_over,
-        )
-        self._log.stop_recording()
-        if self._records:
+        self._stalls.look()
+        self.summary, records, self._log.records = self._summary(), self._log.records, None
+        if records:
             try:
                 route = self._core.installer.route
-                self._records.finish(self.summary, route.forecast.problem if route else None)
+                self.summary = records.finish(self.summary, route.forecast.problem if route else None)
             except OSError as error:
                 self.error = error
 

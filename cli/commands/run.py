@@ -11,7 +11,8 @@ import sys
 from pathlib import Path
 
 from ecomobifog.agent.mobile.controller import Controller
-from ecomobifog.agent.mobile.one_process import run_in_one_process
+from ecomobifog.agent.mobile.one_process import Ending, OneProcess
+from ecomobifog.agent.mobile.shell.stalls import SourceLimit
 from ecomobifog.agent.process import service
 from ecomobifog.agent.process.helper import thread_limits
 from ecomobifog.cli.display.output import print_json, say, show
@@ -32,6 +33,8 @@ from ecomobifog.testbed.power import PAPER
 from ecomobifog.testbed.presets import RADIOS
 
 Summary = RunSummary | LocalSummary
+
+SERVICE_SOURCE_TIMEOUT_S = 30.0
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -57,6 +60,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SIZE",
         help="for a service: use a new folder in --out, and remove the oldest there beyond this, like 1GB",
     )
+    parser.add_argument(
+        "--source-timeout",
+        type=positive("time"),
+        metavar="TIME",
+        help="end the run if the source gives no frame for this long (default: only in a service)",
+    )
     add_run_flags(parser)
 
 
@@ -71,18 +80,20 @@ def main(args: argparse.Namespace) -> int:
     with contextlib.ExitStack() as stack:
         if args.keep:
             args.out = stack.enter_context(rotated(args.out, args.keep / 8))
-        summary, status = _run_local(args) if args.local else _run_on_testbed(args)
-    if summary is None:
-        return status
-    out = str(args.out) if args.out else None
-    if args.json:
-        print_json(unstructure(summary) | {"out": out})
-    else:
-        show(*describe_run(summary, out))
-    return status or (0 if summary.frames_done else 1)
+        return _run_local(args) if args.local else _run_on_testbed(args)
 
 
-def _run_on_testbed(args: argparse.Namespace) -> tuple[Summary | None, int]:
+def _source_limit(args: argparse.Namespace) -> SourceLimit:
+    """A service is started again, which is the only cure for a driver that hangs."""
+    if args.source_timeout:
+        return SourceLimit(args.source_timeout)
+    watchdog_s = int(os.environ.get("WATCHDOG_USEC", 0)) / 1e6
+    if watchdog_s or args.keep or "NOTIFY_SOCKET" in os.environ:
+        return SourceLimit(watchdog_s or SERVICE_SOURCE_TIMEOUT_S, follows_pace=True)
+    return SourceLimit()
+
+
+def _run_on_testbed(args: argparse.Namespace) -> int:
     if args.testbed is None:
         raise InputError("give a testbed file, or run in one process with --local --app APP")
     testbed = load_testbed(args.testbed)
@@ -95,28 +106,33 @@ def _run_on_testbed(args: argparse.Namespace) -> tuple[Summary | None, int]:
     sys.setswitchinterval(0.001)  # A busy source or sink may otherwise hold a message up for 5 ms.
     with contextlib.closing(runner), contextlib.nullcontext() if args.quiet else progress_bar() as draw:
         progress = RunProgress(draw, options.frames, options.duration_s)
-        controller = Controller(
-            testbed, mobile, runner, options, (lambda _: None) if args.quiet else progress.update
-        )
+        update = (lambda _: None) if args.quiet else progress.update
+        controller = Controller(testbed, mobile, runner, options, update, _source_limit(args))
         signal_number = service.run_until_signalled(controller.run())
-    return _ending(controller.summary, controller.error, signal_number)
+    return _conclude(args, controller.summary, controller.error, signal_number)
 
 
-def _ending(
-    summary: Summary | None, error: BaseException | None, signal_number: int | None
-) -> tuple[Summary | None, int]:
-    if error is None:
-        if summary and not (summary.frames_in or signal_number):
-            say("ecomobifog: the source gave no frames")
-        return summary, 128 + signal_number if signal_number else 0
+def _conclude(
+    args: argparse.Namespace, summary: Summary | None, error: BaseException | None, signal_number: int | None
+) -> int:
     if isinstance(error, AppError) and not (summary and summary.frames_in):
         raise error
-    plain = isinstance(error, AppError | CannotRecord)
-    say(f"ecomobifog: {error}" if plain else f"ecomobifog: the source failed: {describe(error)}")
-    return summary, 1
+    if error:
+        plain = isinstance(error, AppError | CannotRecord)
+        say(f"ecomobifog: {error}" if plain else f"ecomobifog: the source failed: {describe(error)}")
+    elif summary and not (summary.frames_in or signal_number):
+        say("ecomobifog: the source gave no frames")
+    out = str(args.out) if args.out else None
+    if summary and args.json:
+        print_json(unstructure(summary) | {"out": out})
+    elif summary:
+        show(*describe_run(summary, None if isinstance(error, CannotRecord) else out))
+    if signal_number and not error:
+        return 128 + signal_number
+    return 0 if summary and summary.frames_done and not error else 1
 
 
-def _run_local(args: argparse.Namespace) -> tuple[Summary | None, int]:
+def _run_local(args: argparse.Namespace) -> int:
     service.log_to_stderr("local", args.verbose)
     log_above_bar()
     source_input = args.input
@@ -131,6 +147,22 @@ def _run_local(args: argparse.Namespace) -> tuple[Summary | None, int]:
     if args.out:
         check_unused(args.out)
     service.stop_as_on_ctrl_c()
+
+    def conclude(ending: Ending) -> int:
+        return _conclude(args, *ending, signal.SIGINT if ending[0].interrupted else None)
+
+    def leave(ending: Ending) -> None:
+        status = 1
+        try:
+            runner.close()
+            status = conclude(ending)
+        except AppError as error:
+            say(f"ecomobifog: {error}")
+        finally:
+            sys.stdout.flush()
+            os._exit(status)
+
     with contextlib.closing(runner):
-        summary, error = run_in_one_process(runner, source_input, args.frames, args.seconds, args.out)
-    return _ending(summary, error, signal.SIGINT if summary.interrupted else None)
+        run = OneProcess(runner, args.out, _source_limit(args))
+        ending = run.run(source_input, args.frames, args.seconds, leave)
+    return conclude(ending)

@@ -18,6 +18,7 @@ from ecomobifog.cli.run_flags import add_stream_flags, positive, with_flags
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.typed import unstructure
 from ecomobifog.policy.loading import policy_file
+from ecomobifog.results.caveats import CUT_OFF
 from ecomobifog.simulator.hindsight import hindsight
 from ecomobifog.simulator.playing import Simulation
 from ecomobifog.simulator.recording import Recording
@@ -43,6 +44,8 @@ def main(args: argparse.Namespace) -> int:
             f"{args.folder}: holds a trial; name one of its runs, such as {args.folder / 'runs/0001'}"
         )
     recording = Recording(args.folder)
+    if recording.run.summary.cut_off:
+        say(f"ecomobifog: {CUT_OFF}")
     scene, options = recording.scene(), recording.options
     if not args.strategy and (file := policy_file(options.stream.strategy)):
         raise InputError(

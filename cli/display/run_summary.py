@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from ecomobifog.cli.display.output import Block, TextTable
 from ecomobifog.common.units import format_quantity as quantity
-from ecomobifog.results.caveats import run_caveats, source_caveats
+from ecomobifog.results.caveats import run_caveats, source_caveats, stall_flags
 from ecomobifog.results.energy import CPU
 from ecomobifog.results.schema.plans import PlanRecord, RateRecord, SpeedRecord
 from ecomobifog.results.schema.summary import FrameCounts, LocalSummary, RunSummary
@@ -65,6 +65,8 @@ def describe_run(run: RunSummary | LocalSummary, out: str | None) -> Iterator[Bl
     if isinstance(run, LocalSummary):
         yield f"Frame time  {measured}, in one process"
         yield from (f"Note        {caveat}" for caveat in source_caveats(run.passed_over))
+        if run.stalls:
+            yield f"Note        Flagged: {'; '.join(stall_flags(run.stalls))}."
     else:
         pipelined, predicted = run.scheduling == "pts", quantity(run.predicted_time_s, "s")
         yield (

@@ -5,6 +5,14 @@ from dataclasses import dataclass, field
 from ecomobifog.common.typed import renamed
 from ecomobifog.results.schema.plans import LinkRecord, PlanRecord
 
+# The events that flag a run as a whole, each with its flag.
+STALLS = {
+    "source-stalled": "the source stalled",
+    "sink-stalled": "a sink stalled",
+    "frozen": "the mobile's process stood still",
+    "clock-stepped": "the wall clock was stepped",
+}
+
 
 @dataclass(frozen=True, kw_only=True)
 class EventRecord:

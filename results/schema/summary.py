@@ -140,6 +140,8 @@ class LocalSummary(Totals, _LocalSetup):
 
     interrupted: bool
     passed_over: list[PassedOverRecord] = field(default_factory=list)
+    stalls: dict[str, int] = field(default_factory=dict)
+    file_bytes: dict[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,6 +199,11 @@ class RunSummary(Totals, _RunSetup):
     policy_errors: dict[str, int] = field(default_factory=dict)  # each with how often it came
     replay: ReplayRecord | None = None
     hindsight: HindsightRecord | None = field(default=None, metadata=OMIT_DEFAULT)
+    stalls: dict[str, int] = field(default_factory=dict)  # how often each of the STALLS began
+    file_bytes: dict[str, int] = field(
+        default_factory=dict
+    )  # by which a reader knows that the files are whole
+    cut_off: bool = field(default=False, metadata=OMIT_DEFAULT)  # true in a checkpoint
 
     @property
     def simulated(self) -> bool:

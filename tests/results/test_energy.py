@@ -8,6 +8,7 @@ from ecomobifog.agent.mobile.plan import AppliedPlan, Choice
 from ecomobifog.results.accountant import Charge
 from ecomobifog.results.energy import modelled_energy
 from ecomobifog.results.outcome import Outcome
+from ecomobifog.results.schema.summary import LocalSummary
 from ecomobifog.results.tally import Tally
 from ecomobifog.results.trace import Setting, TaskRun, Transfer
 from ecomobifog.results.writer import Records
@@ -59,7 +60,7 @@ def test_with_no_finished_frame_the_energy_is_unknown_and_not_zero():
 def test_records_keep_text_as_text_and_never_overwrite_a_run(tmp_path):
     records = Records(tmp_path, 0, "mobile", [])
     records.frame(Outcome(frame=0, status="failed", reason='=cmd("x"),\nmore'), Charge())
-    records.finish({}, None)
+    records.finish(LocalSummary(app="", app_version="", interrupted=False, **vars(Tally().totals())), None)
     with (tmp_path / "frames.csv").open(newline="") as file:
         [row] = csv.DictReader(file)
     assert (row["reason"], row["energy_modelled_j"]) == ('\'=cmd("x"),\nmore', "")

@@ -39,7 +39,26 @@ def test_a_running_sum_forgets_the_first_frame_and_is_unknown_after_a_gap(gap_at
     total = WindowSum(window)
     for number in range(3):
         add(window, number, "d")
-        assert total.per_frame_j() is None, "the samples have not reached the frame's end"
+        assert total.per_frame_j(0.1) is None, "the samples have not reached the frame's end"
         starts_s = (9 + 2 * number, 10 + 2 * number)
         total.add([Sample(s, s + 1, None if s == gap_at_s else 50 if s < 11 else 3) for s in starts_s])
-    assert total.per_frame_j() == expected_j
+    assert total.per_frame_j(0.1) == expected_j
+
+
+@pytest.mark.parametrize(
+    ("last_s", "gap_at_s", "expected_j", "whole"),
+    [
+        (49, None, 6, True),
+        (48, None, 6, False),
+        (55, 48, 6, False),
+        (30, None, None, False),
+        (55, 30, None, True),
+    ],
+)
+def test_a_missing_last_sample_costs_only_the_frames_that_it_covers(last_s, gap_at_s, expected_j, whole):
+    window = EnergyWindow(live=True)
+    total = WindowSum(window)
+    for number in range(20):
+        add(window, number, "d")
+    total.add([Sample(s, s + 1, None if s == gap_at_s else 3) for s in range(last_s)])
+    assert (total.per_frame_j(1), total.is_whole) == (expected_j, whole)

@@ -4,7 +4,8 @@ import threading
 
 import pytest
 
-from ecomobifog.agent.mobile.one_process import run_in_one_process
+from ecomobifog.agent.mobile.one_process import OneProcess
+from ecomobifog.agent.mobile.shell.stalls import SourceLimit
 from ecomobifog.tasks import SKIP, App, AppError
 from ecomobifog.tasks.codec import decode, encode
 from ecomobifog.tasks.graph import FEATURES, last_result_name
@@ -77,7 +78,7 @@ def test_only_a_frame_whose_tasks_all_finish_commits_its_last_results():
     )
     for _ in range(2):  # the second run starts from a clean default
         seen.clear()
-        summary, _ = run_in_one_process(Runner(app), None, None, None, None)
+        summary, _ = OneProcess(Runner(app), None, SourceLimit()).run(None, None, None, print)
         assert seen == [[0], [0, 3], [0, 3, 4], [0, 3, 4, 5]]
         assert summary.frames_failed == 2
     task = app.graph().tasks["history"]

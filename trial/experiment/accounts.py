@@ -1,22 +1,53 @@
 """One run of a trial, without its warm-up: its energy, its frames, and what may have spoilt it."""
 
 import math
-import statistics
+from array import array
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
+
+import numpy as np
 
 from ecomobifog.policy.loading import policy_file
 from ecomobifog.policy.simple import UNPLANNED
-from ecomobifog.results.accounts import EnergyAccount, Flag, account_energy
+from ecomobifog.results.accounts import EnergyAccount, Flag, FrameSums, account_energy
 from ecomobifog.results.power_log import PowerLog
 from ecomobifog.results.reader import FrameRow, Recorded
-from ecomobifog.results.schema.events import ConditionEvent, NodeEvent, PlanEvent
+from ecomobifog.results.schema.events import STALLS, ConditionEvent, NodeEvent, PlanEvent
 from ecomobifog.trial.experiment.design import STRATEGY_TIERS, Method, Slot
 
 # A silent outage may be noticed only after the script has ended it.
 NOTICED_WITHIN_S = 5.0
 COUNTS = ("in", "done", "late", "dropped", "failed", "retried", "fallback", "infeasible")
+SHOWN_FRAMES = 1500
+
+_Fate = tuple[str, bool, bool, int | None]  # a frame's status, whether it was late, whether retried, its plan
+
+
+class Outline:
+    """Enough of a run's frames to draw it: all of them, unless the run is long.
+
+    Then, of every `stride` frames, it keeps the first of each fate, and each that is slower than those
+    before it. A frame that is kept carries the energy of those left out since the last one.
+    """
+
+    def __init__(self, frames_in: int) -> None:
+        self.stride = frames_in // SHOWN_FRAMES + 1
+        self.frames: list[FrameRow] = []
+        self._slowest_s: dict[tuple[str, bool], float] = {}
+        self._energy_j = self._mobile_j = 0.0
+
+    def add(self, frame: FrameRow) -> None:
+        if self.stride == 1 or not frame.number % self.stride:
+            self._slowest_s.clear()
+        self._energy_j += frame.energy_j or 0
+        self._mobile_j += frame.mobile_energy_j or 0
+        if (time_s := frame.time_s or 0) > self._slowest_s.get(fate := (frame.status, frame.late), -1):
+            self._slowest_s[fate] = time_s
+            if frame.energy_j is not None and self.stride > 1:
+                frame = frame._replace(energy_j=self._energy_j, mobile_energy_j=self._mobile_j)
+                self._energy_j = self._mobile_j = 0.0
+            self.frames.append(frame)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +58,7 @@ class Account(EnergyAccount):
     median_time_s: float | None
     p95_time_s: float | None
     flags: list[Flag]  # with the meters'
+    outline: Outline
 
     def describe_flags(self) -> str:
         return "; ".join(map(str, self.flags))
@@ -34,32 +66,41 @@ class Account(EnergyAccount):
 
 def account(slot: Slot, run: Recorded, power: PowerLog, method: Method | None) -> Account:
     """`method` is None for a run that was no part of a trial."""
-    every, warm_up_frames = run.frames(), method.warm_up_frames if method else run.summary.warm_up_frames
-    frames = [frame for frame in every if frame.number >= warm_up_frames]
-    done = [frame for frame in frames if frame.status == "done"]
-    energy, counts = account_energy(run, every, power, warm_up_frames), _count(frames, run, slot.strategy)
-    times_s = sorted(frame.time_s for frame in done if frame.time_s is not None)
-    predictions_s = [frame.predicted_s for frame in done if frame.predicted_s]
+    warm_up_frames = method.warm_up_frames if method else run.summary.warm_up_frames
+    sums, outline = FrameSums(run, warm_up_frames), Outline(run.summary.frames_in)
+    alike: Counter[_Fate] = Counter()
+    times_s, predictions_s = array("d"), array("d")
+    for frame in run.frames():
+        sums.add(frame)
+        outline.add(frame)
+        if frame.number >= warm_up_frames:
+            alike[frame.status, frame.late, frame.tries > 1, frame.plan] += 1
+            if frame.status == "done" and frame.time_s is not None:
+                times_s.append(frame.time_s)
+            if frame.status == "done" and frame.predicted_s:
+                predictions_s.append(frame.predicted_s)
+    energy, counts = account_energy(run, sums, power), _count(alike, run, slot.strategy)
     return Account(
         **vars(energy),
         slot=slot,
         counts=counts,
-        predicted_time_s=statistics.median(predictions_s) if predictions_s else None,
-        median_time_s=statistics.median(times_s) if times_s else None,
-        p95_time_s=times_s[int(0.95 * len(times_s))] if times_s else None,
+        predicted_time_s=float(np.median(predictions_s)) if predictions_s else None,
+        median_time_s=float(np.median(times_s)) if times_s else None,
+        p95_time_s=float(np.sort(times_s)[int(0.95 * len(times_s))]) if times_s else None,
         flags=list(dict.fromkeys([*_run_flags(run, counts, method), *_node_flags(run), *energy.meter_flags])),
+        outline=outline,
     )
 
 
-def _count(frames: Sequence[FrameRow], run: Recorded, strategy: str) -> Counter[str]:
-    counts, plans = Counter(frame.status for frame in frames), run.plans()
-    counts["in"] = len(frames)
-    for frame in frames:
-        counts["late"] += frame.late
-        counts["retried"] += frame.tries > 1
-        if frame.plan in plans:
-            counts["fallback"] += _is_fallback(plans[frame.plan], run, strategy)
-            counts["infeasible"] += plans[frame.plan].feasible is False
+def _count(alike: Counter[_Fate], run: Recorded, strategy: str) -> Counter[str]:
+    counts, plans = Counter({"in": alike.total()}), run.plans()
+    for (status, late, retried, plan), frames in alike.items():
+        counts[status] += frames
+        counts["late"] += frames * late
+        counts["retried"] += frames * retried
+        if plan in plans:
+            counts["fallback"] += frames * _is_fallback(plans[plan], run, strategy)
+            counts["infeasible"] += frames * (plans[plan].feasible is False)
     return counts
 
 
@@ -85,7 +126,9 @@ def _run_flags(run: Recorded, counts: Counter[str], method: Method | None) -> It
         yield Flag("", "no frame finished")
     if run.summary.policy_errors:
         yield Flag("", "its policy failed")
-    if run.summary.interrupted:
+    if run.summary.cut_off:
+        yield Flag("", "cut off")
+    elif run.summary.interrupted:
         yield Flag("", "stopped early")
     elif method and _input_ended_early(run, counts["in"], method):
         yield Flag("", "the input ended early")
@@ -94,6 +137,8 @@ def _run_flags(run: Recorded, counts: Counter[str], method: Method | None) -> It
 def _node_flags(run: Recorded) -> Iterator[Flag]:
     excused_until_s: dict[str, float] = defaultdict(lambda: -math.inf)
     for event in run.events():
+        if event.kind in STALLS:
+            yield Flag("", STALLS[event.kind])
         if not isinstance(event, NodeEvent):
             continue
         if isinstance(event, ConditionEvent):

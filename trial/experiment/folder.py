@@ -12,8 +12,9 @@ from pathlib import Path
 
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.paths import escape_name, file_name
-from ecomobifog.results.reader import Recorded, number
+from ecomobifog.results.reader import Recorded, number, summary_path
 from ecomobifog.results.samples import Sample
+from ecomobifog.results.writer import CHECKPOINT
 from ecomobifog.trial.experiment.design import Slot
 
 VERSION = 1
@@ -27,10 +28,15 @@ class NoRunYet(InputError):
 
 
 def holds_trial(path: Path) -> bool:
-    """False if it holds one finished run. Raises InputError if it holds neither."""
-    if (path / MANIFEST).exists() or (path / "run.json").exists():
+    """False if it holds one run. Raises InputError if it holds neither."""
+    if (path / MANIFEST).exists() or summary_path(path):
         return (path / MANIFEST).exists()
-    inside = [found.parent for name in (MANIFEST, "run.json") for found in path.glob(f"*/{name}")]
+    if (path / "frames.csv").exists():
+        raise InputError(
+            f"{path}: holds no summary: its run was cut off before its first frame, or ran with --local or "
+            "under a release before 0.2.0; read its CSV files directly"
+        )
+    inside = [found.parent for name in (MANIFEST, "run.json", CHECKPOINT) for found in path.glob(f"*/{name}")]
     fix = f"try {min(inside)}" if inside else "give the --out folder of `trial`, `run` or `demo`"
     raise InputError(f"{path}: holds no trial and no finished run; {fix}")
 

@@ -9,6 +9,7 @@ from ecomobifog import solver
 from ecomobifog.common.errors import InputError
 from ecomobifog.policy.loading import policy_file
 from ecomobifog.policy.simple import UNPLANNED
+from ecomobifog.results.caveats import CUT_OFF
 from ecomobifog.results.reader import Recorded
 from ecomobifog.results.schema.events import PlanEvent
 from ecomobifog.results.schema.plans import DecisionRecord
@@ -76,10 +77,12 @@ def explain_run(
         number
         or (max(plans) if only_last else max(plans, key=lambda n: (not plans[n].is_backup, frames[n], n)))
     ]
-    origin, analysis, caveats = _origin(run, plan), None, []
+    origin, analysis, caveats = _origin(run, plan), None, [CUT_OFF] * run.summary.cut_off
     stored, decision = run.problem(plan.number)
     if plan.feasible is None:
         caveats.append("The solver had no part in this plan, so there is no problem to explain it from.")
+    elif run.summary.cut_off and not stored:
+        caveats.append("The problem that this plan was solved for was lost in that cut.")
     elif only_last and plan.number != max(plans):
         caveats.append(
             f"An earlier release stored only the last problem, so only plan {max(plans)} can be explained."

@@ -26,8 +26,9 @@ MOST_LABELLED_ROWS = 60
 
 def typical_frame(account: Account) -> FrameRow | None:
     """The frame of median time, under the placement that most frames had."""
-    plans = account.run.plans()
-    done = [f for f in account.run.frames() if f.status == "done" and (f.end_s or 0) > account.start_s]
+    plans, outline = account.run.plans(), account.outline
+    even = [f for f in outline.frames if f.status == "done" and not f.number % outline.stride]
+    done = [f for f in even or outline.frames if f.status == "done" and (f.end_s or 0) > account.start_s]
     placed = [(frame, tuple(plans[frame.plan].placement.values())) for frame in done if frame.plan]
     if not placed:
         return None
@@ -49,9 +50,8 @@ def graph(canvas: Canvas, name: str, run: Recorded, frame: FrameRow) -> None:
 
 
 def timeline(canvas: Canvas, name: str, account: Account, frame: FrameRow) -> None:
-    run, key = account.run, str(frame.number)
-    tasks = [row for row in run.rows("tasks") if row["frame"] == key]
-    sends = [row for row in run.rows("transfers") if row["frame"] == key]
+    run = account.run
+    tasks, sends = (list(run.rows(table, frame.number)) for table in ("tasks", "transfers"))
     bars = sorted(
         [(float(r["start_s"]), float(r["wall_s"]), r["task"], canvas.colours[r["node"]]) for r in tasks]
         + [
@@ -88,7 +88,7 @@ def timeline(canvas: Canvas, name: str, account: Account, frame: FrameRow) -> No
 
 def course(canvas: Canvas, name: str, account: Account, power: PowerLog) -> None:
     run, events = account.run, list(account.run.events())
-    frames, stream_s = run.frames(), run.summary.stream_start_s or 0
+    frames, stream_s = account.outline.frames, run.summary.stream_start_s or 0
     linked = any(isinstance(e, ConditionEvent) or (isinstance(e, PlanEvent) and e.rates) for e in events)
     samples, source = power.samples(run), run.summary.energy_source
     first_s = (run.summary.idle_start_s or stream_s) if samples else stream_s

@@ -9,6 +9,7 @@ from ecomobifog import __version__
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.paths import replacing
 from ecomobifog.common.units import format_quantity
+from ecomobifog.results.caveats import CUT_OFF
 from ecomobifog.results.reader import Recorded, naming_damage
 from ecomobifog.results.samples import Sample
 from ecomobifog.trial.experiment.folder import Folder, NoRunYet, holds_trial
@@ -105,6 +106,8 @@ def _draw_runs(
 
 
 def _notes(runs: Sequence[Recorded], sources: set[str], unstarted: int, backward: int) -> Iterator[str]:
+    if any(run.summary.cut_off for run in runs):
+        yield CUT_OFF
     if simulated := any(run.summary.simulated for run in runs):
         yield "All times and energy here are simulated. No device ran these frames."
     elif "measured" not in sources:

@@ -7,6 +7,8 @@ const MOST_DEADLINES = 3;
 
 const isMove = (happening) => happening.kind === "plan" || happening.kind === "replan";
 const isCondition = (happening) => happening.kind === "condition" || happening.kind === "backhaul-condition";
+const isStall = (happening) =>
+  ["source-stalled", "sink-stalled", "frozen", "clock-stepped", "server-lost"].includes(happening.kind);
 
 function roundStep(top) {
   const power = 10 ** Math.floor(Math.log10(top / 5));
@@ -34,6 +36,7 @@ function chart(id, state, top, unit, label, draw) {
   for (const happening of state.happenings.filter((each) => each.at_s >= -span).reverse()) {
     const at = Number(x(happening.at_s)), line = `M${at},${MARGIN.top - 3}V${bottom}`;
     if (isCondition(happening)) axes.push(svg("path", { class: "mark cause", d: line }));
+    if (isStall(happening)) axes.push(svg("path", { class: "mark stall", d: line }));
     if (!isMove(happening)) continue;
     axes.push(svg("path", { class: "mark", d: line }));
     const centre = Math.min(at, width - 24);
@@ -57,6 +60,7 @@ function drawFrames(state) {
     keyEntry({ class: "deadline", d: "M1,4h16" }, "deadline"),
     state.happenings.some(isCondition) &&
       keyEntry({ class: "mark cause", d: "M12,0v8" }, "link changed"),
+    state.happenings.some(isStall) && keyEntry({ class: "mark stall", d: "M12,0v8" }, "stall"),
   ]);
   if (!frames.length) return put("frames", empty("No frame has finished yet."));
   const longest = Math.max(1e-6, ...frames.map((frame) => frame[2]));

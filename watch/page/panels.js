@@ -60,7 +60,7 @@ function drawHappenings(state) {
   const item = (happening) => {
     const ago = html("small", {}, `${duration(happening.ago_s)} ago`);
     if (happening.plan === null) {
-      return html("li", { class: happening.kind !== "server-open" && "cause" }, ago, happening.text);
+      return html("li", { class: !/-(open|resumed)$/.test(happening.kind) && "cause" }, ago, happening.text);
     }
     const where = joined(happening.tasks.map(([node, count]) => [`${count} on `, named(state, node)]), ", ");
     const title = html("strong", {}, `${happening.kind === "backup" ? "Backup plan" : "Plan"} ${happening.plan}: `);

@@ -11,10 +11,10 @@ from typing import Any
 
 from ecomobifog.agent.mobile.instructions import Log
 from ecomobifog.agent.mobile.shell.event_log import EventLog
+from ecomobifog.agent.mobile.shell.stalls import Calls
 from ecomobifog.results.accountant import Accountant, Charge, Counters
 from ecomobifog.results.outcome import Outcome
 from ecomobifog.results.tally import Tally
-from ecomobifog.results.writer import Records
 from ecomobifog.tasks.errors import describe
 
 MOST_WAITING = 4
@@ -22,27 +22,29 @@ MOST_WAITING = 4
 # then never wait for this thread to let go of the interpreter.
 BATCH_S = 0.05
 DROPPED = "the source was faster than the stream"
+HELD_UP = "the sinks held up the stream"
 
 Sinks = Callable[[int, Mapping[str, Any]], None]
 
 
 class Delivery:
     def __init__(
-        self, sinks: Sinks, log: EventLog, records: Records | None, tally: Tally, accountant: Accountant
+        self, sinks: Sinks, log: EventLog, calls: Calls, tally: Tally, accountant: Accountant
     ) -> None:
         self.tally, self.accountant = tally, accountant
         self.error: BaseException | None = None
-        self._sinks, self._log, self._records = sinks, log, records
+        self._sinks, self._log, self._calls, self._records = sinks, log, calls, log.records
         self._loop = asyncio.get_running_loop()
         self._queue: queue.SimpleQueue[Outcome | None] = queue.SimpleQueue()
         self._unrecorded: deque[tuple[Outcome, Counters | Charge]] = deque()
         self._delivered = 0  # how many of those the sinks are done with
-        self._recording = threading.Lock()
+        self.recording = threading.Lock()  # held while the tally changes
         self._given_up = False
         self._frames_in = 0
         self._room = asyncio.Event()
         self._blocked = False
-        self._next_frame = 0
+        self._next_frame = self._last_put = 0
+        self._held_up: deque[range] = deque()  # the frames that came while the stream waited for the sinks
         self._last_reason = ""
         self._thread = threading.Thread(target=self._work, name="sink", daemon=True)
         self._thread.start()
@@ -55,10 +57,11 @@ class Delivery:
         reading = self.accountant.read()
         charge = self.accountant.charge(outcome, reading) if charge_now else None
         self._unrecorded.append((outcome, charge or reading))
+        self._last_put = outcome.frame
         self._queue.put(outcome)
         return charge
 
-    async def has_room(self) -> bool:
+    async def has_room(self, produced: Callable[[], int]) -> bool:
         """Waits for a slow sink. False once the records cannot be written."""
         while not self.error:
             self._room.clear()
@@ -67,10 +70,13 @@ class Delivery:
                 self._blocked = False
                 return True
             await self._room.wait()
+            self._held_up.append(range(self._last_put, produced()))
         return False
 
     def end(self, frames_in: int) -> None:
         self._frames_in = frames_in
+        if self._blocked:
+            self._held_up.append(range(self._last_put, frames_in))
         self._queue.put(None)
 
     @property
@@ -79,7 +85,7 @@ class Delivery:
 
     def close(self) -> None:
         """Frames that still wait for a slow or hung sink are recorded as failed."""
-        with self._recording:
+        with self.recording:
             self._given_up = True
             self._record_delivered()
             while self._unrecorded:
@@ -94,7 +100,7 @@ class Delivery:
                 self._wake()
                 if outcome.status == "done" and not self._given_up:
                     self._deliver(outcome)
-                with self._recording:
+                with self.recording:
                     if self._given_up:
                         return
                     self._delivered += 1
@@ -115,7 +121,7 @@ class Delivery:
         return self._queue.get()
 
     def _record_batch(self) -> None:
-        with self._recording:
+        with self.recording:
             self._record_delivered()
         if self._records and self._records.error:
             raise self._records.error
@@ -132,13 +138,15 @@ class Delivery:
 
     def _count_dropped(self, up_to: int) -> None:
         for number in range(self._next_frame, up_to):
-            self._record(Outcome(frame=number, status="dropped", reason=DROPPED))
+            held_up = bool(self._held_up) and number in self._held_up[0]
+            self._record(Outcome(frame=number, status="dropped", reason=HELD_UP if held_up else DROPPED))
 
     def _deliver(self, outcome: Outcome) -> None:
         started_s = time.monotonic()
         try:
-            self._sinks(outcome.frame, outcome.results)
-        except (Exception, SystemExit) as error:
+            with self._calls:
+                self._sinks(outcome.frame, outcome.results)
+        except BaseException as error:
             outcome.status, outcome.late = "failed", False
             outcome.reason = f"a sink raised: {describe(error)}"
         outcome.sink_s = time.monotonic() - started_s
@@ -146,6 +154,8 @@ class Delivery:
     def _record(self, outcome: Outcome, reading: Counters | Charge | None = None) -> None:
         self._count_dropped(outcome.frame)
         self._next_frame = outcome.frame + 1
+        while self._held_up and self._held_up[0].stop <= self._next_frame:
+            self._held_up.popleft()
         if outcome.status == "failed" and not outcome.stopped:
             reason = "as the last that failed" if outcome.reason == self._last_reason else outcome.reason
             self._last_reason = outcome.reason

@@ -184,6 +184,7 @@ class Dispatcher:
         while True:
             await self._frame_wanted.wait()
             self._frame_wanted.clear()
-            if not (await self._delivery.has_room() and (frame := await self._feed.next())):
+            has_room = await self._delivery.has_room(lambda: self._feed.produced)
+            if not (has_room and (frame := await self._feed.next())):
                 return e.SourceEnded()
             self.tell(e.FrameArrived(frame))

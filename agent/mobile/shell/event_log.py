@@ -13,23 +13,20 @@ log = logging.getLogger(__name__)
 
 
 class EventLog:
-    def __init__(self, began_s: float, records: Records | None) -> None:
+    def __init__(self, began_s: float) -> None:
         self.began_s, self.began_unix_s = began_s, time.time() - (time.monotonic() - began_s)
-        self._records = records
+        self.records: Records | None = None  # while they are open
         self.on_write: Callable[[Log], None] = lambda line: None
 
     def write(self, line: Log) -> None:
         log.log(logging.WARNING if line.warning else logging.INFO, "%s", line.text)
         self.on_write(line)
-        if records := self._records:
+        if records := self.records:
             event = EventRecord(
                 time_s=round(time.monotonic() - self.began_s, 6), kind=line.event, text=line.text
             )
             records.event(event, {key: unstructure(fact) for key, fact in line.facts.items()})
 
     def store(self, asked: StoreProblem) -> None:
-        if self._records:
-            self._records.problem(asked.plan, asked.problem, asked.decision)
-
-    def stop_recording(self) -> None:
-        self._records = None
+        if self.records:
+            self.records.problem(asked.plan, asked.problem, asked.decision)

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ecomobifog.agent.mobile.events import Frame
+from ecomobifog.agent.mobile.shell.stalls import Calls
 from ecomobifog.agent.mobile.streaming.backlog import LEAST_FRAMES, Backlog
 from ecomobifog.common.median import median
 from ecomobifog.results.schema.summary import PassedOverRecord
@@ -23,9 +24,9 @@ PERIOD_FRAMES = 30
 def open_source(runner: Runner, source_input: str | None, out: Path | None) -> Source:
     try:
         return runner.open_source(source_input, out)
-    except AppError:
+    except (AppError, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as error:
+    except (Exception, asyncio.CancelledError) as error:
         raise AppError(f"source '{runner.graph.source}' failed to open: {describe(error)}") from None
 
 
@@ -41,12 +42,17 @@ class Feed:
     """
 
     def __init__(
-        self, opener: Callable[[], Source], fps: float | None, most: int | None, deadline_s: float
+        self,
+        opener: Callable[[], Source],
+        fps: float | None,
+        most: int | None,
+        deadline_s: float,
+        calls: Calls,
     ) -> None:
         self.produced = 0
         self.ended = False
         self.error: BaseException | None = None
-        self._opener, self._fps, self._most = opener, fps, most
+        self._opener, self._fps, self._most, self._calls = opener, fps, most, calls
         self._source: Source | None = None
         self._loop = asyncio.get_running_loop()
         self._samples: deque[Frame] = deque()
@@ -122,17 +128,29 @@ class Feed:
             self._waiting.clear()
             self._end()
 
+    def give_up(self, error: BaseException) -> None:
+        """On a source that hangs. The frames that it gave are still taken."""
+        with self._changed:
+            self.error = error
+            self._end()
+
     def join(self, timeout_s: float) -> None:
         self._thread.join(timeout_s)
 
     def _read(self) -> None:
         due_s = 0.0
         try:
-            source = self._opener()
+            with self._calls:
+                source = self._opener()
+            self._calls.reset()
             with self._changed:
                 self._source = source
                 self._wake()
-            for value in itertools.islice(source, self._most):
+            for _ in itertools.islice(itertools.count(), self._most):
+                with self._calls:
+                    value = next(source, None)
+                if value is None:
+                    break
                 with self._changed:
                     if self._fps and self.started_s:
                         due_s = max(due_s + 1 / self._fps, self.started_s + self.produced / self._fps)

@@ -16,13 +16,13 @@ from ecomobifog.agent.protocol.errors import Lost, Refused
 from ecomobifog.agent.protocol.requests import FetchSamples
 from ecomobifog.results.samples import Sample
 from ecomobifog.results.schema.nodes import MeteredEnergy, NodeHardware
-from ecomobifog.results.window import EnergyWindow, WindowSum
-from ecomobifog.results.writer import Records
+from ecomobifog.results.window import ENDED_EARLY, EnergyWindow, WindowSum
 
 COLLECT_S = 2.0
 # Over a radio that sleeps: while frames keep it awake, and while none does. A sampler holds five hours.
 AWAKE_S, AWAKE_UNMETERED_S, ASLEEP_S = 10.0, 60.0, 3600.0
-LONGEST_LAST_WAIT_S = 30.0
+# At a run's end: for a meter's last sample, and for a server that is there but slow. A stop is given less.
+LONGEST_LAST_WAIT_S, WAIT_FOR_SERVER_S = 30.0, 12.0
 
 
 @dataclass
@@ -31,15 +31,14 @@ class _Collected:
     reached_s: float  # the end of the last sample, on our clock
     theirs_s: float | None = None  # the same, on the node's
     asked_s: float = -math.inf
+    answered_s: float = -math.inf
     hardware: NodeHardware = field(default_factory=NodeHardware)
     flags: set[str] = field(default_factory=set)
 
 
 class Metering:
-    def __init__(
-        self, nodes: Nodes, view: View, log: EventLog, window: EnergyWindow, records: Records | None
-    ) -> None:
-        self._ask, self._view, self._log, self._window, self._records = nodes.ask, view, log, window, records
+    def __init__(self, nodes: Nodes, view: View, log: EventLog, window: EnergyWindow) -> None:
+        self._ask, self._view, self._log, self._window = nodes.ask, view, log, window
         since_unix_s = view.options.power_since_unix_s
         self._since_s = log.began_s + min((since_unix_s or log.began_unix_s) - log.began_unix_s, 0)
         self._offered: set[str] = set()
@@ -71,32 +70,47 @@ class Metering:
             node in self._offered or known.asked_s == -math.inf or time.monotonic() >= known.asked_s + wait_s
         )
 
-    async def finish(self, hurried: Callable[[], bool]) -> None:
-        """Wait for the samples that cover the last frame."""
-        ended_s = time.monotonic()
-        while True:
-            await asyncio.gather(*map(self._collect, reached := self._reached()))
-            waits_s = [
-                min(3 * meter.resolution_s + 1, LONGEST_LAST_WAIT_S)
-                for node, known in self._nodes.items()
-                if node in reached and (meter := known.hardware.meter) and known.reached_s < ended_s
-            ]
-            if hurried() or time.monotonic() - ended_s >= max(waits_s, default=0):
-                return
-            await asyncio.sleep(max(waits_s) / 20)
+    async def finish(self, hurried: Callable[[], bool], is_there: Callable[[str], bool]) -> None:
+        """Wait for the samples that cover the last frame. `is_there` says whether a server may yet answer."""
+        ended_s, needed_s = time.monotonic(), self._window.bounds_s()[1]
+
+        def patience_s(node: str) -> float:
+            known = self._known(node)
+            meter = known.hardware.meter
+            if known.hardware.host and not (meter and known.reached_s < (needed_s or ended_s)):
+                return 0
+            if meter and node in self._reached() and known.answered_s >= known.asked_s:
+                return min(
+                    3 * meter.resolution_s + 1, WAIT_FOR_SERVER_S if hurried() else LONGEST_LAST_WAIT_S
+                )
+            return WAIT_FOR_SERVER_S if is_there(node) else 0
+
+        async def finish_node(node: str) -> None:
+            while True:
+                if node in self._reached():
+                    await self._collect(node)
+                if time.monotonic() - ended_s >= (wait_s := patience_s(node)):
+                    return
+                await asyncio.sleep(wait_s / 40)
+
+        await asyncio.gather(*map(finish_node, [self._view.mobile, *(m.name for m in self._view.membership)]))
 
     def hardware(self, node: str) -> NodeHardware:
         return self._known(node).hardware
 
     def flags(self, node: str) -> list[str]:
-        return sorted(self._known(node).flags)
+        known, metered = self._known(node), self.metered(node)
+        short = metered and metered.energy_j is not None and not known.energy.is_whole
+        return sorted(known.flags | {ENDED_EARLY} if short else known.flags)
 
     def metered(self, node: str) -> MeteredEnergy | None:
         """None if the node has no meter."""
         known = self._known(node)
         if (meter := known.hardware.meter) is None:
             return None
-        return MeteredEnergy(energy_j=known.energy.per_frame_j(), energy_source=meter.source)
+        return MeteredEnergy(
+            energy_j=known.energy.per_frame_j(meter.resolution_s), energy_source=meter.source
+        )
 
     def _known(self, node: str) -> _Collected:
         return self._nodes.setdefault(node, _Collected(WindowSum(self._window), self._since_s))
@@ -118,6 +132,7 @@ class Metering:
                 report = await self._ask(node, FetchSamples(since_s=known.theirs_s), 5)
             except (Lost, Refused):
                 return
+            known.answered_s = time.monotonic()
             known.hardware, samples = (
                 NodeHardware(host=report.host, cpu=report.cpu, meter=report.meter),
                 report.samples,
@@ -139,6 +154,6 @@ class Metering:
             self._log.write(
                 Log("throttled", f"{node}'s firmware is slowing its CPU", {"node": node}, warning=True)
             )
-        if self._records and samples and known.hardware.meter:
-            self._records.power(node, known.hardware.meter, samples)
+        if self._log.records and samples and known.hardware.meter:
+            self._log.records.power(node, known.hardware.meter, samples)
         known.energy.add(samples)

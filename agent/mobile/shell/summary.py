@@ -1,4 +1,4 @@
-"""A run's records: live, for `status` and the progress bar, and at its end, for run.json."""
+"""A run's records: live, for `status` and the progress bar, and for its checkpoints and run.json."""
 
 import time
 from collections import Counter
@@ -24,7 +24,7 @@ class Summariser:
         self._core = core
         self._view, self._dispatcher = core.view, dispatcher
         self._tally, self._metering, self._log = delivery.tally, metering, log
-        self._accountant = delivery.accountant
+        self._accountant, self._recording = delivery.accountant, delivery.recording
         self._last_status_s, self._last_done, self._frames_per_s = time.monotonic(), 0, 0.0
 
     def status(self) -> MobileStatus:
@@ -50,7 +50,8 @@ class Summariser:
 
     def summary(self) -> RunSummary:
         metering, log = self._metering, self._log
-        summary = summarise(self._core, self._tally, self._accountant, log.began_s, log.began_unix_s)
+        with self._recording:
+            summary = summarise(self._core, self._tally, self._accountant, log.began_s, log.began_unix_s)
         return replace(
             summary,
             nodes={

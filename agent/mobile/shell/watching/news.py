@@ -16,6 +16,7 @@ from ecomobifog.agent.mobile.view import View
 from ecomobifog.common.typed import structure
 from ecomobifog.policy.loading import strategy_label
 from ecomobifog.results.outcome import Outcome
+from ecomobifog.results.schema.events import STALLS
 from ecomobifog.results.schema.news import (
     TRIAL_VARIABLE,
     Backdrop,
@@ -42,6 +43,9 @@ EVENTS = (
     "server-unusable",
     "state-lost",
     "throttled",
+    *STALLS,
+    "source-resumed",
+    "sink-resumed",
 )
 
 
