@@ -13,13 +13,13 @@ from ecomobifog.agent.hardware.actuators.journal import Journal, restore_stale
 from ecomobifog.agent.hardware.actuators.processor import Processor
 from ecomobifog.agent.hardware.power import node_power
 from ecomobifog.agent.meters import Sampler, open_meter
-from ecomobifog.agent.protocol.requests import MeterReport, SpeedSet
+from ecomobifog.agent.protocol.requests import MeterReport, Quota, SpeedSet
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.paths import lock_path, state_dir
 from ecomobifog.results.schema.nodes import CpuRecord, HostRecord, MeterRecord
 from ecomobifog.results.schema.status import PowerStatus
 from ecomobifog.testbed.model import Node, Testbed
-from ecomobifog.testbed.offer import Offer
+from ecomobifog.testbed.offer import Offer, quota_for
 
 MOST_SAMPLES = 2000
 
@@ -54,7 +54,11 @@ class Host:
 
     async def set_speed(self, clone: str, speed_hz: float | None) -> SpeedSet:
         applied = await asyncio.to_thread(self.processor.set_speed, clone, speed_hz)
-        return SpeedSet(applied_hz=applied.applied_hz, actuator=applied.actuator, note=applied.note)
+        throttled = applied.actuator == "cgroup" and applied.share < 1
+        quota = Quota(quota_for(applied.share)[0] / 1e6, applied.share) if throttled else None
+        return SpeedSet(
+            applied_hz=applied.applied_hz, actuator=applied.actuator, note=applied.note, quota=quota
+        )
 
     def speed_hz(self, clone: str) -> float:
         """Under the stock governor a busy core is assumed to run at top speed."""

@@ -173,11 +173,18 @@ class Prepare(Request[Done]):
     service: str
 
 
+@dataclass(frozen=True)
+class Quota:
+    cpu_s: float  # in each period
+    share: float  # of a core
+
+
 @dataclass(kw_only=True)
 class SpeedSet:
     applied_hz: float | None
     actuator: str
     note: str
+    quota: Quota | None = None  # where one sets the speed; a mobile before 0.2.0 predicts with it
     room: Room | None = None
 
 

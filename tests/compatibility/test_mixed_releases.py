@@ -108,9 +108,8 @@ def test_a_server_plans_and_runs_a_bundled_app_for_the_mobile(agents, alone, tmp
     assert run.events("plan")[0]["solved_on"] == ("mobile" if passed_over else "fog")
 
 
-def test_a_user_s_policy_switches_routes_on_a_server_of_any_release(agents, alone, tmp_path):
-    if agents.pythons["mobile"] != NEW:
-        pytest.skip("a released mobile has no policies")
+@pytest.mark.parametrize(("fog", "cloud"), [(OLDEST, OLD), (OLD, OLDEST)], ids=["oldest fog", "oldest cloud"])
+def test_a_user_s_policy_switches_routes_on_servers_of_both_releases(alone, tmp_path, fog, cloud):
     (tmp_path / "turns.py").write_text(
         "from ecomobifog.policy import Policy, Route\n"
         "class Turns(Policy):\n"
@@ -119,12 +118,34 @@ def test_a_user_s_policy_switches_routes_on_a_server_of_any_release(agents, alon
         "        speeds_hz = {node: testbed.nodes[node].steps_hz[-1]} if frame.number % 4 else {}\n"
         "        return Route(dict.fromkeys(testbed.tasks, node), speeds_hz, boost_after_s={node: 0.001})\n"
     )
-    run = Run(agents, tmp_path / "out", f"--strategy={tmp_path / 'turns.py'}", f"--frames={FRAMES}")
-    result = run.result()
-    check_nothing_was_refused(agents, run, result)
+    with Agents(tmp_path, {"mobile": NEW, "fog": fog, "cloud": cloud}, [CHECKED]) as agents:
+        run = Run(agents, tmp_path / "out", f"--strategy={tmp_path / 'turns.py'}", f"--frames={FRAMES}")
+        result = run.result()
+        check_nothing_was_refused(agents, run, result)
     assert (digests(run.out), result["policy_errors"]) == (alone[CHECKED], {})
     assert {(int(row["frame"]), row["node"]) for row in run.table("tasks")} == set(
         enumerate(["fog", "cloud", "fog", "mobile"] * (FRAMES // 4))
+    )
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("release", RELEASES, ids=str)
+def test_each_frame_has_its_route_s_speed_on_a_released_server_that_holds_only_one(tmp_path, release):
+    (tmp_path / "speeds.py").write_text(
+        "from ecomobifog.policy import Policy, Route\n"
+        "class Speeds(Policy):\n"
+        "    def route(self, frame, testbed):\n"
+        "        return Route(dict.fromkeys(testbed.tasks, 'fog'), {'fog': 1e9 * (1 + frame.number % 2)})\n"
+    )
+    agents = Agents(tmp_path, {"mobile": NEW, "fog": release.python}, [CHECKED])
+    document = tomllib.loads(agents.testbed.read_text())
+    document["nodes"]["fog"] |= {"cpu": "cgroup", "emulate": {"slowdown": 1, "steps": [1e9, 2e9]}}
+    agents.testbed.write_text(tomli_w.dumps(document))
+    with agents:
+        run = Run(agents, tmp_path / "out", f"--strategy={tmp_path / 'speeds.py'}", f"--frames={FRAMES}")
+        check_nothing_was_refused(agents, run, run.result())
+    assert {(int(row["frame"]), float(row["speed_hz"])) for row in run.table("tasks")} == set(
+        enumerate([1e9, 2e9] * (FRAMES // 2))
     )
 
 

@@ -9,7 +9,8 @@ from rig import APPS, Run, lab_of, write_testbed
 
 @pytest.mark.slow
 def test_frames_come_back_by_the_cloud_before_the_silent_fog_is_given_up(tmp_path):
-    nodes = {"mobile": {"emulate": {"slowdown": 30}}, "fog": {"power": {"idle": 1, "busy": 2}}}
+    # A mobile that was quick enough would be the second route itself, and leave the cloud's radio asleep.
+    nodes = {"mobile": {"emulate": {"slowdown": 80}}, "fog": {"power": {"idle": 1, "busy": 2}}}
     testbed = write_testbed(tmp_path, APPS / "checked.py", nodes=nodes, stream={"deadline": 0.5})
     (script := tmp_path / "off.toml").write_text(
         'version = 1\nconditions = [{ at = "1.5 s", server = "fog", state = "off" }]'

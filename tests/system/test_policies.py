@@ -38,7 +38,7 @@ def stream(testbed, *flags):
         return run, run.result()
 
 
-@pytest.mark.parametrize("scheduling", ["sts", pytest.param("pts", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("scheduling", ["sts", "pts"])
 def test_each_frame_takes_its_route_s_node_and_speed_and_gives_the_result_of_one_process(
     tmp_path, scheduling
 ):

@@ -149,3 +149,12 @@ def test_a_measurement_and_the_frames_around_it_keep_their_own_speeds(bench):
             return decode(bytes((await measuring).blobs[0])), await bench.results()
 
     assert asyncio.run(scenario()) == ([TOP_HZ], [([SLOW_HZ], SLOW_HZ)] * 2)
+
+
+@pytest.mark.root
+def test_a_node_tells_of_its_quota_as_a_released_mobile_expects(tmp_path):
+    nodes = {"mobile": {"cpu": "cgroup", "meter": "off", "emulate": {"slowdown": 2}}}
+    testbed = load_testbed(write_testbed(tmp_path, "sound", [], nodes=nodes))
+    with contextlib.closing(Host(testbed, testbed.nodes["mobile"])) as host:
+        quota = asyncio.run(host.set_speed("mobile", None)).quota
+    assert (quota.cpu_s, quota.share) == (0.002, 0.5)
