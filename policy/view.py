@@ -32,7 +32,7 @@ class Node(Offer):
     urgent_steps_hz: tuple[float, ...] = ()  # what a crowded server gives only to save a deadline
 
 
-class Link(NamedTuple):
+class LinkView(NamedTuple):
     """One direction of a link in reach."""
 
     power: RadioPower | BackhaulPower
@@ -52,7 +52,7 @@ class Keep(NamedTuple):
     routes: tuple[Route, ...]
 
 
-class Measure(NamedTuple):
+class Remeasure(NamedTuple):
     what: str | Hop
 
 
@@ -77,9 +77,9 @@ class TestbedView:
         self.profile = Profile(graph)
         # The rest is for the built-in strategies.
         self.graph, self.stream = graph, stream
-        self.links: Mapping[Hop, Link] = {}
+        self.links: Mapping[Hop, LinkView] = {}
         self.state_homes: Mapping[str, str] = {}  # the node of each task whose state is alive
-        self.requests: list[Keep | Measure | Solve] = []
+        self.requests: list[Keep | Remeasure | Solve] = []
         self.is_ready: Callable[[Route], bool] = lambda route: False
 
     def problem(self) -> "Problem":
@@ -95,4 +95,4 @@ class TestbedView:
 
     def measure(self, what: str | Hop) -> None:
         """Profile a node again, or probe a link. `plan` hears when that is done. It costs energy."""
-        self.requests.append(Measure(what))
+        self.requests.append(Remeasure(what))

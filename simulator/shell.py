@@ -17,7 +17,7 @@ from ecomobifog.agent.mobile.streaming.backlog import Backlog
 from ecomobifog.agent.protocol.errors import Lost
 from ecomobifog.agent.protocol.liveness import BEAT_S
 from ecomobifog.agent.protocol.notices import FailureCause, Ticket
-from ecomobifog.agent.protocol.requests import Apply, Probed, Solve, Solved, SpeedSet
+from ecomobifog.agent.protocol.requests import Apply, Probed, Solved, SolveRequest, SpeedSet
 from ecomobifog.agent.solving.service import solve_request
 from ecomobifog.agent.transport.probe import TIMEOUT_S, probing
 from ecomobifog.common.typed import structure
@@ -58,7 +58,7 @@ class SimShell:
         setup = world.setup
         self.core, self.world, self.mobile, self.observer = Core(setup), world, world.mobile, observer
         self.accountant = Accountant(setup.testbed, self.mobile, setup.offer, world.traffic, lambda: 0.0)
-        self.solve: Callable[[Solve], Solved] = lambda request: structure(
+        self.solve: Callable[[SolveRequest], Solved] = lambda request: structure(
             solve_request(request, SOLVER_BUDGET_S), Solved
         )
         self.frames: float = setup.options.frames or math.inf  # that the source has
@@ -66,7 +66,7 @@ class SimShell:
         self.source_started_s: float | None = None
         self.decision_s = 0.0  # that each route takes to choose
         self.paused = False  # whether a frame waits in `next_frame` for `go_on`
-        self.next_frame: e.Frame | None = None
+        self.next_frame: e.SourceFrame | None = None
         self.beaten: deque[int] = deque(maxlen=MAX_TRIES)
         self.ended = False
         self._clock, self._events = world.clock, deque[e.Event]()
@@ -196,7 +196,7 @@ class SimShell:
 
     def _add_frame(self) -> None:
         number, self.frames_given = self.frames_given, self.frames_given + 1
-        self._backlog.add(e.Frame(number, self.world.scene.workload.frame(number)), self._clock.now_s)  # type: ignore[arg-type]
+        self._backlog.add(e.SourceFrame(number, self.world.scene.workload.frame(number)), self._clock.now_s)  # type: ignore[arg-type]
 
     def _produce(self) -> None:
         """A live source keeps its own pace."""

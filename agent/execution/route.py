@@ -20,7 +20,7 @@ class Send(NamedTuple):
     relay: Sequence[str] = ()  # the servers to which the mobile must pass the skip and the turn on
 
 
-class Route:
+class NodeSteps:
     def __init__(self, plan: Apply, node: str, graph: Graph) -> None:
         self.plan, self._node, self._graph = plan, node, graph
         # A mobile of the first release sends only our own steps. Its apps never skip.

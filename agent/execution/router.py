@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from ecomobifog.agent.execution.continuity import Continuity
-from ecomobifog.agent.execution.route import Route, Send
+from ecomobifog.agent.execution.route import NodeSteps, Send
 from ecomobifog.agent.protocol.notices import Arrival, Birth, Data, DataFlow, Ticket
 from ecomobifog.agent.protocol.requests import Apply
 from ecomobifog.agent.protocol.rooms import Room
@@ -26,7 +26,7 @@ class Try:
     """One try at one frame, as far as this node has seen it."""
 
     ticket: Ticket
-    route: Route
+    route: NodeSteps
     values: dict[str, Blob] = field(default_factory=dict)
     flow: DataFlow = _PLAIN
     position: int = 0  # among this node's own steps
@@ -59,7 +59,7 @@ class FrameRouter:
         self._node, self._graph = node, graph
         self._continuity = Continuity(graph)
         self._arrivals_s: dict[str, float] = {}
-        self._routes: dict[int, Route] = {}
+        self._routes: dict[int, NodeSteps] = {}
         self._newest_limit_s = 0.0
         self._tries: dict[int, Try] = {}
         self._ended: dict[int, None] = {}
@@ -67,7 +67,7 @@ class FrameRouter:
 
     def add_plan(self, plan: Apply) -> None:
         """Older plans stay, since a frame finishes under the plan that it started with."""
-        self._routes[plan.plan], self._newest_limit_s = Route(plan, self._node, self._graph), plan.limit_s
+        self._routes[plan.plan], self._newest_limit_s = NodeSteps(plan, self._node, self._graph), plan.limit_s
         if len(self._routes) > MAX_PLANS:
             del self._routes[next(iter(self._routes))]
 

@@ -20,7 +20,7 @@ Trouble = FailureCause | Literal["lost"]
 Values = Mapping[str, Blob]  # the source's value, and whatever else the mobile saw of that frame
 
 
-class Frame(NamedTuple):
+class SourceFrame(NamedTuple):
     number: int
     value: bytes
 
@@ -226,7 +226,7 @@ class NoPlan(Event):
 
 @dataclass
 class FrameArrived(Event):
-    frame: Frame
+    frame: SourceFrame
 
 
 @dataclass

@@ -7,7 +7,7 @@ from typing import Any
 from ecomobifog.agent.mobile.conditions import Condition
 from ecomobifog.agent.mobile.events import Event, ServerAnnounced, Values
 from ecomobifog.agent.protocol.notices import DataFlow, Ticket
-from ecomobifog.agent.protocol.requests import Apply, Solve
+from ecomobifog.agent.protocol.requests import Apply, SolveRequest
 from ecomobifog.agent.protocol.rooms import Claim
 from ecomobifog.agent.protocol.wire import Blob
 from ecomobifog.results.outcome import Outcome
@@ -133,7 +133,7 @@ class AskSolver(Instruction):
     """SolverAnswered, by the first of these servers that can, or else by the mobile."""
 
     number: int
-    request: Solve
+    request: SolveRequest
     servers: Sequence[str]
 
 

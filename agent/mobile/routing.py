@@ -15,14 +15,13 @@ from ecomobifog.agent.mobile.installer import Installer
 from ecomobifog.agent.mobile.instructions import Handlers, Outputs
 from ecomobifog.agent.mobile.view import View
 from ecomobifog.agent.protocol.features import FRAME_KINDS
-from ecomobifog.agent.protocol.requests import Solve as SolveRequest
-from ecomobifog.agent.protocol.requests import Verdict
+from ecomobifog.agent.protocol.requests import SolveRequest, Verdict
 from ecomobifog.common.errors import nearest
 from ecomobifog.common.units import format_quantity
 from ecomobifog.policy.interface import Forecast, Frame, Policy, Result, Route
 from ecomobifog.policy.loading import blame
 from ecomobifog.policy.simple import NoRoute, all_on, can_take
-from ecomobifog.policy.view import Keep, Measure, Proposal, Solve, TestbedView
+from ecomobifog.policy.view import Keep, Proposal, Remeasure, Solve, TestbedView
 from ecomobifog.results.energy import total_j
 
 PERIOD_THAT_MATTERS = 0.85
@@ -79,7 +78,7 @@ class Routing:
         """Whether a route that was checked can still be taken."""
         return self._fault_of(route) is None
 
-    def route(self, frame: e.Frame) -> Route | None:
+    def route(self, frame: e.SourceFrame) -> Route | None:
         """None while a pinned task's node is out of reach. The caller then passes on `requests`."""
         try:
             try:
@@ -104,7 +103,7 @@ class Routing:
                 case Keep(routes):
                     good = [route for route in routes if self._call(self._check, route)]
                     yield from self._installer.keep(good, now_s)
-                case Measure(what):
+                case Remeasure(what):
                     yield e.MeasureWanted(what)
                 case Solve():
                     yield self._ask_solver(request, now_s)

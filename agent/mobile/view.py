@@ -9,7 +9,7 @@ from ecomobifog.agent.mobile.membership import Membership
 from ecomobifog.agent.mobile.options import RunSetup
 from ecomobifog.agent.protocol.features import ROUTES
 from ecomobifog.agent.protocol.rooms import Room
-from ecomobifog.policy.view import Link, Node, TestbedView
+from ecomobifog.policy.view import LinkView, Node, TestbedView
 from ecomobifog.tasks.steps import allows
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.offer import Offer
@@ -96,9 +96,9 @@ class View:
             crowded=room.crowded,
         )
 
-    def _link(self, hop: Hop, offers: Mapping[str, Offer]) -> Link:
+    def _link(self, hop: Hop, offers: Mapping[str, Offer]) -> LinkView:
         power, cap_bps = self.link_power(hop, offers), self.cap_bps(hop)
         if self.mobile not in hop:
-            return Link(power, cap_bps)
+            return LinkView(power, cap_bps)
         radio = self.setup.testbed.link(*hop).interface or f"to {hop[hop[0] == self.mobile]}"
-        return Link(power, cap_bps, radio, shapeable=self.setup.node.shaping != "off")
+        return LinkView(power, cap_bps, radio, shapeable=self.setup.node.shaping != "off")

@@ -145,7 +145,7 @@ class Solved:
 
 
 @dataclass(kw_only=True)
-class Solve(Request[Solved]):
+class SolveRequest(Request[Solved]):
     """The best plan if `search` is set, and the best speeds and rates for the placement to `keep`."""
 
     kind, reply = "solve", Solved

@@ -43,8 +43,8 @@ from ecomobifog.agent.protocol.requests import (
     Request,
     Reserve,
     Script,
-    Solve,
     Solved,
+    SolveRequest,
     SpeedSet,
 )
 from ecomobifog.agent.server import script
@@ -153,7 +153,7 @@ class Session(Listener):
                     self._script.cancel()
                 self._script = self._background.start(script.follow(changes))
                 return Done()
-            case Solve():
+            case SolveRequest():
                 return await self._solve(request)
         return await super().on_request(request)
 
@@ -300,7 +300,7 @@ class Session(Listener):
                 self.network.channel(self.mobile).paced = False
                 log.info("closed the clone for %s and restored its settings: %s", self.mobile, why)
 
-    async def _solve(self, request: Solve) -> Solved:
+    async def _solve(self, request: SolveRequest) -> Solved:
         self._open_clone()
         if self._solving:  # One at a time, so that other mobiles get their turn.
             raise Refused("an earlier problem is still being solved")

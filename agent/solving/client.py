@@ -6,7 +6,7 @@ import contextlib
 from ecomobifog.agent.process.helper import Helper, HelperDied, thread_limits
 from ecomobifog.agent.protocol import messages
 from ecomobifog.agent.protocol.errors import Refused
-from ecomobifog.agent.protocol.requests import Solve, Solved
+from ecomobifog.agent.protocol.requests import Solved, SolveRequest
 from ecomobifog.agent.protocol.wire import Message
 
 TIMEOUT_S = 20.0
@@ -23,7 +23,7 @@ class SolverClient:
         with contextlib.suppress(Refused):
             await self._ask(Message("start", {}))
 
-    async def solve(self, request: Solve) -> Solved:
+    async def solve(self, request: SolveRequest) -> Solved:
         return messages.decode_as(await self._ask(Message(request.kind, vars(request))), Solved)
 
     async def _ask(self, request: Message) -> Message:

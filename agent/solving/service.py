@@ -4,7 +4,7 @@ import sys
 
 from ecomobifog import solver
 from ecomobifog.agent.process.child import serve
-from ecomobifog.agent.protocol.requests import Solve
+from ecomobifog.agent.protocol.requests import SolveRequest
 from ecomobifog.agent.protocol.wire import Fields, Message
 from ecomobifog.common.errors import InputError
 
@@ -17,7 +17,7 @@ def warm_up() -> None:
         getattr(solver, name)
 
 
-def solve_request(asked: Solve, budget_s: float = BUDGET_S) -> Fields:
+def solve_request(asked: SolveRequest, budget_s: float = BUDGET_S) -> Fields:
     """`Solved`, as plain data: the agent checks it, so that this process can do without cattrs."""
     problem = solver.problem_from_dict(asked.problem)
     best = kept = None
@@ -32,7 +32,9 @@ def solve_request(asked: Solve, budget_s: float = BUDGET_S) -> Fields:
 
 def _answer(request: Message) -> Message:
     try:
-        return Message("solved", solve_request(Solve(**request.fields)) if request.kind == "solve" else {})
+        return Message(
+            "solved", solve_request(SolveRequest(**request.fields)) if request.kind == "solve" else {}
+        )
     except InputError as error:
         return Message("refused", {"detail": str(error)})
 

@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 
 from ecomobifog.agent.hardware.actuators.journal import Journal, Postponed, Record
-from ecomobifog.agent.hardware.actuators.policy import Policy
+from ecomobifog.agent.hardware.actuators.policy import CpufreqPolicy
 from ecomobifog.common.sysfs import listing, read_number, read_word
 
 # Cores within this ratio of the fastest are the same type: Intel's favoured cores differ by a few percent.
@@ -21,7 +21,7 @@ class Cpufreq:
     def __init__(self, sysfs: Path, journal: Journal) -> None:
         self.folder, self._journal = sysfs / "devices/system/cpu/cpufreq", journal
         self._coolers = sysfs / "class/thermal"
-        self._known: dict[Path, Policy] = {}
+        self._known: dict[Path, CpufreqPolicy] = {}
         self.top_hz = min((policy.top_khz * 1e3 for policy in self._fast()), default=None)
         self._lock: int | None = None
 
@@ -115,18 +115,18 @@ class Cpufreq:
     def _folders(self) -> list[Path]:
         return listing(self.folder, "policy*") or listing(self.folder.parent, "cpu[0-9]*/cpufreq")
 
-    def _online(self) -> list[Policy]:
+    def _online(self) -> list[CpufreqPolicy]:
         """CPUs come and go, and a policy can be read only while one of its own is there."""
-        found = [Policy(folder) for folder in self._folders() if folder not in self._known]
+        found = [CpufreqPolicy(folder) for folder in self._folders() if folder not in self._known]
         self._known = self._known | {p.folder: p for p in found if p.steps_khz and p.online}
         return [policy for policy in self._known.values() if policy.online]
 
-    def _fast(self) -> list[Policy]:
+    def _fast(self) -> list[CpufreqPolicy]:
         online = self._online()
         fastest_khz = max((policy.top_khz for policy in online), default=0)
         return [policy for policy in online if policy.top_khz >= SAME_KIND * fastest_khz]
 
-    def _steps_khz(self, policy: Policy) -> list[int]:
+    def _steps_khz(self, policy: CpufreqPolicy) -> list[int]:
         """Without the top one, where it boosts to an unknown speed and that cannot be turned off."""
         if (switch := policy.boost_switch()) and not os.access(switch, os.W_OK):
             return policy.steps_khz[:-1] or policy.steps_khz
@@ -138,16 +138,16 @@ class Cpufreq:
             for device in listing(self._coolers, "cooling_device*")
         )
 
-    def _is_pinned(self, policy: Policy) -> bool:
+    def _is_pinned(self, policy: CpufreqPolicy) -> bool:
         return "limits" in self._journal.recorded(str(policy.folder)).get("changed", [])
 
-    def _owners_limits_khz(self, policy: Policy) -> tuple[int, int]:
+    def _owners_limits_khz(self, policy: CpufreqPolicy) -> tuple[int, int]:
         record = self._journal.recorded(str(policy.folder))
         return (
             (record["min"], record["max"]) if "limits" in record.get("changed", []) else policy.limits_khz()
         )
 
-    def _hold(self, policy: Policy, khz: int) -> int:
+    def _hold(self, policy: CpufreqPolicy, khz: int) -> int:
         """Returns the frequency that took effect."""
         if (switch := policy.boost_switch()) and os.access(switch, os.W_OK):
             self._record(policy, "boost", boost=str(switch.absolute()))
@@ -165,7 +165,7 @@ class Cpufreq:
             )
         return highest
 
-    def _use_userspace(self, policy: Policy) -> bool:
+    def _use_userspace(self, policy: CpufreqPolicy) -> bool:
         if policy.governor == "userspace":
             self._record(policy, "governor")
         elif policy.can_switch_to_userspace():
@@ -173,7 +173,7 @@ class Cpufreq:
             policy.write("scaling_governor", "userspace")
         return policy.governor == "userspace"
 
-    def _owners_tunables(self, policy: Policy) -> dict[str, str | None]:
+    def _owners_tunables(self, policy: CpufreqPolicy) -> dict[str, str | None]:
         """A CPU that came online after the others had left their governor brought it back with defaults."""
         earlier: dict[str, str | None] = {}
         for folder in self._known:
@@ -181,7 +181,7 @@ class Cpufreq:
         names = [str(path.absolute()) for path in policy.tunables()]
         return {name: earlier.get(name) or read_word(Path(name)) for name in names}
 
-    def _record_limits(self, policy: Policy) -> None:
+    def _record_limits(self, policy: CpufreqPolicy) -> None:
         """A limit that goes when the user's request is widened was the owner's. Any other is the kernel's."""
         lowest, highest = policy.limits_khz()
         self._record(policy, "limits", min=lowest, max=highest)
@@ -194,7 +194,7 @@ class Cpufreq:
                 max=highest if ceiling > highest else widest[1],
             )
 
-    def _record(self, policy: Policy, setting: str, **old_state: object) -> None:
+    def _record(self, policy: CpufreqPolicy, setting: str, **old_state: object) -> None:
         """Call it before changing a setting. Only the settings listed in `changed` are written back."""
         key = str(policy.folder)
         if not self._journal.recorded(key):
@@ -209,7 +209,7 @@ class Cpufreq:
 
 
 def undo(record: Record) -> str:
-    policy, governor = Policy(Path(record["folder"])), record["governor"]
+    policy, governor = CpufreqPolicy(Path(record["folder"])), record["governor"]
     if not policy.folder.exists():
         return f"{policy.folder} is gone, and its settings with it"
     # The first release's records do not say what was changed.
@@ -228,7 +228,7 @@ def undo(record: Record) -> str:
     return f"{policy.folder}: back to {governor}, {lowest / 1e3:g} to {highest / 1e3:g} MHz"
 
 
-def _restore_governor(policy: Policy, record: Record) -> None:
+def _restore_governor(policy: CpufreqPolicy, record: Record) -> None:
     governor = record["governor"]
     if policy.governor != governor:
         policy.write("scaling_governor", governor)

@@ -17,7 +17,7 @@ PSTATE_KHZ = 100_000
 SETTLE_TRIES, SETTLE_PAUSE_S = 10, 0.003
 
 
-class Policy:
+class CpufreqPolicy:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._table_khz = self._numbers("scaling_available_frequencies") - {0}

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 
-from ecomobifog.agent.mobile.events import Frame
+from ecomobifog.agent.mobile.events import SourceFrame
 from ecomobifog.agent.mobile.shell.stalls import Calls
 from ecomobifog.agent.mobile.streaming.backlog import LEAST_FRAMES, Backlog
 from ecomobifog.common.median import median
@@ -55,7 +55,7 @@ class Feed:
         self._opener, self._fps, self._most, self._calls = opener, fps, most, calls
         self._source: Source | None = None
         self._loop = asyncio.get_running_loop()
-        self._samples: deque[Frame] = deque()
+        self._samples: deque[SourceFrame] = deque()
         self._waiting = Backlog(deadline_s)
         self._offered_s: deque[float] = deque(maxlen=PERIOD_FRAMES)
         self._changed = threading.Condition()
@@ -103,7 +103,7 @@ class Feed:
             gaps_s = [after - before for before, after in itertools.pairwise(self._offered_s)]
         return median(gaps_s) if self.live and len(gaps_s) >= PERIOD_FRAMES // 4 else None
 
-    async def next(self) -> Frame | None:
+    async def next(self) -> SourceFrame | None:
         if self._samples and self._fps and self.started_s:
             await asyncio.sleep(self.started_s + self._samples[0].number / self._fps - time.monotonic())
         while True:
@@ -159,7 +159,7 @@ class Feed:
                     self._changed.wait_for(self._has_room)
                     if self.ended:
                         break
-                    self._offer(Frame(self.produced, value))
+                    self._offer(SourceFrame(self.produced, value))
                     self._changed.wait_for(lambda: self.started_s or self.ended or self.produced < SAMPLES)
         except BaseException as error:
             self.error = error
@@ -173,7 +173,7 @@ class Feed:
     def _has_room(self) -> bool:
         return self.live or len(self._waiting) < LEAST_FRAMES or self.ended
 
-    def _offer(self, frame: Frame) -> None:
+    def _offer(self, frame: SourceFrame) -> None:
         self.produced += 1
         if self.started_s:
             self._waiting.add(frame, time.monotonic())

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from ecomobifog.agent.mobile.events import Frame
+from ecomobifog.agent.mobile.events import SourceFrame
 
 LEAST_FRAMES, MOST_BYTES = 2, 2**26
 # Whether the stream keeps up is judged over about this many frames.
@@ -14,7 +14,7 @@ class Backlog:
 
     def __init__(self, deadline_s: float) -> None:
         self._deadline_s = deadline_s
-        self._waiting: deque[tuple[float, Frame]] = deque()
+        self._waiting: deque[tuple[float, SourceFrame]] = deque()
         self._bytes = 0
         self._gap_s = self._busy_s = 0.0  # the means between two frames, and for the stream to do one
         self._added_s: float | None = None
@@ -23,7 +23,7 @@ class Backlog:
     def __len__(self) -> int:
         return len(self._waiting)
 
-    def add(self, frame: Frame, now_s: float) -> None:
+    def add(self, frame: SourceFrame, now_s: float) -> None:
         if self._added_s is not None:
             self._gap_s += (now_s - self._added_s - self._gap_s) / (MEAN_FRAMES if self._gap_s else 1)
         self._added_s, self._bytes = now_s, self._bytes + len(frame.value)
@@ -41,7 +41,7 @@ class Backlog:
             self._busy_s += (now_s - self._taken_s - self._busy_s) / MEAN_FRAMES
         self._taken_s = None
 
-    def take(self, now_s: float) -> Frame:
+    def take(self, now_s: float) -> SourceFrame:
         _, frame = self._waiting.popleft()
         self._taken_s, self._bytes = now_s, self._bytes - len(frame.value)
         return frame

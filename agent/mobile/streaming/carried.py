@@ -24,7 +24,7 @@ LIFE: dict[FrameState, tuple[FrameState, ...]] = {
 
 @dataclass(eq=False)
 class CarriedFrame:
-    frame: e.Frame
+    frame: e.SourceFrame
     outcome: Outcome
     arrived_s: float
     starved_s: float  # how long the stream waited for this frame
