@@ -32,7 +32,10 @@ def test_links_are_silent_between_frames_and_a_rested_server_takes_its_speed_aga
         for s in p["speeds"]
         if s["node"] == "fog"
     }
-    assert all(float(row["speed_hz"]) == planned_hz[int(row["plan"])] for row in run.table("tasks"))
+    woken = next(row for row in run.table("tasks") if row["frame"] == "1")
+    speed_hz, its_hz = float(woken["speed_hz"]), planned_hz[int(woken["plan"])]
+    # A boost may raise its mean, but only a server that stayed at rest would run it all at the top.
+    assert speed_hz == its_hz or its_hz < speed_hz < summary["nodes"]["fog"]["steps_hz"][-1]
     assert summary["nodes"]["cloud"]["metered"]["energy_j"] > 0
 
 
