@@ -68,7 +68,8 @@ class ByHand(Policy):
         self._server = self._server if self._server in servers else next(iter(servers), None)
         fallback = bool(self._tier and not self._server)
         note = "its server is out of reach, so the tasks stay on the mobile" * fallback
-        placement = all_on(self._server or testbed.mobile, testbed)
+        if not can_take(placement := all_on(self._server or testbed.mobile, testbed), testbed):
+            raise NoRoute("the pinned tasks' nodes have no link between them")
         return Route(
             placement, moves_states=True, fallback=fallback, forecast=Forecast(cause=cause, note=note)
         )

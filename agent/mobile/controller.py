@@ -258,7 +258,7 @@ class Controller:
         options, dispatcher = self._options, self._dispatcher
         if self._policy.profiles:
             await asyncio.to_thread(warm_up)
-            await _until(self._backhauls_are_up, WAIT_FOR_BACKHAULS_S)
+        await _until(self._backhauls_are_up, WAIT_FOR_BACKHAULS_S)
         self._tell_period()
         dispatcher.tell(e.SamplesTaken(samples, self._history.load() if self._history else None))
         await dispatcher.source_started.wait()

@@ -59,6 +59,7 @@ class Routing:
             e.ServerLost: lambda event, now_s: self._tell(event.cause, now_s),
             e.BackhaulLost: lambda event, now_s: self._tell(event.cause, now_s),
             e.ServerJoined: self._on_server_joined,
+            e.PongReceived: self._on_pong,
             e.PeriodMeasured: self._on_period,
             e.SolverAnswered: self._on_solved,
             e.FrameDone: self._on_frame,
@@ -118,6 +119,14 @@ class Routing:
     def _on_server_joined(self, joined: e.ServerJoined, now_s: float) -> Outputs:
         if not self._policy.profiles:  # Otherwise the profiler brings the news.
             yield from self._tell(f"{joined.server} is in reach", now_s)
+
+    def _on_pong(self, received: e.PongReceived, now_s: float) -> Outputs:
+        """Two servers find each other some time after each is in reach."""
+        view, server, testbed = self._view, received.server, self._testbed
+        if not self._policy.profiles and server in testbed.nodes:
+            for peer in sorted(testbed.nodes.keys() - {server, view.mobile}):
+                if (server, peer) not in testbed.links and view.membership.linked(server, peer):
+                    yield from self._tell(f"{server} hears {peer}", now_s)
 
     def _on_period(self, measured: e.PeriodMeasured, now_s: float) -> Outputs:
         """A camera's rate is measured, and may change with the light."""

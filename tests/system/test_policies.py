@@ -2,7 +2,7 @@
 
 import pytest
 from commands import ecomobifog, rows
-from rig import Run, lab_of, write_testbed
+from rig import APPS, Run, lab_of, write_testbed
 
 SLOW_HZ, TOP_HZ = 1e8, 2e9
 NODES = {name: {"emulate": {"slowdown": 1, "steps": [SLOW_HZ, 1e9, TOP_HZ]}} for name in ("mobile", "fog")}
@@ -167,3 +167,14 @@ def test_a_connection_that_dies_idle_is_not_probed_again_as_any_other_is(tmp_pat
         run.wait_frames(5)
         summary = run.stop()
     assert (len(run.events("link-probed")), summary["policy_errors"]) == (probes, {})
+
+
+@pytest.mark.slow
+def test_a_strategy_that_profiles_nothing_takes_a_backhaul_that_comes_up_later(tmp_path):
+    testbed = write_testbed(tmp_path, APPS / "checked.py")
+    with lab_of(testbed, later=["cloud"]) as lab:
+        run = Run(lab, tmp_path / "out", "--strategy=manual", "--placement=fog,fog,cloud,cloud")
+        run.wait_frames()
+        lab.start_agents("cloud")
+        run.wait(lambda: run.uses("fog") and run.uses("cloud"), "the placement that was asked for")
+        assert run.stop()["policy_errors"] == {}
