@@ -95,6 +95,8 @@ def explain_run(
             analysis = analyse(_inquiry(run, plan, problem, origin), budget_s, with_ranges)
         if only_last and not (analysis and _same_energy(plan, analysis)):
             caveats.append("An earlier release stored only the last problem, which is later than this plan.")
+        if analysis and problem.paced:
+            caveats.append("The deadline's range assumes the margin that the run ended with.")
     return Explanation(
         strategy=run.summary.strategy,
         origin=origin,
