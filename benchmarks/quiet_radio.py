@@ -1,6 +1,8 @@
 """How long each radio is awake, from the packets on the mobile's veth link. Needs root.
 
 python benchmarks/quiet_radio.py [--seconds 600]
+
+It passes if no unused link is awake for over 5 % of the time that follows the first probes' tail.
 """
 
 import argparse
@@ -13,11 +15,11 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from rig import APPS, Run, lab_of, print_table, write_testbed
+from rig import APPS, Run, lab_of, print_table, worst_passes, write_testbed
 
 from ecomobifog.lab import Lab
 
-TAIL_S = 10.0
+TAIL_S, MOST_AWAKE = 10.0, 0.05
 # Prints the time and both addresses of each IPv4 or ARP packet.
 CAPTURE = """
 import socket, time
@@ -61,10 +63,11 @@ def awake_share(times_s: Sequence[float], start_s: float, end_s: float) -> float
     return sum(max(min(to_s, end_s) - max(from_s, start_s), 0) for from_s, to_s in spans) / (end_s - start_s)
 
 
-def main() -> None:
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=600)
-    seconds = parser.parse_args().seconds
+    if (seconds := parser.parse_args().seconds) < 2 * TAIL_S:
+        parser.error(f"give at least {2 * TAIL_S:g} seconds")
     cases = {
         "exact, 2 frames/s": ("--strategy=exact", 2),
         "fog-only, a frame a minute": ("--strategy=fog-only", 1 / 60),
@@ -74,7 +77,7 @@ def main() -> None:
         {"between": ["mobile", "fog"], "radio": "wifi"},
         {"between": ["mobile", "cloud"], "radio": "lte"},
     ]
-    rows = []
+    rows, unused = [], {}
     with contextlib.ExitStack() as stack:
         runs = {}
         for name, (strategy, fps) in cases.items():  # They mostly wait, so they run together.
@@ -102,6 +105,10 @@ def main() -> None:
                 during = sum(start_s <= at_s < start_s + seconds - 1 for at_s in times_s)
                 used = any(server in plan["placement"].values() for plan in run.events("plan", "replan"))
                 share = awake_share(times_s, start_s, start_s + seconds - 1)
+                if not used:
+                    unused[f"{name}; {server}"] = awake_share(
+                        times_s, start_s + TAIL_S, start_s + seconds - 1
+                    )
                 rows.append(
                     (
                         name,
@@ -113,7 +120,9 @@ def main() -> None:
                     )
                 )
     print_table(("run", "frames", "link to", "used", "packets", f"% awake with a tail of {TAIL_S:g} s"), rows)
+    print()
+    return 0 if worst_passes("an unused link's time awake", unused, MOST_AWAKE) else 1
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())
