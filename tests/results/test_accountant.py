@@ -5,7 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from ecomobifog.agent.mobile.plan import AppliedPlan, Choice
+from ecomobifog.agent.mobile.plan import AppliedPlan
+from ecomobifog.policy import Route
 from ecomobifog.results.accountant import Accountant
 from ecomobifog.results.outcome import LostTry, Outcome
 from ecomobifog.results.trace import Setting, TaskRun, Transfer
@@ -35,7 +36,13 @@ class Run:
     def plan(self, rate_bps=8e6, actuator="none"):
         return AppliedPlan(
             number=1,
-            choice=Choice(placement={"t": "fog"}, cause=""),
+            route=Route({"t": "fog"}),
+            placement={"t": "fog"},
+            boost_after_s={},
+            epochs={},
+            claims={},
+            limit_s=1,
+            delays_s={},
             steps=[],
             speeds=dict.fromkeys(OFFERS, Setting(1e9, 1e9, "cpufreq", "")),
             rates={UP: Setting(rate_bps, rate_bps, actuator, "")},

@@ -4,13 +4,14 @@ from dataclasses import replace
 import pytest
 
 from ecomobifog.agent.hardware.power import radio_power
-from ecomobifog.agent.mobile.plan import AppliedPlan, Choice
+from ecomobifog.agent.mobile.plan import AppliedPlan
+from ecomobifog.policy import Route
 from ecomobifog.results.accountant import Charge
 from ecomobifog.results.energy import modelled_energy
 from ecomobifog.results.outcome import Outcome
 from ecomobifog.results.schema.summary import LocalSummary
 from ecomobifog.results.tally import Tally
-from ecomobifog.results.trace import Setting, TaskRun, Transfer
+from ecomobifog.results.trace import Setting, TaskRun, Transfer, with_boost
 from ecomobifog.results.writer import Records
 from ecomobifog.solver import InputError
 from ecomobifog.testbed.model import Link
@@ -30,7 +31,12 @@ def test_a_frame_s_energy_is_the_model_over_its_measured_times():
     hops = [("mobile", "fog"), ("fog", "mobile")]
     plan = AppliedPlan(
         number=1,
-        choice=Choice(placement={"t": "fog"}, cause=""),
+        route=Route({"t": "fog"}),
+        placement={"t": "fog"},
+        boost_after_s={},
+        epochs={},
+        claims={},
+        limit_s=1,
         steps=[],
         speeds={},
         rates=dict.fromkeys(hops, Setting(1e6, 1e6, "tc", "")),
@@ -49,6 +55,27 @@ def test_a_frame_s_energy_is_the_model_over_its_measured_times():
         ("mobile", "link to fog"): pytest.approx((0.2, 0.3)),
         ("fog", "link to mobile"): pytest.approx((0.2, 0.3)),
     }
+
+
+def test_a_boosted_task_pays_for_its_time_at_each_speed_and_not_for_their_mean():
+    plan = AppliedPlan(
+        number=1,
+        route=Route({"t": "fog"}),
+        placement={"t": "fog"},
+        boost_after_s={"fog": 0.3},
+        epochs={},
+        claims={},
+        limit_s=1,
+        steps=[],
+        speeds={"fog": Setting(1e9, 1e9, "cpufreq", "")},
+        rates={},
+        offers={"fog": replace(offer(0, 1), steps_hz=(1e9, 2e9))},
+        link_power={},
+        delays_s={},
+    )
+    run = with_boost(TaskRun("fog", "t", 0, 0.4, 0.4, 0.4, 0, 1e9, 1), at_s=0.3, top_hz=2e9, top_share=1)
+    [part] = modelled_energy(Outcome(frame=0, status="done", plan=plan, span_s=1, runs=[run]))
+    assert part.dynamic_j == pytest.approx(0.3 * 1 + 0.1 * 8)
 
 
 def test_with_no_finished_frame_the_energy_is_unknown_and_not_zero():
