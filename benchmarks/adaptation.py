@@ -26,7 +26,7 @@ MOST_UNTIL_MOVED, MOST_LATE = 10, 3
 
 @contextlib.contextmanager
 def stream_of_large_frames(folder: Path) -> Iterator[Run]:
-    """A frame takes 100 ms to either server, so at a quarter of the rate only the other one will do."""
+    """A frame takes 100 ms to either server, so at a quarter of the rate it misses its deadline."""
     links = [{"between": ["mobile", server], "max_rate": RATE_BPS} for server in ("fog", "cloud")]
     nodes = {"mobile": {"emulate": {"slowdown": 15}}, "fog": {"power": {"idle": 1, "busy": 2}}}
     testbed = write_testbed(folder, APPS / "checked.py", nodes=nodes, links=links, stream={"deadline": 0.3})
@@ -34,25 +34,26 @@ def stream_of_large_frames(folder: Path) -> Iterator[Run]:
         yield Run(lab, folder / "out", env={"CHECKED_FRAME_BYTES": "200000", "CHECKED_ROUNDS": "30000"})
 
 
-def uploads_to(run: Run) -> set[str]:
-    return {rate["to"] for rate in run.plan().get("rates", ()) if rate["from"] == "mobile"}
+def frames_go_to(run: Run) -> set[str | None]:
+    """Only these two tasks take the frame. The other values are too small for a fall to matter."""
+    return {run.plan()["placement"].get(task) for task in ("left", "right")}
 
 
 class Recovery(NamedTuple):
     """In frames from the fall."""
 
-    until_moved: int  # the first under a plan that avoids the link
+    until_moved: int  # the first under a plan that keeps frames off the link
     late: int  # none, if hedges save them all
 
 
 def fall_and_recover(run: Run, delay_s: float) -> Recovery:
     assert run.lab.namespaces
-    run.wait(lambda: uploads_to(run) == {"fog"}, "a plan that sends frames to the fog", 200)
+    run.wait(lambda: frames_go_to(run) == {"fog"}, "a plan that sends frames to the fog", 200)
     run.wait_frames(STEADY_FRAMES)
     time.sleep(delay_s)
     first = run.count()
     run.lab.namespaces.limit("mobile", "fog", RATE_BPS / 4)
-    run.wait(lambda: "fog" not in uploads_to(run), "a plan that avoids the link")
+    run.wait(lambda: "fog" not in frames_go_to(run), "a plan that keeps frames off the link")
     moved = run.plan()["plan"]
 
     def lates() -> list[bool]:
