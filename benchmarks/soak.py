@@ -32,7 +32,8 @@ from ecomobifog.lab import Lab
 from ecomobifog.results.reader import Recorded, summary_path
 from ecomobifog.simulator.recording import Recording
 
-DISK, KEEP = "8m", "6MB"
+# One run then fills its folder in about a quarter of the time, and the oldest folders are removed.
+KEEP_MB_PER_MINUTE, LEAST_KEEP_MB = 0.4, 2
 BACK_WITHIN_S = 45.0
 # For this share of the time the faults spare the mobile's process, so that a leak in it has time to show.
 SPARED = (0.35, 0.85)
@@ -68,18 +69,19 @@ def keep(work, frame_number, out):
 class Soak:
     """Plays systemd for the stream, and checks each folder when its run has ended."""
 
-    def __init__(self, lab: Lab, home: Path, seed: int) -> None:
+    def __init__(self, lab: Lab, home: Path, seed: int, keep_mb: float) -> None:
         self.lab, self.home, self.random = lab, home, random.Random(seed)
         self.failures: list[str] = []
         self.totals: Counter[str] = Counter()
         self.memory_mb: dict[tuple[str, int], list[float]] = defaultdict(list)  # by node and process
         self._out, self._checked = home / "disk/stream", set[str]()
         self._freezes: Counter[str] = Counter()  # by folder
+        self._keep_mb = keep_mb
         self._start_stream()
 
     def _start_stream(self) -> None:
         with (self.home / "stream.log").open("ab") as log:
-            flags = ("--quiet", f"--out={self._out}", f"--keep={KEEP}")
+            flags = ("--quiet", f"--out={self._out}", f"--keep={self._keep_mb}MB")
             env = {"SOAK_SINKS": str(self.home / "sinks")}
             self.stream = self.lab.spawn("mobile", "run", *flags, stdout=log, stderr=log, env=env)
 
@@ -112,6 +114,7 @@ class Soak:
         self.stream.wait(BACK_WITHIN_S)
 
     def freeze_stream(self) -> None:
+        self.wait_for_frames("a pause")  # It may just have started again, in a new folder.
         self._freezes[max(self._out.iterdir()).name] += self.stream.poll() is None
         self._freeze(self.stream.pid)
 
@@ -244,11 +247,14 @@ def main() -> int:
     home = Path(tempfile.mkdtemp(prefix="soak"))
     for name in ("disk", "sinks"):
         (home / name).mkdir()
-    subprocess.run(["mount", "-t", "tmpfs", "-o", f"size={DISK}", "none", home / "disk"], check=True)
+    keep_mb = max(KEEP_MB_PER_MINUTE * args.minutes, LEAST_KEEP_MB)
+    subprocess.run(
+        ["mount", "-t", "tmpfs", "-o", f"size={2 * keep_mb:.0f}m", "none", home / "disk"], check=True
+    )
     (home / "app.py").write_text(APP)
     node = {"cpu": "off", "meter": {"kind": "simulated", "watts": 2}}
     with lab_of(write_testbed(home, "app.py", ["fog"], nodes={"mobile": node, "fog": node})) as lab:
-        played = play(soak := Soak(lab, home, args.seed), 60 * args.minutes)
+        played = play(soak := Soak(lab, home, args.seed, keep_mb), 60 * args.minutes)
     growth_mb = soak.growth_mb()
     soak.failures += [f"{node} grew by {mb:.1f} MB" for node, mb in growth_mb.items() if mb > MOST_GROWTH_MB]
     soak.failures += ["too short to judge memory"] * (len(growth_mb) < 2)
