@@ -32,6 +32,7 @@ from ecomobifog.agent.mobile.shell.summary import STATUS_S, Summariser
 from ecomobifog.agent.process import service
 from ecomobifog.agent.solving.service import warm_up
 from ecomobifog.agent.transport import mdns
+from ecomobifog.agent.transport.refusals import NOBODY_LISTENS
 from ecomobifog.common.background import Background
 from ecomobifog.policy.history import history_of
 from ecomobifog.policy.loading import make_policy
@@ -340,10 +341,13 @@ class Controller:
         )
 
     def _may_answer(self, server: str) -> bool:
-        """Its broker says that it is there, and no script has cut it off."""
-        member = self._core.membership.get(server)
-        there = member and server in self._dispatcher.present and not member.connection_problem
-        return bool(there) and not self._dispatcher.nodes.network.channel(server).cut
+        """Silence is no sign that a server is gone, if it was there or is known to have a meter."""
+        member, node = self._core.membership.get(server), self._testbed.nodes.get(server)
+        metered = node is not None and node.meter["kind"] not in ("auto", "off")
+        if not (self._dialled and member) or NOBODY_LISTENS in (member.connection_problem or ""):
+            return False
+        there = metered or server in self._dispatcher.present
+        return there and not self._dispatcher.nodes.network.channel(server).cut
 
     async def _finish(self) -> None:
         """A slow sink is waited for until the user interrupts. The meters are, however the run ended."""
@@ -359,7 +363,7 @@ class Controller:
         self.error = self._delivery.error or self._feed.error
         if self._for_meters:
             self._dispatcher.dial_servers(self._for_meters)
-            self._for_meters = []
+            self._for_meters, self._dialled = [], True
             await self._wait_for_servers(WAIT_FOR_SERVER_S)
         await self._metering.finish(lambda: self._interrupted, self._may_answer)
         if self._status:

@@ -6,6 +6,7 @@ import time
 
 import aiomqtt
 
+NOBODY_LISTENS = "nobody is listening"
 _AGAIN = "install the newest bundles from `ecomobifog deploy` on both hosts"
 _RENEW = "`ecomobifog deploy --renew` makes a new one"
 _CLOCK = "set this host's clock, which says {now}"
@@ -57,7 +58,7 @@ def _words(error: BaseException, tls: bool) -> str | None:
             "and the node's .password file among the credentials"
         )
     if isinstance(error, ConnectionRefusedError):
-        return "nobody is listening on port {port} there; start its broker, or fix the address"
+        return NOBODY_LISTENS + " on port {port} there; start its broker, or fix the address"
     if isinstance(error, socket.gaierror):
         return "the name {host} is not known here; fix it, or use the host's IP address"
     if isinstance(error, TimeoutError):

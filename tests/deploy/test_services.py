@@ -114,3 +114,29 @@ def test_run_with_keep_takes_a_new_folder_each_time(tmp_path):
     for flags in (["--keep=1GB"], ["--keep=500", f"--out={tmp_path}/s"]):
         refused = subprocess.run([*run, *flags], capture_output=True, text=True)
         assert (refused.returncode, "--keep needs" in refused.stderr) == (2, True)
+
+
+@pytest.mark.root
+@pytest.mark.parametrize(("ours", "left"), [(4, ["000003", "000004", "000005"]), (1, ["000001"])])
+def test_on_a_full_disk_older_runs_make_room_or_else_nothing_is_touched(tmp_path, ours, left):
+    script = f"""
+import contextlib, os, pathlib
+from ecomobifog.deploy.rotation import rotated
+for number in range(1, {ours} + 1):
+    os.makedirs(folder := f"disk/stream/{{number:06}}-20260101T000000Z")
+    pathlib.Path(folder, "data").write_bytes(bytes(400_000))
+with contextlib.suppress(OSError):
+    pathlib.Path("disk/other").write_bytes(bytes(10**7))
+try:
+    with rotated(pathlib.Path("disk/stream"), 1e9) as folder:
+        folder.mkdir()
+        (folder / "data").write_bytes(bytes(300_000))
+finally:
+    print(*sorted(name[:6] for name in os.listdir("disk/stream")))
+"""
+    (tmp_path / "disk").mkdir()
+    mounting = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs -o size=2m none disk && exec "$@"', "sh"]
+    done = subprocess.run(
+        [*mounting, sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert (done.stdout.split(), "would not make room" in done.stderr) == (left, ours == 1)

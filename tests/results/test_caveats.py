@@ -2,7 +2,8 @@ from dataclasses import replace
 
 from made_up_trial import MadeUp, steady
 
-from ecomobifog.results.caveats import run_caveats
+from ecomobifog.results.caveats import caveats, run_caveats
+from ecomobifog.results.reader import Recorded
 from ecomobifog.trial.report.answer import report_caveats
 
 
@@ -17,3 +18,10 @@ def test_a_run_and_its_report_give_the_same_caveats_but_the_report_names_no_host
     assert shared[0].startswith("No energy here was measured")
     assert [line.partition(": ")[2] for line in shared[1:]] == ["pi.", "fog.", "3 malformed."]
     assert run_caveats(run.summary) == [*shared, "Flagged: fog: not in use (fog.example does not answer)."]
+
+
+def test_runs_of_two_accountings_are_not_averaged_without_a_note(tmp_path):
+    trial = MadeUp(tmp_path)
+    old = Recorded(trial.run(trial.slots[0])).summary
+    for runs, noted in (([old, old], False), ([old, replace(old, accounting=2)], True)):
+        assert any("two accountings" in line for line in caveats(runs, {}, [])) == noted

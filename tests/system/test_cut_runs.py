@@ -1,10 +1,12 @@
 """However a run ends, what it recorded can be used."""
 
+import contextlib
 import random
 import shutil
 import signal
 import threading
 
+import psutil
 import pytest
 from commands import rows
 from rig import Run, lab_of, write_testbed
@@ -100,10 +102,16 @@ def test_a_cut_in_frames_csv_costs_only_the_row_that_it_tears(killed, tmp_path):
 
 @pytest.mark.parametrize("slow_s", [0, pytest.param(7, marks=pytest.mark.slow)])
 def test_a_stopped_run_has_its_meters_figures_even_from_a_slow_server(lab, tmp_path, slow_s):
-    run, fog = Run(lab, tmp_path / "out"), lab.agents["fog"]
+    def signal_fog(number):
+        for process in fog:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process.send_signal(number)
+
+    agent = psutil.Process(lab.agents["fog"].pid)
+    run, fog = Run(lab, tmp_path / "out"), [agent, *agent.children()]
     run.wait_frames(20)
-    fog.send_signal(signal.SIGSTOP)
-    (thaw := threading.Timer(slow_s, fog.send_signal, [signal.SIGCONT])).start()
+    signal_fog(signal.SIGSTOP)
+    (thaw := threading.Timer(slow_s, signal_fog, [signal.SIGCONT])).start()
     summary = run.stop()
     thaw.join()
     assert all(node["metered"]["energy_j"] for node in summary["nodes"].values())

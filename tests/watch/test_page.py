@@ -115,3 +115,12 @@ def test_another_sites_page_and_a_rebound_name_get_nothing(tab, tmp_path):
         assert tab.goto(page.url.replace("127.0.0.1", "rebound.test")).status == 403
         with pytest.raises(BlockingIOError):
             line.recv(100, socket.MSG_DONTWAIT)
+
+
+def test_a_stall_is_marked_on_the_chart_and_listed_with_its_cause(tab, tmp_path):
+    stall = happening(1, "a sink has not returned", 0.7) | {"kind": "sink-stalled", "plan": None, "tasks": {}}
+    status = mobile(1, news=news(1, [(0, 0.5, 0.2)], backdrop=backdrop(stall)))
+    with local_page(tmp_path) as page, hear(MOBILE, status):
+        tab.goto(page.url)
+        expect(tab.locator("#happenings .cause")).to_contain_text("a sink has not returned")
+        expect(tab.locator("#frames .mark.stall")).to_have_count(1)

@@ -6,7 +6,8 @@ from made_up_trial import APART_S, EPOCH_S, MadeUp, steady
 from ecomobifog.agent.meters import Sample
 from ecomobifog.common.errors import InputError
 from ecomobifog.results.accounts import SHARE, WHOLE_HOST, Basis
-from ecomobifog.results.reader import Recorded
+from ecomobifog.results.reader import FrameRow, Recorded
+from ecomobifog.trial.experiment.accounts import Outline
 from ecomobifog.trial.experiment.checks import changed_since
 
 MEASURED = Basis("measured", "host")
@@ -170,3 +171,19 @@ def test_a_bench_log_takes_the_place_of_the_nodes_meter(tmp_path):
     ]
     results.power.add_bench_log("pi", logged, "the board")
     assert results.add(trial.slots[0], run).energy["pi", MEASURED] == pytest.approx((5, 3, 2), rel=1e-5)
+
+
+def test_a_meter_that_lacks_its_last_sample_gives_the_frames_that_it_covers(tmp_path):
+    account = only_account(tmp_path, samples={"pi": steady(2, 0, 6) + steady(5, 6, 9) + steady(50, 9, 9.9)})
+    assert account.energy["pi", MEASURED][:2] == pytest.approx((5, 3))
+    assert account.describe_flags() == "pi: meter ended early"
+
+
+def test_a_long_run_s_outline_is_short_but_keeps_its_energy_and_its_rare_frames():
+    outline, count = Outline(30_000), 30_000
+    for n in range(count):
+        time_s, status = 9.0 if n == 12_345 else 0.1, "failed" if n == 777 else "done"
+        outline.add(FrameRow(n, status, 1, 1, n, n + time_s, time_s, None, False, 1, 2.0, 0.5, None))
+    assert len(outline.frames) < count / 15
+    assert {777, 12_345} < {frame.number for frame in outline.frames}
+    assert sum(frame.energy_j for frame in outline.frames) == 2.0 * (outline.frames[-1].number + 1)

@@ -62,7 +62,7 @@ class Newsroom:
     def __init__(self, view: View, delivery: Delivery, metering: Metering, began_s: float) -> None:
         self._view, self._delivery, self._metering, self._began_s = view, delivery, metering, began_s
         self._happenings: deque[Happening] = deque(maxlen=KEPT_HAPPENINGS)
-        self._count = 0
+        self._count = self.last_stall = 0  # numbers of happenings
         self._limits_bps: dict[str, float] = {}
         text = os.environ.pop(TRIAL_VARIABLE, None)
         self.trial = structure(json.loads(text), TrialNews) if text else None
@@ -77,6 +77,8 @@ class Newsroom:
                 self._limits_bps[facts["node"]] = rate_bps
         text = "; ".join(filter(None, (facts["cause"], facts["note"]))) if is_plan else line.text
         self._count += 1
+        if line.event in STALLS:
+            self.last_stall = self._count
         self._happenings.append(
             Happening(
                 number=self._count,

@@ -68,6 +68,8 @@ class StatusSender:
         for server in self._in_reach():
             if not self._view.sleeps(server):
                 self.offer(server)
+        if self._newsroom.last_stall > self._told_brokers.happening and (in_reach := self._in_reach()):
+            self.offer(in_reach[0])  # A stalled stream wakes no radio, so nobody would hear of it.
         if self._previewer and time.monotonic() >= self._previewed_s + PREVIEW_S:
             self._previewed_s = time.monotonic()
             self._preview = await asyncio.to_thread(self._previewer.make)
