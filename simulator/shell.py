@@ -120,7 +120,6 @@ class SimShell:
                 if self.core.routing.observes:
                     self.tell(e.FrameCharged(outcome, charge))
             case do.TakeFrame():
-                self._backlog.note_free(self._clock.now_s)
                 self._starved = True
                 self._clock.after(0, self._give_frame)
             case do.Later(delay_s, event):
@@ -209,7 +208,7 @@ class SimShell:
         if self._starved and not self.world.scene.period_s and self._has_frames():
             self._add_frame()
         if self._starved and self._backlog:
-            self._starved, self.next_frame = False, self._backlog.take(self._clock.now_s)
+            self._starved, self.next_frame = False, self._backlog.take()
             if not self.paused:
                 self.go_on()
         elif self._starved and not self._has_frames():

@@ -60,7 +60,7 @@ class Feed:
         self._offered_s: deque[float] = deque(maxlen=PERIOD_FRAMES)
         self._changed = threading.Condition()
         self._arrived = asyncio.Event()
-        self._starved = False
+        self._starved = self._awaited = False
         self.started_s = 0.0  # until `start`
         # A daemon, because a source may block for ever.
         self._thread = threading.Thread(target=self._read, name="source", daemon=True)
@@ -108,11 +108,11 @@ class Feed:
             await asyncio.sleep(self.started_s + self._samples[0].number / self._fps - time.monotonic())
         while True:
             with self._changed:
-                self._waiting.note_free(now_s := time.monotonic())
-                if self._samples or self._waiting:
+                self._awaited = not (self._samples or self._waiting)
+                if not self._awaited:
                     if len(self._waiting) <= 1:  # The source has the next in hand, and then reads two.
                         self._changed.notify()
-                    return self._samples.popleft() if self._samples else self._waiting.take(now_s)
+                    return self._samples.popleft() if self._samples else self._waiting.take()
                 if self.ended:
                     return None
                 self._starved = True
@@ -120,9 +120,12 @@ class Feed:
             await self._arrived.wait()
 
     def stop(self) -> None:
-        """Take no more. What a live source left waiting was dropped; another's was only read ahead."""
+        """Take no more. What a live source left waiting for a busy stream was dropped.
+
+        Another source's was only read ahead, and a frame that came to an idle stream just now came too late.
+        """
         with self._changed:
-            if not (self.live and self.started_s):
+            if self._awaited or not (self.live and self.started_s):
                 self.produced -= len(self._samples) + len(self._waiting)
             self._samples.clear()
             self._waiting.clear()
