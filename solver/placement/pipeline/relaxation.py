@@ -21,7 +21,7 @@ from ecomobifog.solver.placement.terms import FORBIDDEN
 _MAX_JOINS = 6
 
 
-class Costs(NamedTuple):
+class RelaxedCosts(NamedTuple):
     """Axes: task or edge, its node or its two nodes, then the set of prices."""
 
     prices_w: Array  # axes: limit, set
@@ -142,7 +142,7 @@ class Relaxed:
         joins = model.side**2 + np.arange(len(self._joins))
         self.limits = np.concatenate([self.limits, resource[usable & apart], joins])
 
-    def costs(self, prices_w: Array) -> Costs:
+    def costs(self, prices_w: Array) -> RelaxedCosts:
         model, count, sets = self._model, len(self.nodes), prices_w.shape[1]
         idle_w, total_w = self._region.idle_w, prices_w.sum(0)
         # Where frames differ, idle power is paid for the mean frame, which the prices say nothing about.
@@ -156,7 +156,7 @@ class Relaxed:
             task_j[:, n], task_slowdown[:, n] = jobs.cheapest(node_w[n])
         task_j += self._fixed_s[..., None] * node_w + self._waiting_j[..., None]
         task_j[~self.allowed] = FORBIDDEN
-        costs = Costs(prices_w, frame_s, offset_j, task_j, task_slowdown)
+        costs = RelaxedCosts(prices_w, frame_s, offset_j, task_j, task_slowdown)
         if not self._edges:
             return costs
         edge_j, edge_slowdown = np.zeros((*self._edge_s.shape, sets)), np.ones((*self._edge_s.shape, sets))
@@ -175,7 +175,7 @@ class Relaxed:
     def task_loads_s(self, slowdown: Array) -> Array:
         return self._busy_s * slowdown + self._fixed_s
 
-    def columns(self, costs: Costs, local: Array) -> Columns:
+    def columns(self, costs: RelaxedCosts, local: Array) -> Columns:
         """`local` has a placement on the live nodes for each set of prices."""
         model, (sets, tasks), size = self._model, local.shape, self._model.side**2
         each, task, placements = np.arange(sets)[:, None], np.arange(tasks), self.nodes[local]
@@ -213,7 +213,7 @@ class Relaxed:
         ]
         return self._with_links_in_time(columns, costs, np.reshape(bits, (2, sets, size)))
 
-    def _with_links_in_time(self, columns: Columns, costs: Costs, bits: Array) -> Columns:
+    def _with_links_in_time(self, columns: Columns, costs: RelaxedCosts, bits: Array) -> Columns:
         """Add each placement again, with its links just fast enough, which few sets of prices achieve."""
         model, at = self._model, slice(len(self.nodes), len(self.nodes) + len(self._links))
         link, room_s = self.limits[at], (costs.frame_s - self._wake_s)[:, None]

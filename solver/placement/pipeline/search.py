@@ -19,7 +19,7 @@ from ecomobifog.solver.model.loads import batch_size, load
 from ecomobifog.solver.placement.beam import Beam
 from ecomobifog.solver.placement.incumbent import Incumbent
 from ecomobifog.solver.placement.pipeline.ascent import Ascent
-from ecomobifog.solver.placement.pipeline.relaxation import Costs, Relaxed, slowest_joins
+from ecomobifog.solver.placement.pipeline.relaxation import Relaxed, RelaxedCosts, slowest_joins
 from ecomobifog.solver.placement.pipeline.repair import Repair
 from ecomobifog.solver.placement.radio_bounds import split_radio
 from ecomobifog.solver.placement.regions import Region, Switches, speed_ranges, split_speeds
@@ -161,7 +161,7 @@ class PipelineSearch:
         """Whether another region now holds the bound back by much more."""
         return bool(self._open) and region.bound_j - self._open[0][0] > self._gap_j(region.bound_j) / 2
 
-    def _eliminate(self, terms: Terms, costs: Costs) -> tuple[Array, list[Array]]:
+    def _eliminate(self, terms: Terms, costs: RelaxedCosts) -> tuple[Array, list[Array]]:
         least_j, tables = terms.elimination.eliminate(terms.tables(costs.task_j, costs.edge_j, costs.wait_j))
         return least_j + costs.offset_j, tables
 
