@@ -12,7 +12,7 @@ demo: $(VENV)/has-demo
 
 # Plays one schedule of faults again, with its log: make replay SEED=17
 replay: $(VENV)/has-test
-	PYTHONPATH=tests/support:benchmarks $(BIN)/python -m simulator $(SEED) $(PLANNED)
+	PYTHONPATH=tests/support:benchmarks $(BIN)/python -P -m simulator $(SEED) $(PLANNED)
 
 # The end-to-end tests mostly wait on other processes, so three run at once. They start hundreds, each
 # of which would compile the source again where PYTHONDONTWRITEBYTECODE is set.

@@ -1,6 +1,6 @@
 """A policy picks a route for each frame. docs/policies.md describes these names."""
 
 from ecomobifog.policy.interface import Frame, Policy, Result, Route
-from ecomobifog.policy.view import Node, TestbedView
+from ecomobifog.policy.view import NodeView, TestbedView
 
-__all__ = ["Frame", "Node", "Policy", "Result", "Route", "TestbedView"]
+__all__ = ["Frame", "NodeView", "Policy", "Result", "Route", "TestbedView"]

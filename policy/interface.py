@@ -35,6 +35,7 @@ class Forecast:
     feasible: bool | None = None
     optimal: bool = False
     solved_on: str | None = None
+    urgent: bool = False  # it needs more of a crowded server than that offers, to keep the deadline
     decision: DecisionRecord | None = None
     problem: Plain | None = field(default=None, repr=False)
 

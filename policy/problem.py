@@ -9,8 +9,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from ecomobifog.common.typed import Plain
-from ecomobifog.policy.sample import Array, Sample, quantile
-from ecomobifog.policy.view import Node
+from ecomobifog.policy.sample import Array, FrameSample, quantile
+from ecomobifog.policy.view import NodeView
 from ecomobifog.results.trace import data_head_bits
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.offer import Offer
@@ -20,7 +20,7 @@ from ecomobifog.testbed.power import RadioPower
 SLOWEST_BPS = 100e3
 
 
-def build_problem(sample: Sample, nodes: Mapping[str, Node], pins: Mapping[str, str]) -> Plain:
+def build_problem(sample: FrameSample, nodes: Mapping[str, NodeView], pins: Mapping[str, str]) -> Plain:
     testbed, slow = sample.testbed, _slow_frames(sample)
     graph, stream, mobile = testbed.graph, testbed.stream, testbed.mobile
     hops = [(a, b) for a, b in testbed.links if a in nodes and b in nodes and (b, a) in testbed.links]
@@ -85,7 +85,7 @@ def node_entry(offer: Offer) -> Plain:
     }
 
 
-def _slow_frames(sample: Sample) -> list[int]:
+def _slow_frames(sample: FrameSample) -> list[int]:
     """In each group, the frame that only the share which may be late is heavier than."""
     rows = []
     for weight in sample.by_group:
@@ -94,13 +94,13 @@ def _slow_frames(sample: Sample) -> list[int]:
     return rows
 
 
-def _heavy_and_mean(sample: Sample, values: Array, slow: list[int]) -> tuple[Array, Array]:
+def _heavy_and_mean(sample: FrameSample, values: Array, slow: list[int]) -> tuple[Array, Array]:
     mean = sample.weight @ values
     return np.maximum(values[slow].max(0), mean), mean
 
 
 def _tasks(
-    sample: Sample, slow: list[int], nodes: Mapping[str, Node], pins: Mapping[str, str]
+    sample: FrameSample, slow: list[int], nodes: Mapping[str, NodeView], pins: Mapping[str, str]
 ) -> list[Plain]:
     """A pin needs no key of its own: a task has costs only on the nodes that may run it."""
     graph, keys = sample.testbed.graph, ("cycles", "mean_cycles", "fixed_time", "mean_fixed_time")
@@ -115,7 +115,7 @@ def _tasks(
     return [ends[0], *entries.values(), *ends[1:]]
 
 
-def _edges(sample: Sample, slow: list[int]) -> list[Plain]:
+def _edges(sample: FrameSample, slow: list[int]) -> list[Plain]:
     graph = sample.testbed.graph
     edges = [(name, taker) for taker, task in graph.tasks.items() for name in task.inputs]
     edges += [(name, sink) for sink, inputs in graph.sinks.items() for name in inputs]
@@ -137,12 +137,12 @@ def _edges(sample: Sample, slow: list[int]) -> list[Plain]:
     return entries
 
 
-def highest_bps(sample: Sample, hop: Hop) -> float:
+def highest_bps(sample: FrameSample, hop: Hop) -> float:
     testbed = sample.testbed
     return min(testbed.profile.links[hop].rate_bps, testbed.links[hop].cap_bps or math.inf)
 
 
-def _both_ways(sample: Sample, hop: Hop) -> Plain:
+def _both_ways(sample: FrameSample, hop: Hop) -> Plain:
     """TCP's stalls for a message as large as a frame count as delay."""
     profile, ways = sample.testbed.profile, (hop, hop[::-1])
     bits, rate_bps = float(sample.bits[sample.testbed.graph.source] @ sample.weight), highest_bps(sample, hop)
@@ -153,7 +153,7 @@ def _both_ways(sample: Sample, hop: Hop) -> Plain:
     }
 
 
-def _radio(sample: Sample, up: Hop) -> Plain:
+def _radio(sample: FrameSample, up: Hop) -> Plain:
     link, up_bps, down_bps = sample.testbed.links[up], highest_bps(sample, up), highest_bps(sample, up[::-1])
     power, slowest_bps = link.power, SLOWEST_BPS if link.shapeable else math.inf
     assert isinstance(power, RadioPower)
@@ -181,7 +181,7 @@ def _radio(sample: Sample, up: Hop) -> Plain:
     }
 
 
-def _backhaul(sample: Sample, pair: Hop) -> Plain:
+def _backhaul(sample: FrameSample, pair: Hop) -> Plain:
     power = sample.testbed.links[pair].power
     assert not isinstance(power, RadioPower)
     return _both_ways(sample, pair) | {

@@ -45,8 +45,10 @@ class Observation:
     number: int = 0  # how many frames came before it
     frames: float = 1  # that it stands for
     before: float = 0.0  # the total of the frame before it
-    missed: int = 0  # itself, and the frames that were dropped behind it
     stretch: dict[Hop, float] = field(default_factory=dict)  # of its messages' times
+    # The time that neither a task nor a message explains, as in a crowded server's queue, and where it ran.
+    other_s: float = 0.0
+    nodes: frozenset[str] = frozenset()
     provisional: bool = False  # a lower bound, which the next frame of its group replaces
     group: frozenset[str] = field(init=False)
     total: float = field(init=False)
@@ -67,7 +69,7 @@ class NodeModel:
     ceiling_hz: float | None = None  # the most that it gave when it was asked for more
     ceiling_at: int = 0
     seen_at: int = 0
-    seen_total: float = 0.0  # of the heaviest frame by then
+    heaviest: Observation | None = None  # of the frames that it has run
 
     def cost(self, task: str, work: float, wait_s: float) -> Cost:
         cycles, fixed_s = self.per_work.get(task, self.usual)
@@ -178,7 +180,8 @@ class Profile:
                     seen.work[task], seen.wait_s[task] = cost.cycles / model.core_hz, wait_s
                 took[task].append((cost, wait_s, seen.work[task], seen.wait_s[task]))
         self._compare(model, took, first)
-        self._note_seen(model, max((each.total for each in known), default=0))
+        for seen in known:
+            self._note_seen(model, seen)
         return known
 
     def observe(self, outcome: Outcome) -> Observation | None:
@@ -197,11 +200,12 @@ class Profile:
                 )
                 work[run.task] = computing_s / model.cost(run.task, 1, 0).time_s(speed_hz)
                 wait_s[run.task] = waited_s / model.factor
-        seen = Observation(
-            work, wait_s, _bits(self._graph, outcome.size_bytes or 0, outcome.runs), missed=outcome.late
-        )
+        seen = Observation(work, wait_s, _bits(self._graph, outcome.size_bytes or 0, outcome.runs))
         calls = {(run.node, run.task) for run in outcome.runs}
         first_calls, self.called = calls - self.called, self.called | calls
+        starts_s = [run.start_s for run in outcome.runs] + [each.sent_s for each in outcome.transfers]
+        seen.other_s = max((outcome.end_s or 0) - min(starts_s, default=math.inf) - sum(outcome.loads_s), 0)
+        seen.nodes = frozenset(plan.offers)
         seen.stretch = self.follow_links(plan, outcome.transfers)
         for hop in {*plan.rates, *(hop for lost in outcome.lost for hop in lost.plan.rates)}:
             resends = [lost for lost in outcome.lost if hop in lost.plan.rates]
@@ -213,7 +217,7 @@ class Profile:
             self.first_work |= {task: work[task] for _, task in first_calls}
             return None
         for node in {run.node for run in outcome.runs}:
-            self._note_seen(self.nodes[node], seen.total)
+            self._note_seen(self.nodes[node], seen)
         return self._add(seen)
 
     def observe_cut_short(self, node: str, tasks: Collection[str], took_s: float, size_bytes: int) -> None:
@@ -226,13 +230,12 @@ class Profile:
             }
             bits = _bits(self._graph, size_bytes, ())
             self.learned += 1
-            self._add(Observation(work, dict.fromkeys(work, 0.0), bits, missed=1, provisional=True))
+            self._add(Observation(work, dict.fromkeys(work, 0.0), bits, provisional=True))
 
     def count(self, missed: bool) -> None:
         """A frame that taught nothing: it was dropped, it failed, or it was like the last."""
         self.frames, self.missed = self.frames + 1, self.missed + missed
         if self.sample:
-            self.sample[-1].missed += missed
             self.sample[-1].frames += not missed
 
     def follow_links(self, plan: FramePlan, transfers: Sequence[Transfer]) -> dict[Hop, float]:
@@ -288,8 +291,10 @@ class Profile:
     def _heaviest(self) -> Iterator[Observation]:
         yield from {each.group: each for each in sorted(self.sample, key=lambda each: each.total)}.values()
 
-    def _note_seen(self, model: NodeModel, total: float) -> None:
-        model.seen_at, model.seen_total = self.frames, max(model.seen_total, total)
+    def _note_seen(self, model: NodeModel, seen: Observation) -> None:
+        model.seen_at = self.frames
+        if model.heaviest is None or seen.total > model.heaviest.total:
+            model.heaviest = seen
 
     def _model(self, node: str, offer: Offer, run: TaskRun | None) -> NodeModel:
         if (model := self.nodes.get(node)) is None:

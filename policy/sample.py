@@ -1,5 +1,7 @@
 """The profile's sample as arrays, with a row for each frame and a weight for how much it counts."""
 
+from collections.abc import Collection
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,7 +18,7 @@ DOUBT = 0.4
 HALF_LIFE = SAMPLE_FRAMES / 2
 
 
-class Sample:
+class FrameSample:
     def __init__(self, testbed: TestbedView) -> None:
         self.testbed, profile, tasks = testbed, testbed.profile, testbed.tasks
         seen = {task for group in {each.group for each in profile.sample} for task in group}
@@ -51,8 +53,9 @@ class Sample:
         self.by_group: Array = own / own.sum(1, keepdims=True)
         self.doubt: Array = (DOUBT / np.sqrt(self.in_group.sum(1)))[self.group]
         self.doubt[len(profile.sample) :] = 0
-        # From each frame to the next of the sample, which may lack those between.
-        self.periods: Array = np.maximum(np.diff(self.number, prepend=0), self.count)
+        # From each frame to the next of the sample, which lacks some between its older ones.
+        gaps = np.diff(self.number, prepend=0) * (self.number <= profile.whole_after + 1)
+        self.periods: Array = np.maximum(gaps, self.count)
         self.margin = 1 + float(self.doubt @ self.weight)
 
     def costs(self, node: str) -> tuple[Array, Array]:
@@ -65,6 +68,11 @@ class Sample:
             self._costs[node] = self.work * cycles, self.work * fixed_s + self.wait_s * model.factor
         return self._costs[node]
 
+    def other_s(self, nodes: Collection[str]) -> Array:
+        """Of the frames that used no other nodes than these."""
+        known = {its: its.issubset(nodes) for its in {each.nodes for each in self.frames}}
+        return np.array([each.other_s * known[each.nodes] for each in self.frames])
+
     def frames_apart(self, among: Mask) -> Array:
         """How many frames before each was the last of these. Where none is known, their mean gap."""
         known = among & (self.number > self.testbed.profile.whole_after)
@@ -76,7 +84,8 @@ class Sample:
         return apart
 
     def heaviest(self) -> dict[frozenset[str], float]:
-        return {self.frames[at].group: float(self.total[at]) for at in np.argsort(self.total)}
+        real = len(self.testbed.profile.sample)
+        return {self.frames[at].group: float(self.total[at]) for at in np.argsort(self.total[:real])}
 
     def _never_seen(self) -> list[Observation]:
         """A task that has never run is taken to need the whole deadline on the fastest node."""
@@ -97,11 +106,14 @@ class Sample:
 
     def _trust(self) -> Array:
         """A frame that is far beyond all others of its group may never recur, so of n it counts 1/n."""
-        trust = np.ones(len(self.frames))
+        trust, other_s = np.ones(len(self.frames)), np.array([each.other_s for each in self.frames])
         for group in range(self.group.max() + 1):
             if len(rows := np.flatnonzero(self.group == group)) > 1:
                 stretches = [stretch[rows] for stretch in self.stretch.values()]
-                for values in (self.total[rows] + NOISE_S, np.max(stretches or [trust[rows]], axis=0)):
+                for values in (
+                    self.total[rows] + other_s[rows] + NOISE_S,
+                    np.max(stretches or [trust[rows]], axis=0),
+                ):
                     *_, second, top = np.argsort(values)
                     if values[top] > SURPRISE * values[second]:
                         trust[rows[top]] = 1 / len(rows)

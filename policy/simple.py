@@ -29,7 +29,8 @@ def all_on(node: str, testbed: TestbedView) -> dict[str, str]:
 
 def can_take(placement: Mapping[str, str], testbed: TestbedView) -> bool:
     nodes, links, graph = testbed.nodes, testbed.links, testbed.graph
-    return all(
+    together = all(len({placement[task] for task in tasks}) == 1 for tasks in graph.state_groups().values())
+    return together and all(
         node in nodes
         and task in nodes[node].tasks
         and all(

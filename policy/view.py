@@ -23,7 +23,7 @@ def longest_wait_s(deadline_s: float, period_s: float) -> float:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Node(Offer):
+class NodeView(Offer):
     """A node in reach. `steps_hz` are the speeds that it offers now."""
 
     tasks: frozenset[str]  # those that may run there
@@ -73,7 +73,7 @@ class TestbedView:
         self.mobile, self.tasks, self.seed = mobile, tuple(graph.tasks), seed
         self.deadline_s, self.on_time = stream.deadline_s, stream.on_time
         self.period_s: float | None = None  # of a live source
-        self.nodes: Mapping[str, Node] = {}
+        self.nodes: Mapping[str, NodeView] = {}
         self.profile = Profile(graph)
         # The rest is for the built-in strategies.
         self.graph, self.stream = graph, stream
@@ -85,9 +85,9 @@ class TestbedView:
     def problem(self) -> "Problem":
         """For `ecomobifog.solver`: the mean frame of the profile, with the deadline on its slow frames."""
         from ecomobifog.policy.problem import build_problem  # only now, since it needs NumPy
-        from ecomobifog.policy.sample import Sample
+        from ecomobifog.policy.sample import FrameSample
 
-        return solver.problem_from_dict(build_problem(Sample(self), self.nodes, self.state_homes))
+        return solver.problem_from_dict(build_problem(FrameSample(self), self.nodes, self.state_homes))
 
     def keep(self, routes: Iterable[Route]) -> None:
         """Install these now, so that no frame waits for them, and let go of all others."""

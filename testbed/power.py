@@ -86,6 +86,11 @@ class RadioPower:
     # Where the numbers come from that are neither declared nor calibrated.
     preset: str = PAPER
 
+    @property
+    def waking_j(self) -> float:
+        """What one packet costs a radio that was asleep: its wake-up, and its tail."""
+        return self.wake_w * self.wake_s + self.base_w * self.tail_s
+
     def sending_w(self, rate_bps: float) -> float:
         return float(self.tx_w * self._load(rate_bps) ** self.tx_exponent)
 

@@ -93,11 +93,10 @@ class Installer:
         for route in routes:
             if held := self._held.get(route.key):
                 held.route = route
-            else:
+            if not held or (held.standby and not held.installing):
                 yield from self.install(route)
             yield from self._stand_by(route, now_s)
-        for server in sorted(before.difference(*(route.placement.values() for route in routes))):
-            yield do.Release(server, empty_part(self._view), lift=not self._on(server))
+        yield from self._release(before)
         yield from self._rooms.hold(held.draft.claims for held in self._all() if held.plan)
 
     def install(self, route: Route, standby: bool = False) -> Outputs:
@@ -168,6 +167,11 @@ class Installer:
     def _on(self, node: str) -> list[_Held]:
         return [held for held in self._held.values() if node in held.draft.offers]
 
+    def _release(self, servers: Iterable[str]) -> Outputs:
+        for server in sorted(servers):
+            if all(held.standby for held in self._on(server)):
+                yield do.Release(server, empty_part(self._view), lift=not self._on(server))
+
     def _conflict(self, server: str, new: Draft, old: Draft) -> bool:
         """A link has one rate at a time, and an older server one speed."""
         hops = (self._view.mobile, server), (server, self._view.mobile)
@@ -206,6 +210,8 @@ class Installer:
             held.plan, held.installing = held.draft.applied(installed.speeds), False
             self.note_traffic(held.draft.servers, now_s)
             yield from self._rooms.hold(each.draft.claims for each in self._all() if each.plan)
+        else:  # It was let go meanwhile, perhaps before its servers had it.
+            yield from self._release(installed.speeds.keys() - {self._view.mobile})
         yield e.RoutesChanged(ask_again=held is None)
 
     def _on_failed(self, failed: e.InstallFailed, now_s: float) -> Outputs:

@@ -92,6 +92,7 @@ class Membership:
             e.Dialled: self._on_dialled,
             e.ConnectionChanged: self._on_connection,
             e.PingWanted: lambda event, now_s: self._ping(event.servers),
+            e.MessageLost: lambda lost, now_s: self._ping([lost.server]),  # It may have started afresh.
             e.AnswerOverdue: self._on_overdue,
             e.RouteInstalled: lambda event, now_s: self._read_clocks(event.speeds, now_s),
             e.FrameDone: lambda done, now_s: self._read_clocks(

@@ -57,7 +57,7 @@ class Rooms:
             claims[server] = Claim(
                 share=min(speed_hz / offer.steps_hz[-1], 1.0),
                 duty=min(cycles / offer.power.effective_hz(speed_hz) / interval_s, 1.0),
-                urgent=speed_hz > testbed.nodes[server].steps_hz[-1] or bool(held and held.urgent),
+                urgent=draft.route.forecast.urgent or bool(held and held.urgent),
                 # Or each mobile that is cut would cut another, and the crowd would never settle.
                 spare_only=self._has_claimed and not held,
             )

@@ -113,7 +113,7 @@ def _all_on_mobile(core: Core) -> AllOnMobile | None:
     view = core.view
     if not (view.mobile in view.profile.nodes and view.profile.nodes[view.mobile].tasks):
         return None
-    from ecomobifog.policy.planner.planner import on_mobile_alone  # only now, since it needs NumPy
+    from ecomobifog.policy.planner.forecasts import on_mobile_alone  # only now, since it needs NumPy
 
     if (alone := on_mobile_alone(view.testbed)) is None:
         return None

@@ -9,7 +9,7 @@ from ecomobifog.agent.mobile.membership import Membership
 from ecomobifog.agent.mobile.options import RunSetup
 from ecomobifog.agent.protocol.features import ROUTES
 from ecomobifog.agent.protocol.rooms import Room
-from ecomobifog.policy.view import LinkView, Node, TestbedView
+from ecomobifog.policy.view import LinkView, NodeView, TestbedView
 from ecomobifog.tasks.steps import allows
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.offer import Offer
@@ -77,7 +77,7 @@ class View:
         }
         self.testbed.state_homes = {task: at for task, at in self.testbed.state_homes.items() if at in nodes}
 
-    def _node(self, name: str, offer: Offer) -> Node:
+    def _node(self, name: str, offer: Offer) -> NodeView:
         def within(share: float) -> tuple[float, ...]:
             """Below its lowest step, a clone gets less time at that step."""
             most_hz = min(share * offer.steps_hz[-1], self.profile.ceiling_hz(name))
@@ -85,7 +85,7 @@ class View:
 
         room, model = self.rooms.get(name, Room(1.0, 1.0, crowded=False)), self.profile.nodes.get(name)
         allowed = frozenset(t for t, task in self.graph.tasks.items() if allows(task.on, name, offer.tier))
-        return Node(
+        return NodeView(
             **vars(replace(offer, steps_hz=within(room.share))),
             tasks=allowed if model is None or model.tasks is None else model.tasks,
             boosts=self.holds_routes(name)

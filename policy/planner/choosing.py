@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, NamedTuple, cast
 
 import numpy as np
 
 from ecomobifog.common.units import format_quantity
-from ecomobifog.policy.interface import Route
+from ecomobifog.policy.interface import Forecast, Route
 from ecomobifog.policy.links import SURPRISE
 from ecomobifog.policy.planner.scoring import Placed, Predicted, Settings, hedged, missed
 from ecomobifog.policy.profile import SAMPLE_FRAMES
-from ecomobifog.policy.sample import Array, Mask, Sample, quantile
+from ecomobifog.policy.sample import Array, FrameSample, Mask, quantile
 from ecomobifog.policy.simple import can_take
-from ecomobifog.policy.view import Node
+from ecomobifog.policy.view import NodeView
 from ecomobifog.testbed.model import Hop
+from ecomobifog.testbed.power import RadioPower
 
 # The parts of the time that a frame has, after which its node may raise the clock.
 BOOST_AT = (0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 1.0)
@@ -26,6 +27,7 @@ AS_FAST = 1.1
 # A second route must be this quick for results to resume within a second of a silent loss.
 QUICK_S = 0.3
 # In times of a frame's energy, which is the least that a miss wastes.
+TIME_PRICES_W = np.concatenate([[0], np.geomspace(1e-4, 1e3, 100)])[:, None]
 PRICES, DEAR = 4.0 ** np.arange(11), 16
 
 
@@ -35,7 +37,7 @@ class Split(NamedTuple):
     by: Literal["size", "last work"]
     threshold: float
 
-    def heavy(self, sample: Sample) -> Mask:
+    def heavy(self, sample: FrameSample) -> Mask:
         return _feature(sample, self.by) > self.threshold
 
     def describe(self, heavy: bool) -> str:
@@ -62,7 +64,7 @@ class Choice(NamedTuple):
     price_j: float
 
 
-@dataclass
+@dataclass(eq=False)
 class _Table:
     """Every way to run one placement, scored on some of the frames."""
 
@@ -71,6 +73,14 @@ class _Table:
     second_after_s: float | None
     energy_j: Array
     missed: Array  # a row for each way, and a column for each group
+
+    def route(self, way: int) -> Route:
+        route, (speeds_hz, boosts_s) = self.placed.route, self.settings
+        boost_after_s = {node: its[way] for node, its in boosts_s.items() if its[way] < math.inf}
+        own_hz = {node: its[way] for node, its in speeds_hz.items()}
+        return Route(
+            route.placement, own_hz, route.rates_bps, boost_after_s, second_after_s=self.second_after_s
+        )
 
     def best(self, price_j: float) -> tuple[float, int]:
         scores = self.energy_j + price_j * self.missed.sum(1)
@@ -82,8 +92,8 @@ class Chooser:
 
     def __init__(
         self,
-        sample: Sample,
-        nodes: Mapping[str, Node],
+        sample: FrameSample,
+        nodes: Mapping[str, NodeView],
         candidates: Iterable[Route],
         *,
         debt: float = 0.0,
@@ -92,8 +102,8 @@ class Chooser:
         gains: Mapping[str | Hop, float] | None = None,
         weight: Callable[[str], float] | None = None,
     ) -> None:
-        self.sample, self._testbed, self._nodes = sample, sample.testbed, nodes
-        self._hedges, self._full_speed, self._gains = hedges, full_speed, gains or {}
+        self.sample, self._testbed, self.nodes = sample, sample.testbed, nodes
+        self._debt, self._hedges, self._full_speed, self._gains = debt, hedges, full_speed, gains or {}
         self._weight = weight or self._testbed.stream.weight  # of each tier's energy
         self._placed: dict[object, Placed] = {}
         self._seconds: dict[Placed, Route | None] = {}
@@ -118,7 +128,7 @@ class Chooser:
 
     def placed(self, route: Route) -> Placed:
         if (key := (route.key[0], route.key[2])) not in self._placed:
-            self._placed[key] = Placed(self.sample, self._nodes, route, self._weight, self._gains)
+            self._placed[key] = Placed(self.sample, self.nodes, route, self._weight, self._gains)
         return self._placed[key]
 
     def choose(self, may_split: bool) -> Choice:
@@ -132,21 +142,15 @@ class Chooser:
         split = self._split() if may_split and not self.sample.unseen else None
         pairs = self._pairs(ways, predicted, split) if split else []
         least_j = max(min(table.energy_j.min() for table in self.singles), 1e-6)
-        for price_j in (least_j * PRICES).tolist():
-            best = {
-                id(table): table.best(price_j) for tables in ([t] for t in self.singles) for table in tables
-            }
-            best |= {id(t): t.best(price_j) for t in {id(t): t for pair in pairs for t in pair}.values()}
+        options = [[table] for table in self.singles] + pairs
+        for price_j, times in zip((least_j * PRICES).tolist(), PRICES, strict=True):
+            best = {table: table.best(price_j) for table in {table for option in options for table in option}}
             # A second route to keep is a cost of its own.
-            options = [[table] for table in self.singles] + pairs
-            tables = min(
-                options, key=lambda its: sum(best[id(t)][0] for t in its) * (1 + NEGLIGIBLE * len(its))
-            )
-            if np.sum([table.missed[best[id(table)][1]] for table in tables], axis=0).max() <= (
-                self.aim if price_j < DEAR * least_j * 0.99 else self.limit
-            ):
+            tables = min(options, key=lambda its: sum(best[t][0] for t in its) * (1 + NEGLIGIBLE * len(its)))
+            worst = np.sum([table.missed[best[table][1]] for table in tables], axis=0).max()
+            if worst <= (self.aim if times < DEAR else self.limit):
                 break
-        routes = tuple(self.route_of(table, best[id(table)][1]) for table in tables)
+        routes = tuple(table.route(best[table][1]) for table in tables)
         return Choice(Rule(routes, split if len(routes) > 1 else None), price_j)
 
     def score(self, rule: Rule) -> Score:
@@ -157,8 +161,8 @@ class Chooser:
             predicted = placed.at(
                 route, None if placed.radios.keys() <= self.placed(other).radios.keys() else own
             )
-            if route.second and route.second_after_s is not None:
-                predicted = self._hedged(placed, predicted, route.second, route.second_after_s)
+            if route.second_after_s is not None and (second := self.second_for(placed)):
+                predicted = self._hedged(placed, predicted, second, route.second_after_s)
             late = self._all_missed(predicted, np.full(len(own), self._testbed.deadline_s))
             parts.append(
                 (predicted.energy_j[0], predicted.time_s[0], self._missed(placed, predicted)[0], late[0])
@@ -168,15 +172,20 @@ class Chooser:
     def worst_group(self, missed: Array) -> float:
         return float((self.sample.by_group @ missed).max())
 
-    def route_of(self, table: _Table, way: int) -> Route:
-        placed, (speeds_hz, boosts_s) = table.placed, table.settings
-        return Route(
-            placed.route.placement,
-            {node: its[way] for node, its in speeds_hz.items()},
-            placed.route.rates_bps,
-            {node: its[way] for node, its in boosts_s.items() if its[way] < math.inf},
-            self.second_for(placed),
-            table.second_after_s,
+    def radios(self, rule: Rule) -> dict[str, RadioPower]:
+        return {
+            name: power for route in rule.routes for name, (power, _) in self.placed(route).radios.items()
+        }
+
+    def resources(self, routes: Iterable[Route]) -> set[str | Hop]:
+        """The nodes that have tasks, and the links that carry data."""
+        placed = [self.placed(route) for route in routes]
+        return {node for its in placed for node, *_ in its.steps} | {h for its in placed for h in its.link_s}
+
+    def hoping(self, gains: Mapping[str | Hop, float], candidates: Iterable[Route]) -> "Chooser":
+        """As if these nodes and links were that many times faster."""
+        return Chooser(
+            self.sample, self.nodes, candidates, debt=self._debt, full_speed=self._full_speed, gains=gains
         )
 
     def second_for(self, placed: Placed) -> Route | None:
@@ -187,7 +196,7 @@ class Chooser:
             for route in self._second_candidates(placed) if self._hedges and placed.remote.any() else ():
                 weight, second = self.sample.weight * placed.remote, self.placed(route)
                 time_s = quantile(second.at(route).time_s[0], weight, 0.5)
-                wake_j = sum(power.base_w * power.tail_s for power, _ in second.radios.values())
+                wake_j = sum(power.waking_j for power, _ in second.radios.values())
                 ranked.append(((time_s > quick_s, wake_j * (time_s <= quick_s), time_s), route))
             self._seconds[placed] = min(ranked, key=lambda its: its[0])[1] if ranked else None
         return self._seconds[placed]
@@ -197,11 +206,11 @@ class Chooser:
         testbed, placement = self._testbed, placed.route.placement
         stateless = {task for task, spec in testbed.graph.tasks.items() if not spec.states}
         offloaded = {task for task, node in placement.items() if node != testbed.mobile}
-        for name, node in self._nodes.items():
+        for name, node in self.nodes.items():
             if (name == testbed.mobile or name not in placed.nodes) and offloaded <= node.tasks & stateless:
                 for moved in (offloaded, node.tasks & stateless):
                     if can_take(second := {**placement, **dict.fromkeys(moved, name)}, testbed):
-                        yield Route(second)
+                        yield Route(second, forecast=Forecast(cause="a frame was overdue"))
 
     def _all_missed(self, predicted: Predicted, deadline_s: Array | None = None) -> Array:
         return missed(predicted, self.deadline_s if deadline_s is None else deadline_s, self.sample)
@@ -213,21 +222,14 @@ class Chooser:
     def _settings(self, placed: Placed) -> Settings:
         """At a given price of time each node has one best step, so one sweep gives all worth trying."""
         testbed, nodes = self._testbed, {node: placed.nodes[node] for node, *_ in placed.steps}
-        costs = {
-            name: np.array(
-                [(node.power.dynamic_w(hz), node.power.effective_hz(hz)) for hz in node.steps_hz]
-            ).T
-            for name, node in nodes.items()
-        }
-        prices_w = np.concatenate([[0], np.geomspace(0.01, 1000, 60)])[:, None]
-        picks = [((power_w + prices_w) / speed_hz).argmin(1).tolist() for power_w, speed_hz in costs.values()]
+        costs = {name: _steps(node) for name, node in nodes.items()}
+        picks = [
+            ((power_w + TIME_PRICES_W) / speed_hz).argmin(1).tolist() for power_w, speed_hz in costs.values()
+        ]
         top = tuple(node.steps_hz[-1] for node in nodes.values())
         speeds = [
             tuple(node.steps_hz[at] for node, at in zip(nodes.values(), its, strict=True))
             for its in zip(*picks, strict=True)
-        ]
-        speeds += [
-            (hz,) for node in nodes.values() if len(nodes) == 1 and node.crowded for hz in node.steps_hz
         ]
         speeds += [
             tuple(min(route.speeds_hz.get(name, math.inf), node.steps_hz[-1]) for name, node in nodes.items())
@@ -362,11 +364,13 @@ class Chooser:
         )
 
 
-def _feature(sample: Sample, by: str) -> Array:
+def _steps(node: NodeView) -> tuple[Array, Array]:
+    """Their powers and real speeds. On a crowded server a faster one seems a little dearer than it is."""
+    power_w, speed_hz = np.array(
+        [(node.power.dynamic_w(hz), node.power.effective_hz(hz)) for hz in node.steps_hz]
+    ).T
+    return power_w * (1 + NEGLIGIBLE * node.crowded * speed_hz / speed_hz[-1]), speed_hz
+
+
+def _feature(sample: FrameSample, by: str) -> Array:
     return sample.bits[sample.testbed.graph.source] if by == "size" else sample.before
-
-
-def with_urgency(nodes: Mapping[str, Node]) -> dict[str, Node]:
-    return {
-        name: replace(node, steps_hz=node.urgent_steps_hz or node.steps_hz) for name, node in nodes.items()
-    }

@@ -11,8 +11,8 @@ from ecomobifog.policy.interface import Route
 from ecomobifog.policy.links import BULKY_BITS, rounds
 from ecomobifog.policy.problem import highest_bps
 from ecomobifog.policy.profile import OUTAGE
-from ecomobifog.policy.sample import Array, Mask, Sample
-from ecomobifog.policy.view import Node, longest_wait_s
+from ecomobifog.policy.sample import Array, FrameSample, Mask
+from ecomobifog.policy.view import NodeView, longest_wait_s
 from ecomobifog.results.trace import data_head_bits
 from ecomobifog.tasks.steps import TURN, Step, cut_into_steps
 from ecomobifog.testbed.model import Hop
@@ -39,8 +39,8 @@ class Placed:
 
     def __init__(
         self,
-        sample: Sample,
-        nodes: Mapping[str, Node],
+        sample: FrameSample,
+        nodes: Mapping[str, NodeView],
         route: Route,
         weight: Callable[[str], float],
         gains: Mapping[str | Hop, float],
@@ -59,6 +59,7 @@ class Placed:
                 cycles, fixed_s = (its[:, columns].sum(1) for its in sample.costs(step.node))
                 gain = gains.get(step.node, 1)
                 self.steps.append((step.node, cycles / gain, fixed_s / gain))
+        self._other_s = sample.other_s(self.nodes) * (not self._pipelined)
         self.link_s: dict[Hop, Array] = {}
         self._link_j = np.zeros(len(sample.frames))
         self.radios: dict[str, tuple[RadioPower, Mask]] = {}  # each with the frames that use it
@@ -117,7 +118,7 @@ class Placed:
 
     def _combine(self, loads_s: Mapping[str | Hop, Array]) -> Array:
         """A frame's time, or in a pipeline the interval between results."""
-        total_s: Array = np.zeros((1, len(self.sample.frames)))
+        total_s: Array = self._other_s[None]
         for load_s in loads_s.values():
             total_s = np.maximum(total_s, load_s) if self._pipelined else total_s + load_s
         return total_s
@@ -243,7 +244,7 @@ def hedged(first: Predicted, second: Predicted, after_s: float, idle_j: float) -
     )
 
 
-def missed(predicted: Predicted, deadline_s: Array, sample: Sample) -> Array:
+def missed(predicted: Predicted, deadline_s: Array, sample: FrameSample) -> Array:
     """The chance that each frame is late, plus the frames that are dropped behind it."""
     _, time_s, slow_s = predicted
     doubted = np.clip((slow_s - deadline_s) / np.maximum(slow_s - time_s, 1e-9), 0, 2 ** (1 / 3))

@@ -24,7 +24,8 @@ def no_solver(request):
     ],
 )
 def test_manual_offloading_measures_nothing_and_tunes_nothing(asked, node):
-    world = World(ModelApp(CHAIN), frames=3, solve=no_solver, **asked)
+    world = World(ModelApp(CHAIN), frames=3, **asked)
+    world.shell.solve = no_solver
     outcomes = world.run()
     assert [(nodes(o), o.status, o.plan.fallback) for o in outcomes] == [({node}, "done", False)] * 3
     assert {s.planned for s in [*outcomes[0].plan.speeds.values(), *outcomes[0].plan.rates.values()]} == {
@@ -34,7 +35,7 @@ def test_manual_offloading_measures_nothing_and_tunes_nothing(asked, node):
 
 
 def test_manual_offloading_falls_back_while_its_server_is_away_and_the_lost_try_is_kept():
-    world = World(ModelApp(CHAIN, lambda task, frame: 0.04), frames=150, strategy="manual", solve=no_solver)
+    world = World(ModelApp(CHAIN, lambda task, frame: 0.04), frames=150, strategy="manual")
     world.clock.after(3, setattr, world.nodes["fog"], "deaths", 1)
     world.clock.after(10, setattr, world.nodes["fog"], "deaths", 0)
     outcomes = world.run()
@@ -54,3 +55,17 @@ def test_under_pts_no_frame_s_work_lies_across_the_start_of_the_window():
     assert max(o.end_s for o in warm_up) <= min(o.start_s for o in counted)
     assert counted[1].start_s < counted[0].end_s, "the pipeline fills again"
     assert not counted[0].late
+
+
+@pytest.mark.parametrize(
+    ("asked", "server"),
+    [
+        ({"strategy": "fog-only"}, "fog"),
+        ({"strategy": "mobile-only"}, None),
+        ({"placement": {"a": "cloud", "b": "mobile"}}, "cloud"),
+    ],
+)
+def test_a_strategy_spends_nothing_on_a_server_that_it_cannot_use(asked, server):
+    world = World(ModelApp(CHAIN), frames=30, **asked)
+    world.run()
+    assert {name for name, packets_s in world.packets_s.items() if packets_s} == {server} - {None}

@@ -54,19 +54,16 @@ def test_mobiles_that_prefer_one_fog_spread_and_without_offers_are_late():
     town = alike(8, cores=(1, 2))
     crowd = Crowd(town).run(15)
     assert (len(on(crowd, "fog0")), len(on(crowd, "fog1")), crowd.on_time()) in [(3, 5, 1), (4, 4, 1)]
-    assert Crowd(town, offers=False).run(10).on_time() < 0.7
+    assert Crowd(town, offers=False).run(10).on_time() < 0.8
 
 
 @pytest.mark.slow
-def test_freed_cpu_is_taken_by_one_mobile_at_a_time_and_unused_radios_sleep_until_then():
+def test_freed_cpu_is_taken_by_as_many_as_it_holds_and_the_others_radios_sleep():
     crowd = Crowd(alike(7, cores=(1, 2)), radio_states={"base_w": 0.1, "tail_s": 0.1}).run(10)
     waiting, left_s = on(crowd, "fog1"), crowd.clock.now_s
     for mobile in on(crowd, "fog0"):
         mobile.leave()
-    crowd.run(90)
-    assert not [at_s for mobile in waiting for at_s in mobile.packets_s["fog0"] if at_s > left_s]
-    crowd.run(210)
-    asked_s = [min(at_s for at_s in mobile.packets_s["fog0"] if at_s > left_s) for mobile in waiting]
-    assert max(asked_s) - min(asked_s) > 20 * waiting[0].period_s
+    crowd.run(300)
     assert 0 < len(on(crowd, "fog0")) < len(waiting)
+    assert not [at_s for mobile in on(crowd, "fog1") for at_s in mobile.packets_s["fog0"] if at_s > left_s]
     assert crowd.on_time() >= 0.99

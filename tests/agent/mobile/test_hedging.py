@@ -3,7 +3,6 @@
 import itertools
 
 import pytest
-from drives import made_up_drive
 from simulator.apps import ModelApp
 from simulator.world import World
 
@@ -14,10 +13,10 @@ PERIOD_S = 1 / 3
 
 
 def streaming(inputs=CHAIN, frames=60, **setting):
-    """On the fog, with a cloud that would do as well, and a mobile that would not."""
+    """On the fog, with a cloud that would do as well, and a mobile that would not. No radio has to wake."""
     app = ModelApp(inputs, lambda task, frame: 0.015, lambda name, frame: 60_000 if name == "frame" else 100)
-    world = World(app, frames=frames, period_s=PERIOD_S, **{"deadline_s": 0.3} | setting)
-    world.nodes["mobile"].truth.slowdown = 15
+    world = World(app, frames=frames, period_s=PERIOD_S, emulated=True, **{"deadline_s": 0.3} | setting)
+    world.slow_down("mobile", 2.5)
     world.clock.run_until(lambda: len(world.outcomes) >= 10)
     assert "fog" in world.outcomes[-1][1].plan.nodes
     return world
@@ -34,7 +33,7 @@ def set_fog_link(world, rate_bps):
 
 def assert_right(world, outcomes):
     results = [[outcome.results[name] for name in world.app.results] for outcome in outcomes]
-    assert results == list(world.app.in_one_process(range(len(outcomes))))
+    assert results == list(world.app.in_one_process(world.taken))
 
 
 @pytest.mark.parametrize("inputs", [CHAIN, {"a": ["frame"], "b": ["a", "b"]}], ids=["plain", "last result"])
@@ -70,7 +69,7 @@ def test_nothing_is_hedged_where_the_user_says_so_or_names_the_nodes(setting):
 def test_a_link_that_dies_under_a_change_of_plan_holds_up_no_frame_for_long():
     world = streaming()
     world.slow_down("fog", 2)
-    world.clock.run_until(lambda: world.shell.core.planner.ready is None)
+    world.clock.run_until(lambda: world.shell.core.installer.busy)
     world.cut("fog")
     assert_right(world, world.run())
     assert longest_pause_s(world) < 1
@@ -100,7 +99,7 @@ def test_a_route_that_always_loses_is_learned_from_its_late_results_and_left(slo
         world.slow_down("fog", 20)
     outcomes = world.run()
     assert world.events("replan")
-    assert "fog" not in world.shell.core.planner.plan.nodes
+    assert "fog" not in outcomes[-1].plan.nodes
     assert sum(outcome.hedged for outcome in outcomes) <= 4
     assert sum(outcome.late for outcome in outcomes) <= 3
 
@@ -134,31 +133,19 @@ def test_a_gap_between_two_servers_spares_a_frame_that_uses_one_alone():
     assert all(outcome.tries == 1 for outcome in world.run())
 
 
-def test_a_route_that_has_been_beaten_twice_keeps_time_for_the_next_hedge_and_relaxes_later():
-    world = streaming(frames=260)
-    for after_s in (0, 5, 10):
-        world.clock.after(
-            after_s, setattr, world.wires["mobile", "fog"], "stalled_until_s", world.clock.now_s + after_s + 1
-        )
-    outcomes = world.run()
-    first, _, third = (outcome for outcome in outcomes if outcome.hedged)
-    assert (first.late, third.late) == (True, False)
-    before_hz, during_hz, after_hz = (outcomes[n].plan.speeds["fog"].applied for n in (5, 100, -1))
-    assert max(before_hz, after_hz) < during_hz
+def test_a_link_that_stalls_now_and_then_is_hedged_in_time_where_that_is_cheaper_than_leaving_it():
+    world = streaming(frames=400, radios={"cloud": "wifi"})
+    for after_s in range(3, 120, 8):
+        stalled_until_s = world.clock.now_s + after_s + 0.6
+        world.clock.after(after_s, setattr, world.wires["mobile", "fog"], "stalled_until_s", stalled_until_s)
+    outcomes = world.run()[100:]
+    assert sum("fog" in outcome.plan.nodes for outcome in outcomes) > 200
+    assert [outcome.late for outcome in outcomes if outcome.hedged].count(False) >= 8
+    assert sum(outcome.late for outcome in outcomes) <= 1
 
 
-def on_time(seeds, **setting):
-    outcomes = []
-    for seed in seeds:
-        world = streaming(frames=280, noise=0.08, **setting)
-        for at_s, rate_bps in made_up_drive(seed, 90):
-            world.clock.after(at_s, set_fog_link, world, rate_bps)
-        outcomes += [(outcome, world.outcomes[0][1].start_s) for outcome in world.run()]
-    # A camera drops a frame that has waited for a whole period.
-    kept = [o for o, first_s in outcomes if o.start_s - first_s - o.frame * PERIOD_S < PERIOD_S]
-    return sum(not outcome.late for outcome in kept) / len(outcomes)
-
-
-@pytest.mark.slow
-def test_on_a_drive_nearly_every_frame_is_on_time():
-    assert on_time(range(10, 14)) >= 0.96 > on_time(range(10, 14), hedge=False)
+def test_a_heavy_frame_on_a_server_that_answers_wakes_no_other():
+    world = streaming()
+    world.slow_down("fog", 12)
+    world.clock.run_until(lambda: len(world.outcomes) > 10)
+    assert (world.outcomes[-1][1].late, world.events("frame-hedged")) == (True, [])

@@ -6,18 +6,18 @@ import pytest
 from rig import write_testbed
 from simulator.apps import ModelApp
 
-from ecomobifog.agent.mobile.profiling.estimates import Cost
-from ecomobifog.agent.mobile.profiling.history import History, StoredKind
 from ecomobifog.agent.mobile.shell.history_file import HistoryFile
+from ecomobifog.policy.history import History, StoredCost, StoredKind
 from ecomobifog.testbed.file import load_testbed
 
 GRAPH = ModelApp({"a": ["frame"]}).graph
 HISTORY = History(
     kinds=[
         StoredKind(
-            tasks=["a"], share=0.1, peak=1.0, costs={"fog": {"a": Cost(1e8, 0.0)}}, size_bits={"a": 8.0}
+            tasks=["a"], share=0.1, peak=1.0, costs={"fog": {"a": StoredCost(1e8, 0.0)}}, size_bits={"a": 8.0}
         )
     ]
+    * 2
 )
 
 

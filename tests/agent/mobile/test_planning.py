@@ -4,6 +4,8 @@ import pytest
 from simulator.apps import ModelApp
 from simulator.world import World
 
+from ecomobifog.agent.mobile.events import ConnectionChanged
+
 CHAIN = {"a": ["frame"], "b": ["a"]}
 
 
@@ -33,10 +35,11 @@ def test_a_link_that_falls_is_left_within_five_frames_and_taken_back_when_it_rec
 
 
 def test_a_plan_keeps_up_with_a_live_source_however_long_the_deadline():
-    world = World(ModelApp(CHAIN, lambda task, frame: 0.015), frames=5, period_s=0.25, deadline_s=30)
-    assert all(outcome.time_s < 0.25 for outcome in world.run())
-    problem = world.shell.core.planner.chooser.problem
-    assert (problem["paced"], problem["deadline"]) == (True, 0.25)
+    world = World(ModelApp(CHAIN, lambda task, frame: 0.015), frames=100, period_s=0.25, deadline_s=30)
+    assert sum(outcome.time_s for outcome in world.run()) < 100 * 0.25
+    assert len(world.taken) == 100
+    problem = world.shell.core.installer.route.forecast.problem
+    assert (problem["paced"], problem["period"]) == (True, 0.25)
 
 
 @pytest.mark.parametrize(
@@ -46,16 +49,48 @@ def test_a_plan_keeps_up_with_a_live_source_however_long_the_deadline():
 def test_a_strategy_that_names_a_tier_runs_there(strategy, node):
     outcomes = World(ModelApp(CHAIN), frames=3, strategy=strategy).run()
     assert placements(outcomes) == [{node}] * 3
-    assert (outcomes[0].plan.speeds["mobile"].planned is None) == (strategy == "stock")
+    assert (outcomes[0].plan.speeds[node].planned is None) == (strategy == "stock")
 
 
 def test_the_full_speed_strategy_runs_each_node_at_its_top():
     [outcome] = World(ModelApp(CHAIN), frames=1, strategy="genetic-full-speed").run()
-    assert all(s.planned == outcome.plan.offers[node].steps_hz[-1] for node, s in outcome.plan.speeds.items())
+    assert all(s.applied == outcome.plan.offers[node].steps_hz[-1] for node, s in outcome.plan.speeds.items())
 
 
-def test_with_the_fog_gone_the_cloud_solves_and_a_fixed_placement_is_a_fallback():
-    world = World(ModelApp(CHAIN), frames=3, placement={"a": "fog", "b": "fog"})
+@pytest.mark.parametrize(
+    ("asked", "expected"),
+    [({}, ("cloud", False)), ({"placement": {"a": "fog", "b": "fog"}}, ("mobile", True))],
+)
+def test_with_the_fog_gone_the_cloud_solves_and_a_fixed_placement_falls_back_on_the_mobile(asked, expected):
+    world = World(ModelApp(CHAIN), frames=3, **asked)
     world.nodes["fog"].deaths = 1
-    choice = world.run()[0].plan.choice
-    assert (choice.solved_on, choice.fallback) == ("cloud", True)
+    record = world.run()[0].plan.record()
+    assert (record.solved_on, record.fallback) == expected
+
+
+def test_a_server_that_holds_one_speed_gets_no_boost_and_no_second_speed():
+    app = ModelApp(
+        {"a": ["frame"]},
+        lambda task, n: 0.12 if n % 4 == 3 else 0.03,
+        lambda name, n: 9000 if n % 4 == 3 else 900,
+    )
+    world = World(app, frames=120, deadline_s=0.3, period_s=0.5, strategy="fog-only")
+    world.nodes["fog"].features.remove("routes")
+    outcomes = world.run()[20:]
+    assert not any(outcome.late or outcome.plan.boost_after_s for outcome in outcomes)
+    assert all(
+        run.speed_hz == outcome.plan.speeds["fog"].applied for outcome in outcomes for run in outcome.runs
+    )
+
+
+def test_a_connection_that_died_idle_is_no_reason_to_probe():
+    world = World(ModelApp(CHAIN), frames=40, period_s=0.5)
+    world.clock.run_until(lambda: len(world.outcomes) == 10)
+    probes = len(world.events("link-probed"))
+    world.shell.tell(ConnectionChanged("cloud", "its broker is gone"))
+    world.shell.tell(ConnectionChanged("cloud", None, died_idle=True))
+    world.run()
+    assert (len(world.events("link-probed")), "cloud" in world.shell.core.view.testbed.nodes) == (
+        probes,
+        True,
+    )

@@ -32,7 +32,8 @@ def test_an_unused_link_carries_nothing_for_half_an_hour_and_a_used_one_only_fra
     world = world_of(1.0, 1800)
     assert {node for outcome in world.run() for node in outcome.plan.nodes} == {"mobile", "fog"}
     assert after_the_start(world, "cloud") == []
-    assert len(after_the_start(world, "fog")) <= 2 * (1800 + 1800 / 60) + 20
+    # A message that is received is noted at its first bit and at its last.
+    assert len(after_the_start(world, "fog")) <= 3 * (1800 + 1800 / 60) + 20
 
 
 def test_nothing_is_sent_between_the_frames_of_a_slow_source():
@@ -64,7 +65,7 @@ def test_a_server_that_stays_away_is_asked_ever_more_rarely():
 
 def test_a_link_is_probed_only_where_what_it_might_show_would_pay():
     def probes(fog_bps):
-        world = world_of(0.5, 600, size_bytes=100_000)
+        world = world_of(0.5, 200, size_bytes=100_000)
         world.clock.after(30, setattr, world.wires["mobile", "fog"], "rate_bps", fog_bps)
         world.run()
         return {

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import zlib
 from typing import NamedTuple
 
 from ecomobifog.agent.hardware.power import radio_power
@@ -51,7 +52,14 @@ class Mobile(World):
             link = LinkTruth(rate_bps=reach.rate_bps, delay_s=reach.delay_s, power=power)
             links |= {(spec.name, fog): link, (fog, spec.name): link}
         scene = Scene(mobile=spec.name, workload=app, nodes=nodes, links=links, period_s=spec.period_s)
-        super().__init__(app, spec.name, scene=scene, clock=clock, deadline_s=spec.deadline_s, **stream)
+        super().__init__(
+            app,
+            zlib.crc32(spec.name.encode()),
+            scene=scene,
+            clock=clock,
+            deadline_s=spec.deadline_s,
+            **stream,
+        )
 
     def frame(self, outcome, charge):
         missed = outcome.frame - len(self.records) + (outcome.status != "done")

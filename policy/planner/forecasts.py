@@ -1,0 +1,112 @@
+"""What the planner says of its choice: for the runtime's timers, for the records, and for `explain`."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+
+from ecomobifog.common.units import format_quantity
+from ecomobifog.policy.interface import Forecast, Route
+from ecomobifog.policy.planner.candidates import Candidates
+from ecomobifog.policy.planner.choosing import Choice, Chooser, Score
+from ecomobifog.policy.problem import build_problem
+from ecomobifog.policy.sample import FrameSample, quantile
+from ecomobifog.policy.simple import all_on
+from ecomobifog.policy.view import TestbedView
+from ecomobifog.results.schema.plans import DecisionRecord, ScoreRecord
+
+
+def forecasts(
+    chooser: Chooser, choice: Choice, score: Score, candidates: Candidates, cause: str
+) -> Iterator[Forecast]:
+    """One for each of the choice's routes."""
+    sample, testbed, (routes, split) = chooser.sample, chooser.sample.testbed, choice.rule
+    weight, load = sample.weight, float(score.time_s @ sample.weight) / (testbed.period_s or math.inf)
+    in_time = bool((chooser.deadline_s == testbed.deadline_s)[: len(testbed.profile.sample)].all())
+    asked = "the placement asked for" if candidates.placement else candidates.strategy
+    notes = {
+        f"{asked} has no placement on the nodes in reach": not (candidates.free or candidates.asked(testbed)),
+        "no plan meets the deadline, so the fastest runs": not in_time,
+        "no plan keeps up with the source, so frames are dropped": load > 1,
+        f"the work of {', '.join(sample.unseen)} is unknown, so it gets the fastest route": sample.unseen,
+    }
+    chosen = ScoreRecord(
+        routes="; or ".join(map(_in_words, routes)),
+        energy_modelled_j=float(score.energy_j @ weight),
+        missed_share=min(float(score.all_missed @ weight) / max(load, 1), 1),
+    )
+    proved = (
+        candidates.proved
+        if candidates.proved and not split and _is_same(candidates.proved[0], routes[0])
+        else None
+    )
+    homes = {
+        task: node for task, node in candidates.homes(testbed).items() if routes[0].placement[task] == node
+    }
+    problem = proved[1] if proved else build_problem(sample, chooser.nodes, homes)
+    heavy, rivals = split.heavy(sample) if split else weight < 0, _rivals(chooser, choice.price_j)
+    for is_heavy, route in enumerate(routes):
+        own, remote = weight * (heavy == is_heavy) + 1e-15, chooser.placed(route).remote
+        yield Forecast(
+            cause=cause,
+            note="; ".join(note for note, holds in notes.items() if holds),
+            time_s=quantile(score.time_s, own, 0.5),
+            remote_s=quantile(score.time_s, own * remote, 0.5) if remote.any() else None,
+            longest_s=None if sample.unseen else float(score.time_s.max()),
+            energy_j=chosen.energy_modelled_j,
+            margin=sample.margin,
+            feasible=in_time and load <= 1,
+            optimal=proved is not None,
+            solved_on=candidates.solved_on(route, testbed),
+            urgent=chooser.nodes != testbed.nodes,
+            decision=DecisionRecord(
+                sample_frames=len(testbed.profile.sample),
+                price_j=choice.price_j,
+                used_for=split.describe(bool(is_heavy)) if split else "all frames",
+                chosen=chosen,
+                rivals=rivals,
+            ),
+            problem=problem,
+        )
+
+
+def on_mobile_alone(testbed: TestbedView) -> Forecast | None:
+    """The best that the mobile could do by itself, to compare with."""
+    alone = {testbed.mobile: testbed.nodes[testbed.mobile]}
+    if alone[testbed.mobile].tasks != set(testbed.tasks) or not testbed.profile.sample:
+        return None
+    sample = FrameSample(testbed)
+    chooser = Chooser(sample, alone, [Route(all_on(testbed.mobile, testbed))], weight=lambda tier: 1.0)
+    score = chooser.score(chooser.choose(may_split=False).rule)
+    return Forecast(
+        time_s=quantile(score.time_s, sample.weight, 0.5),
+        energy_j=float(score.energy_j @ sample.weight),
+        feasible=bool(score.all_missed @ sample.weight <= chooser.limit),
+    )
+
+
+def _rivals(chooser: Chooser, price_j: float) -> list[ScoreRecord]:
+    sample, rivals = chooser.sample, dict[object, ScoreRecord]()
+    for table in sorted(chooser.singles, key=lambda table: table.best(price_j)[0]):
+        if (key := table.placed.route.key[0]) not in rivals:
+            way = table.best(price_j)[1]
+            rivals[key] = ScoreRecord(
+                routes=_in_words(table.route(way)),
+                energy_modelled_j=float(table.energy_j[way]),
+                missed_share=min(float(table.missed[way] @ (sample.in_group @ sample.weight)), 1),
+            )
+    return list(rivals.values())
+
+
+def _is_same(proposed: Route, route: Route) -> bool:
+    """The solver also gives a speed to a mobile with no tasks, and knows nothing of boosts."""
+    same = (proposed.placement, proposed.rates_bps) == (route.placement, route.rates_bps)
+    return same and route.speeds_hz.items() <= proposed.speeds_hz.items()
+
+
+def _in_words(route: Route) -> str:
+    def on(node: str, tasks: int) -> str:
+        after_s = route.boost_after_s.get(node)
+        boost = f", boosted after {format_quantity(after_s, 's')}" if after_s else ""
+        return f"{tasks} on {node} at {format_quantity(route.speeds_hz.get(node), 'Hz')}{boost}"
+
+    return " and ".join(on(*its) for its in Counter(route.placement.values()).items())
