@@ -219,7 +219,7 @@ def test_a_network_keeps_its_fingerprint_and_results_with_the_releases_pieces_or
     )
     assert new == old
     assert len(set(old)) > 1
-    assert contents(folder, "state/networks/*/*") == pieces
+    assert contents(folder, "state/networks/*/*").items() >= pieces.items()  # Ours are cut beside them.
 
 
 @since_the_second
