@@ -73,7 +73,7 @@ def cpu_shares(lab: Lab, run: Run) -> str:
 
 
 def link_rates(run: Run) -> str:
-    """Each transfer's whole time, from one agent to the other, against the planned rate or the link's own."""
+    """Each transfer's whole time, from one agent to the other, against the planned rate."""
     plans = {str(plan["plan"]): plan for plan in run.events("plan", "replan", "retune")}
     ratios = defaultdict(list)
     for row in run.table("transfers"):
@@ -81,8 +81,7 @@ def link_rates(run: Run) -> str:
             hop = (row["sender"], row["receiver"])
             rate = next(r for r in plans[row["plan"]]["rates"] if (r["from"], r["to"]) == hop)
             achieved_bps = 8 * int(row["size_bytes"]) / float(row["duration_s"])
-            due_bps = rate["planned_bps"] or rate["applied_bps"]
-            ratios[f"{hop[0]}→{hop[1]} ({rate['actuator']})"].append(achieved_bps / due_bps)
+            ratios[f"{hop[0]}→{hop[1]} ({rate['actuator']})"].append(achieved_bps / rate["planned_bps"])
     return ", ".join(f"{hop} {statistics.median(values) - 1:+.1%}" for hop, values in ratios.items())
 
 

@@ -110,7 +110,7 @@ class Draft:
             return Setting(cap_bps, cap_bps, "pacing", "")
         link = view.profile.links.get(hop)
         return Setting(
-            self.to_hold_bps.get(hop),
+            self.to_hold_bps.get(hop) or (link.rate_bps if link else None),
             view.profile.best_bps[hop] if link else None,
             "none",
             "the link's own rate",
