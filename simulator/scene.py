@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, cast
 
 from ecomobifog.agent.protocol.wire import Blob
 from ecomobifog.tasks.graph import Graph
+from ecomobifog.tasks.steps import allows
 from ecomobifog.testbed.model import Broker, Hop, Link, Node, Security, Stream, Testbed
 from ecomobifog.testbed.offer import Offer, quota_for
 from ecomobifog.testbed.power import BackhaulPower, RadioPower
@@ -116,11 +117,16 @@ class Scene:
     links: Mapping[Hop, LinkTruth]
     period_s: float | None = None  # of a live source
     trip_s: float = 0.0  # that a frame loses in the agents, beside its tasks and messages
+    read_s: float = 0.0  # from one frame's end to the next one's start, where the source is not live
     shaping: str = "auto"
     servers: Sequence[str] = field(init=False)
 
     def __post_init__(self) -> None:
         self.servers = [name for name in self.nodes if name != self.mobile]
+
+    def may_run(self, task: str, name: str) -> bool:
+        node, pin = self.nodes[name], self.workload.graph.tasks[task].on
+        return allows(pin, name, node.offer.tier) and (node.tasks is None or task in node.tasks)
 
     def testbed(self, stream: Stream) -> Testbed:
         """As its file would describe it."""
