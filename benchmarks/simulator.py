@@ -2,7 +2,7 @@
 
 python benchmarks/simulator.py [CASE...] [--frames 150] [--keep DIR]
 
-Each case runs in four labs side by side, one for each strategy. The run under `exact` is the recording.
+Each case runs in four labs, one for each strategy. The run under `exact` is the recording.
 It passes if every energy is within 5 %, every share on time is within 3 points, and an app of ten tasks
 plays at 1,000 frames a second of CPU time.
 """
@@ -41,20 +41,21 @@ class Case(NamedTuple):
     app: str
     deadline_s: float
     environment: dict[str, str]
-    fog_bps: dict[float, float] = {}  # from each second on
+    fog_bps: tuple[tuple[float, float], ...] = ()  # from each second on
+    live: bool = True
 
 
 CHECKED = {"CHECKED_FRAME_BYTES": "60000", "CHECKED_FPS": "3", "CHECKED_ROUNDS": "12000"}
 CASES = {
     "steady": Case("checked.py", 0.3, CHECKED),
-    "bursty": Case("bursty.py", 0.35, {"BURSTY_PATTERN": "1 to 8 objects"}),
-    "fading": Case("checked.py", 0.3, CHECKED, {10: 6e6, 18: 1e6, 30: 30e6}),
+    "bursty": Case("bursty.py", 0.35, {"BURSTY_PATTERN": "1 to 8 objects"}, live=False),
+    "fading": Case("checked.py", 0.3, CHECKED, ((10, 6e6), (18, 1e6), (30, 30e6))),
 }
 
 
 def run_labs(folder: Path, case: Case, frames: int) -> None:
-    """Side by side, so that all meet the same machine."""
-    script = [{"at": at_s, "server": "fog", "rate": rate_bps} for at_s, rate_bps in case.fog_bps.items()]
+    """Live sources mostly wait, so they run side by side. Any other keeps a core busy, and runs alone."""
+    script = [{"at": at_s, "server": "fog", "rate": rate_bps} for at_s, rate_bps in case.fog_bps]
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch.dict(os.environ, case.environment))
         labs = {}
@@ -70,7 +71,8 @@ def run_labs(folder: Path, case: Case, frames: int) -> None:
         runs = []
         for strategy, lab in labs.items():
             runs.append(Run(lab, folder / strategy / "out", *flags))
-            runs[-1].wait_frames(1)  # The next run's start must not disturb this one's profiling.
+            # The next run's start must not disturb this one's profiling.
+            runs[-1].wait_frames(1 if case.live else frames - runs[-1].count(), frames + 60)
         for run in runs:
             run.result(frames + 60)
 

@@ -1,8 +1,9 @@
 """A recorded run as a scene: its frames' work and sizes, on its nodes and links as they were measured."""
 
-import functools
-from array import array
+import itertools
+import operator
 from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import fields
 from pathlib import Path
 
@@ -11,8 +12,10 @@ from ecomobifog.agent.mobile.options import RunOptions
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.median import median
 from ecomobifog.results.reader import Recorded, naming_damage
+from ecomobifog.results.schema.nodes import NodeRecord
 from ecomobifog.results.schema.plans import RadioRecord
-from ecomobifog.results.schema.replay import ProbeRecord, ReplayRecord
+from ecomobifog.results.schema.replay import CostsRecord, ProbeRecord, ReplayRecord
+from ecomobifog.results.schema.summary import RunSummary
 from ecomobifog.simulator.scene import FrameCosts, LinkTruth, NodeTruth, Scene, TaskCost, Workload
 from ecomobifog.tasks.graph import Graph, TaskSpec
 from ecomobifog.testbed.model import Stream
@@ -21,6 +24,8 @@ from ecomobifog.testbed.power import BackhaulPower, RadioPower
 
 _RECORD_AGAIN = "record a run with --strategy exact and no --placement, while every node is in reach"
 
+Row = dict[str, str]
+
 
 class Recording:
     """`options` are the run's own. `frames` counts those that it took from its source."""
@@ -28,145 +33,165 @@ class Recording:
     def __init__(self, folder: Path) -> None:
         with naming_damage(folder):
             self.run = run = Recorded(folder)
-            if (replay := run.summary.replay) is None:
-                raise InputError(
-                    f"{folder}: was recorded before version 0.2.0, and lacks costs; {_RECORD_AGAIN}"
-                )
-            probed = {(link.power.sender, link.power.receiver) for link in replay.links}
-            for name in run.nodes:
-                if name not in replay.costs or (
-                    name != run.mobile and not {(run.mobile, name), (name, run.mobile)} <= probed
-                ):
-                    raise InputError(
-                        f"{folder}: has no costs for {name}, which that run never profiled; {_RECORD_AGAIN}"
-                    )
-            self._replay, self._graph = replay, self._read_graph(replay)
-            self._nodes = {name: self._read_node(name) for name in run.nodes}
-            self._rows, self._trip_s = self._read_frames()
-        summary = run.summary
-        self.frames = len(self._rows)
+            self._replay = replay = _replay_of(run)
+            self._graph = _graph(run.summary, replay)
+            self._nodes = {name: _node(record, replay.costs[name]) for name, record in run.nodes.items()}
+            calls = self._read_calls()
+            self._first_call = self._take_out_first_calls(calls)
+            self._frames, self._trip_s = self._read_frames(calls), self._read_trip_s()
+            self._read_s = self._read_pause_s()
+        self.frames = len(self._frames)
+        stream = {field.name: getattr(run.summary, field.name) for field in fields(Stream)}
         self.options = RunOptions(
-            stream=Stream(
-                **{f.name: its for f in fields(Stream) if (its := getattr(summary, f.name)) is not None}
-            ),
+            stream=Stream(**{key: value for key, value in stream.items() if value is not None}),
             frames=self.frames,
-            warm_up_frames=summary.warm_up_frames,
+            warm_up_frames=run.summary.warm_up_frames,
             hedge=replay.hedge,
             conditions=tuple(Condition(*condition) for condition in replay.conditions),
         )
 
     def scene(self, first_frame: int = 0) -> Scene:
         """The frames repeat for as long as they are asked for."""
-        replay, tasks = self._replay, list(self._graph.tasks)
 
-        @functools.lru_cache(64)
         def costs(number: int) -> FrameCosts:
-            size_bytes, *row = self._rows[(first_frame + number) % self.frames]
-            own = zip(tasks, row[::3], row[1::3], row[2::3], strict=True)
-            return FrameCosts(
-                int(size_bytes),
-                {task: TaskCost(work, wait_s, int(size)) for task, work, wait_s, size in own if work >= 0},
-            )
+            return self._frames[(first_frame + number) % self.frames]
 
-        links = {(link.power.sender, link.power.receiver): _link(link) for link in replay.links}
+        links = {(link.power.sender, link.power.receiver): _link(link) for link in self._replay.links}
         return Scene(
             name=self.run.summary.testbed,
             mobile=self.run.mobile,
-            workload=Workload(self._graph, costs),
+            workload=Workload(self._graph, costs, self._first_call),
             nodes=self._nodes,
             links={hop: link for hop, link in links.items() if hop[::-1] in links},
-            period_s=replay.period_s,
+            period_s=self._replay.period_s,
             trip_s=self._trip_s,
-            shaping=replay.shaping,
+            read_s=self._read_s,
+            shaping=self._replay.shaping,
         )
 
-    def _read_graph(self, replay: ReplayRecord) -> Graph:
-        summary, graph = self.run.summary, self.run.summary.graph
-        tasks = {
-            name: TaskSpec(
-                tuple(graph.tasks[name]),
-                its.on,
-                1,
-                tuple(its.optional),
-                its.remembers,
-                tuple(its.states),
-                recalls=tuple(its.recalls),
-            )
-            for name, its in replay.tasks.items()
-        }
-        sinks = {name: tuple(inputs) for name, inputs in graph.sinks.items()}
-        return Graph(summary.app, summary.app_version, graph.source, None, summary.live, tasks, sinks)
+    def _read_calls(self) -> dict[str, dict[str, TaskCost]]:
+        """By frame and task."""
+        calls: dict[str, dict[str, TaskCost]] = defaultdict(dict)
+        for (frame, node), rows in itertools.groupby(
+            self.run.rows("tasks"), operator.itemgetter("frame", "node")
+        ):
+            calls[frame].update(_step_costs(self._nodes[node], list(rows)))
+        return calls
 
-    def _read_node(self, name: str) -> NodeTruth:
-        run, costs = self.run, self._replay.costs[name]
-        offer = Offer(**{f.name: getattr(run.nodes[name], f.name) for f in fields(Offer)})
-        top_hz = offer.power.effective_hz(offer.steps_hz[-1])
-        tasks = {
-            task: (took_s, fixed_s / (took_s or 1))
-            for task, (cycles, fixed_s) in costs.per_work.items()
-            for took_s in [cycles / top_hz + fixed_s]
-        }
-        return NodeTruth(offer=offer, tasks=tasks, top_share=top_hz / costs.core_hz)
+    def _take_out_first_calls(self, calls: dict[str, dict[str, TaskCost]]) -> dict[str, float]:
+        """The further work of each task's first call on a node, which belongs to no one frame.
 
-    def _read_frames(self) -> tuple[list["array[float]"], float]:
-        """Each row has the frame's size, then each task's work, wait and output; a work of −1 is no call."""
-        run, tasks = self.run, list(self._graph.tasks)
-        rows: dict[str, array[float]] = {}
-        spent_s: dict[str, float] = defaultdict(float)
-        by_node: dict[str, list[tuple[int, float, float]]] = defaultdict(list)
+        The stream meets it only for a task that the first frames skipped, since profiling calls the others.
+        """
+        profiles = (line for line in self.run.event_lines() if line["event"] == "node-profiled")
+        unprofiled = self._graph.tasks.keys() - next(profiles, {}).get("time_s_by_task", {}).keys()
+        firsts: dict[str, dict[str, str]] = {task: {} for task in unprofiled}  # the frame, by task and node
+        for row in self.run.rows("tasks"):
+            firsts.get(row["task"], {}).setdefault(row["node"], row["frame"])
+        further: dict[str, float] = defaultdict(float)
+        for task, by_node in firsts.items():
+            frames = set(by_node.values())
+            if later := [its[task] for frame, its in calls.items() if task in its and frame not in frames]:
+                work, wait_s = median([its.work for its in later]), median([its.wait_s for its in later])
+                for frame in frames:
+                    first = calls[frame][task]
+                    further[task] = max(further[task], first.work - work + first.wait_s - wait_s)
+                    calls[frame][task] = first._replace(work=work, wait_s=wait_s)
+        return dict(further)
 
-        def share_out_waits(frame: str) -> None:
-            """A quota's pauses fall on whichever task is running, so only each node's sum is real."""
-            for runs in by_node.values():
-                waited_s, weights = (
-                    max(sum(its[1] + its[2] for its in runs), 0),
-                    [max(its[1], 1e-9) for its in runs],
-                )
-                for (at, *_), weight in zip(runs, weights, strict=True):
-                    rows[frame][at + 1] = waited_s * weight / sum(weights)
-            by_node.clear()
-
-        frame = ""
-        for row in run.rows("tasks"):
-            if row["frame"] != frame:
-                share_out_waits(frame)
-                rows[frame := row["frame"]] = array("d", [0, *[-1, 0, 0] * len(tasks)])
-            node, at = self._nodes[row["node"]], 1 + 3 * tasks.index(row["task"])
-            cpu_s, busy_s, share, speed_hz = (
-                float(row[key]) for key in ("cpu_s", "busy_s", "core_share", "speed_hz")
-            )
-            computing_s = cpu_s / share if share < 1 else min(cpu_s, busy_s)
-            gained_s = node.head_start_s(speed_hz) - sum(its[2] for its in by_node[row["node"]])
-            by_node[row["node"]].append(
-                (at, busy_s - computing_s, min(gained_s, computing_s - cpu_s) * (share < 1))
-            )
-            rows[frame][at], rows[frame][at + 2] = (
-                computing_s / node.pace(row["task"], speed_hz),
-                int(row["output_bytes"]),
-            )
-            spent_s[frame] += busy_s
-        share_out_waits(frame)
-        for row in run.rows("transfers"):
-            spent_s[row["frame"]] += float(row["duration_s"])
-        frames: list[array[float]] = []
-        trips_s, missed = [], 0
-        for row in run.rows("frames"):
-            missed += 1
-            if (
-                row["status"] == "done"
-            ):  # A frame that was dropped or failed is taken to be like the next that was done.
-                costs = rows.get(row["frame"], array("d", [0, *[-1, 0, 0] * len(tasks)]))
-                costs[0] = int(row["size_bytes"])
-                frames += [costs] * missed
-                missed = 0
-                trips_s.append(float(row["latency_s"]) - spent_s[row["frame"]])
+    def _read_frames(self, calls: dict[str, dict[str, TaskCost]]) -> list[FrameCosts]:
+        """A frame that was dropped or failed is taken to be like the next that was done, or else the last."""
+        frames: list[FrameCosts] = []
+        unknown = 0
+        for row in self.run.rows("frames"):
+            unknown += 1
+            if row["status"] == "done":
+                frames += [FrameCosts(int(row["size_bytes"]), calls.get(row["frame"], {}))] * unknown
+                unknown = 0
         if not frames:
+            folder = self.run.folder
+            raise InputError(f"{folder}: finished no frame, so there is nothing to replay; {_RECORD_AGAIN}")
+        return frames + frames[-1:] * unknown
+
+    def _read_trip_s(self) -> float:
+        """What the usual frame took beyond its tasks and messages. In a pipeline that is mostly queueing."""
+        if self.run.summary.scheduling == "pts":
+            return 0.0
+        spent_s: dict[str, float] = defaultdict(float)
+        for table, column in ("tasks", "busy_s"), ("transfers", "duration_s"):
+            for row in self.run.rows(table):
+                spent_s[row["frame"]] += float(row[column])
+        done = (row for row in self.run.rows("frames") if row["status"] == "done")
+        return max(median([float(row["latency_s"]) - spent_s[row["frame"]] for row in done]), 0)
+
+    def _read_pause_s(self) -> float:
+        """The usual wait for the source between two frames. A live one's is in its period."""
+        if self.run.summary.live or self.run.summary.scheduling == "pts":
+            return 0.0
+        done = (row for row in self.run.rows("frames") if row["status"] == "done")
+        pauses_s = [float(row["start_s"]) - float(last["end_s"]) for last, row in itertools.pairwise(done)]
+        return max(median(pauses_s), 0) if pauses_s else 0.0
+
+
+def _replay_of(run: Recorded) -> ReplayRecord:
+    if (replay := run.summary.replay) is None:
+        raise InputError(f"{run.folder}: was recorded before version 0.2.0, and lacks costs; {_RECORD_AGAIN}")
+    probed = {(link.power.sender, link.power.receiver) for link in replay.links}
+    for name in run.nodes:
+        reached = name == run.mobile or {(run.mobile, name), (name, run.mobile)} <= probed
+        if not (reached and name in replay.costs):
             raise InputError(
-                f"{run.folder}: finished no frame, so there is nothing to replay; {_RECORD_AGAIN}"
+                f"{run.folder}: has no costs for {name}, which that run never profiled; {_RECORD_AGAIN}"
             )
-        return frames + frames[-1:] * missed, 0.0 if run.summary.scheduling == "pts" else max(
-            median(trips_s), 0
+    return replay
+
+
+def _step_costs(node: NodeTruth, rows: list[Row]) -> Iterator[tuple[str, TaskCost]]:
+    """Of tasks that ran on one node at a stretch. It undoes what `SimNode.run_tasks` does."""
+    waits_s, works = [], []
+    head_start_s = node.head_start_s(float(rows[0]["speed_hz"]))
+    for row in rows:
+        cpu_s, busy_s, share = float(row["cpu_s"]), float(row["busy_s"]), float(row["core_share"])
+        # Under a quota the CPU time stretches. With several threads it exceeds the time that passed.
+        computing_s = cpu_s / share if share < 1 else min(cpu_s, busy_s)
+        gained_s = min(head_start_s, max(computing_s - cpu_s, 0))
+        head_start_s -= gained_s
+        waits_s.append(busy_s - computing_s + gained_s)
+        works.append(computing_s / node.pace(row["task"], float(row["speed_hz"])))
+    for row, work, wait_s in zip(rows, works, _shared_out(waits_s), strict=True):
+        yield row["task"], TaskCost(work, wait_s, int(row["output_bytes"]))
+
+
+def _shared_out(waits_s: list[float]) -> Iterable[float]:
+    """A quota's pauses fall on whichever task is running, so only the sum of a step's waits is real."""
+    weights = [max(wait_s, 1e-9) for wait_s in waits_s]
+    return (max(sum(waits_s), 0) * weight / sum(weights) for weight in weights)
+
+
+def _graph(summary: RunSummary, replay: ReplayRecord) -> Graph:
+    tasks = {
+        name: TaskSpec(
+            inputs=tuple(summary.graph.tasks[name]),
+            on=task.on,
+            priority=1,
+            optional=tuple(task.optional),
+            remembers=task.remembers,
+            states=tuple(task.states),
+            recalls=tuple(task.recalls),
         )
+        for name, task in replay.tasks.items()
+    }
+    sinks = {name: tuple(inputs) for name, inputs in summary.graph.sinks.items()}
+    return Graph(summary.app, summary.app_version, summary.graph.source, None, summary.live, tasks, sinks)
+
+
+def _node(record: NodeRecord, costs: CostsRecord) -> NodeTruth:
+    offer = Offer(**{field.name: getattr(record, field.name) for field in fields(Offer)})
+    top_hz, tasks = offer.power.effective_hz(offer.steps_hz[-1]), {}
+    for task, (cycles, fixed_s) in costs.per_work.items():
+        took_s = cycles / top_hz + fixed_s
+        tasks[task] = took_s, fixed_s / (took_s or 1)
+    return NodeTruth(offer=offer, tasks=tasks, top_share=top_hz / costs.core_hz)
 
 
 def _link(probe: ProbeRecord) -> LinkTruth:

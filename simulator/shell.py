@@ -121,7 +121,7 @@ class SimShell:
                     self.tell(e.FrameCharged(outcome, charge))
             case do.TakeFrame():
                 self._starved = True
-                self._clock.after(0, self._give_frame)
+                self._clock.after(world.scene.read_s, self._give_frame)
             case do.Later(delay_s, event):
                 self._clock.after(delay_s, self.tell, event)
             case do.ReleaseTry(ticket, flow, moved, late):

@@ -14,7 +14,7 @@ from ecomobifog.agent.protocol.liveness import BEAT_S, LOST_BEATS
 from ecomobifog.policy.history import History
 from ecomobifog.policy.interface import Policy
 from ecomobifog.policy.loading import make_policy
-from ecomobifog.results.traffic import TrafficLog
+from ecomobifog.results.traffic import LONGEST_BACKLOG_S, TrafficLog
 from ecomobifog.simulator.clock import Clock
 from ecomobifog.simulator.links import Wire
 from ecomobifog.simulator.nodes import SimNode
@@ -78,10 +78,9 @@ class World:
             self._wake(sender, wire)
             wire.send(size_bytes, arrive)
             if not wire.outages:  # The radio works from the first bit to the last.
-                for at_s, its_bytes in (self.clock.now_s, 0), (wire.free_s, size_bytes):
-                    self.clock.after(
-                        at_s + wire.delay_s - self.clock.now_s, self.carried, sender, 0, its_bytes
-                    )
+                last_s = wire.free_s + wire.delay_s
+                self.clock.after(wire.delay_s, self.carried, sender, 0, 0, last_s)
+                self.clock.after(last_s - self.clock.now_s, self.carried, sender, 0, size_bytes)
         else:
             wire.send(size_bytes, arrive)
             self.clock.after(wire.free_s - self.clock.now_s + BEAT_S, self._beat, sender, receiver)
@@ -89,12 +88,12 @@ class World:
     def carried(self, server: str, sent_bytes: int, received_bytes: int, until_s: float = 0.0) -> None:
         """For the product's packet log, which sees a long message as a chunk every 10 ms."""
         link, now_s = self.traffic.links[server], self.clock.now_s
-        link.sent_bytes, link.received_bytes = (
-            link.sent_bytes + sent_bytes,
-            link.received_bytes + received_bytes,
-        )
+        link.sent_bytes += sent_bytes
+        link.received_bytes += received_bytes
         link.radio.carry(now_s, max(until_s - max(now_s, link.radio.busy_until_s), 0))
         self._awake_until_s[id(link.radio)] = max(until_s, now_s) + link.power.tail_s
+        if until_s > now_s + LONGEST_BACKLOG_S:  # The log looks no further ahead.
+            self.clock.after(LONGEST_BACKLOG_S, self.carried, server, 0, 0, until_s)
 
     def silent_s(self, sender: str, receiver: str) -> float:
         """How long a server has heard nothing from another."""
