@@ -84,6 +84,8 @@ def _load(path: Path, name: str | None) -> Policy:
         raise InputError(f"cannot read the policy {path}: {error.strerror}; check its path") from None
     if text.startswith((b"\xff\xfe", b"\xfe\xff")):
         raise InputError(f"{path} is saved as UTF-16, which Python does not read; save it as UTF-8")
+    if b"\0" in text:
+        raise InputError(f"{path} has null bytes, so it is not Python's source; check its path")
     try:
         module = run_as_module(path.absolute(), text)
     except (Exception, SystemExit) as error:
@@ -97,12 +99,15 @@ def _load(path: Path, name: str | None) -> Policy:
         raise InputError(
             f"{path} has no policy; add a subclass of ecomobifog.policy.Policy with a `route` method"
         )
-    own = [label for label, kind in kinds.items() if kind.__module__ == module.__name__] or list(kinds)
+    labels = {kind: label for label, kind in reversed(kinds.items())}  # one for each, however many it has
+    own = sorted(label for kind, label in labels.items() if kind.__module__ == module.__name__)
+    own = own or sorted(labels.values())
     if name not in kinds and (name or len(own) > 1):
         problem = f"no policy called {name!r}" if name else "several policies"
         raise InputError(f"{path} has {problem}; write one of: {', '.join(f'{path.name}:{n}' for n in own)}")
     try:
         return kinds[name or own[0]]()
     except (Exception, SystemExit) as error:
-        fix = "; give each argument of its __init__ a default" * (isinstance(error, TypeError))
-        raise InputError(f"{path}: cannot make {name or own[0]}(): {blame(error)}{fix}") from error
+        entered = error.__traceback__ and error.__traceback__.tb_next
+        why = blame(error) if entered else f"{error}; give each argument of its __init__ a default"
+        raise InputError(f"{path}: cannot make {name or own[0]}(): {why}") from error
