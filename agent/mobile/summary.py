@@ -9,7 +9,7 @@ from ecomobifog.common.addresses import without_passwords
 from ecomobifog.policy.loading import strategy_label
 from ecomobifog.results.accountant import Accountant
 from ecomobifog.results.schema.nodes import NodeRecord, OfferRecord
-from ecomobifog.results.schema.plans import link_power_record
+from ecomobifog.results.schema.plans import PlanRecord, link_power_record
 from ecomobifog.results.schema.replay import CostsRecord, ProbeRecord, ReplayRecord, TaskRecord
 from ecomobifog.results.schema.summary import ACCOUNTING, AllOnMobile, GraphRecord, KindRecord, RunSummary
 from ecomobifog.results.tally import KindTally, Tally
@@ -40,7 +40,7 @@ def summarise(
         last_end_s=tally.window.end_s and tally.window.end_s - began_s,
         **vars(tally.totals()),
         placement=dict(plan.placement) if plan else None,
-        plan=plan.record() if plan else None,
+        plan=_last_plan(core),
         replans=installer.changes["replan"],
         retunes=installer.changes["retune"],
         margin=installer.route.forecast.margin if installer.route else 1.0,
@@ -75,6 +75,12 @@ def graph_record(graph: Graph) -> GraphRecord:
         tasks={name: list(task.inputs) for name, task in graph.tasks.items()},
         sinks={name: list(inputs) for name, inputs in graph.sinks.items()},
     )
+
+
+def _last_plan(core: Core) -> PlanRecord | None:
+    """As it was last reviewed, which is what the stored problem describes."""
+    plan, route = core.installer.plan, core.installer.route
+    return replace(replace(plan, route=route).record(), cause=plan.record().cause) if plan and route else None
 
 
 def _kind(core: Core, group: frozenset[str], number: int, frames: KindTally) -> KindRecord:

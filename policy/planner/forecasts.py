@@ -70,15 +70,16 @@ def forecasts(
 
 
 def on_mobile_alone(testbed: TestbedView) -> Forecast | None:
-    """The best that the mobile could do by itself, to compare with."""
+    """The best that the mobile could do by itself, to compare with. The time is its slowest group's."""
     alone = {testbed.mobile: testbed.nodes[testbed.mobile]}
     if alone[testbed.mobile].tasks != set(testbed.tasks) or not testbed.profile.sample:
         return None
     sample = FrameSample(testbed)
     chooser = Chooser(sample, alone, [Route(all_on(testbed.mobile, testbed))], weight=lambda tier: 1.0)
     score = chooser.score(chooser.choose(may_split=False).rule)
+    seen = sample.by_group[:-1] if sample.unseen else sample.by_group
     return Forecast(
-        time_s=quantile(score.time_s, sample.weight, 0.5),
+        time_s=max(quantile(score.time_s, weight, 0.5) for weight in seen),
         energy_j=float(score.energy_j @ sample.weight),
         feasible=bool(score.all_missed @ sample.weight <= chooser.limit),
     )
