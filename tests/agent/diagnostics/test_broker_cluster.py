@@ -66,12 +66,13 @@ def test_bridged_brokers_that_keep_retained_messages_to_themselves_are_named(tmp
     async def scenario(one):
         async with relay(one, unretained, unretained) as bridge:
             settings = ("connection b", f"address 127.0.0.1:{bridge}", "topic ecomobifog/# both")
-            with mosquitto(tmp_path, *OPEN, *settings) as other:
-                testbed = listing(tmp_path, one, other)
-                async with client_of(testbed, "pi") as client:
-                    await client.subscribe("$SYS/broker/connection/#")
+            testbed = listing(tmp_path, one, other := free_port())
+            # Before the bridge starts, since its word that it is up is not retained either.
+            async with client_of(testbed, "pi") as client:
+                await client.subscribe("$SYS/broker/connection/#")
+                with mosquitto(tmp_path, *OPEN, *settings, port=other):
                     await anext(client.messages)
-                return await brokers.check_brokers(testbed, testbed.node("pi"))
+                    return await brokers.check_brokers(testbed, testbed.node("pi"))
 
     with mosquitto(tmp_path, *OPEN) as one:
         checks = asyncio.run(scenario(one))
