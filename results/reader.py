@@ -172,7 +172,13 @@ class Recorded:
             yield checked(_migrate_plan(line) if kind is PlanEvent else line, kind, path)
 
     def plans(self) -> dict[int, PlanEvent]:
-        return {event.number: event for event in self.events() if isinstance(event, PlanEvent)}
+        plans, summary = {e.number: e for e in self.events() if isinstance(e, PlanEvent)}, self.summary
+        if summary.cut_off and (last := summary.plan) and last.number not in plans:
+            at_s = max([summary.stream_start_s or 0, *(plan.time_s for plan in plans.values())])
+            plans[last.number] = PlanEvent(
+                **vars(last), time_s=at_s, kind="plan", text="", links=summary.links
+            )
+        return plans
 
     def problem(self, plan: int) -> tuple[Plain | None, DecisionRecord | None]:
         """As of the plan's last review, which knows most. Release 3aeca13 stored only problem.toml."""
@@ -230,9 +236,8 @@ class Recorded:
 
     def _count_again(self) -> None:
         """Find the last whole frame, and give the summary the counts of the rows up to it."""
-        plans = {
-            str(n) for n, plan in self.plans().items() if set(plan.placement.values()) <= set(self.nodes)
-        }
+        # A server that was discovered after the checkpoint has no record, so its frames cannot be priced.
+        unknown = {str(n) for n, plan in self.plans().items() if {*plan.placement.values()} - {*self.nodes}}
         last_with_tasks = self._last_frame("tasks")[0] if self.summary.graph.tasks else math.inf
         last_charged, parts = self._last_frame("energy")
         last_j = sum(float(joules) for part in parts for joules in part[-2:])
@@ -244,7 +249,7 @@ class Recorded:
         ):
             frame = int(text)
             if (
-                (plan and plan not in plans)
+                plan in unknown
                 or (frame > last_with_tasks and status == "done" and size_bytes != "0")
                 or (frame > last_charged and energy_j)
                 or (frame == last_charged and not math.isclose(float(energy_j), last_j, rel_tol=1e-10))

@@ -318,6 +318,7 @@ class Controller:
             names = [self._node.name, *(member.name for member in self._core.membership)]
             known = (
                 started.is_set(),
+                self._core.installer.plan is None,
                 [self._metering.hardware(name).meter for name in names],
                 list(self._core.membership.offers()),
                 list(self._core.view.profile.nodes),

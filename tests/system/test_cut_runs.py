@@ -1,6 +1,7 @@
 """However a run ends, what it recorded can be used."""
 
 import contextlib
+import json
 import random
 import shutil
 import signal
@@ -57,6 +58,9 @@ def killed(lab, tmp_path_factory):
     run.wait_frames(60)
     tenth_s = float(run.table("frames")[9]["end_s"] or 0)
     run.wait(lambda: any(float(row["end_s"]) > tenth_s + 0.5 for row in run.table("power")), "samples")
+    run.wait(
+        lambda: json.loads((run.out / "checkpoint.json").read_text())["plan"], "a checkpoint with a plan"
+    )
     run.process.kill()
     run.process.communicate()
     return run.out
@@ -86,17 +90,18 @@ def test_files_that_end_at_any_byte_give_the_figures_of_their_whole_frames(kille
     counted = rows(killed / "frames.csv")[: account.counts["in"]]
     assert [frame.number for frame in account.run.frames()] == [int(row["frame"]) for row in counted]
     assert "was cut off" in write_trace(folder).notes[0]
-    explain_run(account.run, None, 0.05, with_ranges=False)
+    assert "was cut off" in explain_run(account.run, None, 0.05, with_ranges=False).caveats[0]
     if done := sum(row["status"] == "done" for row in counted[1:]):
         paid_j = sum(float(row["energy_modelled_j"] or 0) for row in counted[1:])
         assert account.total(SHARE, ["mobile", "fog"]).gross_j == pytest.approx(paid_j / done)
         assert Recording(folder).frames == len(counted)
 
 
-def test_a_cut_in_frames_csv_costs_only_the_row_that_it_tears(killed, tmp_path):
+def test_a_torn_row_costs_one_frame_and_lost_events_cost_none(killed, tmp_path):
     folder, whole = shutil.copytree(killed, tmp_path / "out"), (killed / "frames.csv").read_bytes()
     inside_a_reason = whole.index(b"12,done") + len(b"12,done\n")
     (folder / "frames.csv").write_bytes(whole[:inside_a_reason])
+    (folder / "events.jsonl").write_bytes(b"")
     assert Results.load(folder).accounts[0].counts["in"] == 5
 
 

@@ -29,7 +29,7 @@ def typical_frame(account: Account) -> FrameRow | None:
     plans, outline = account.run.plans(), account.outline
     even = [f for f in outline.frames if f.status == "done" and not f.number % outline.stride]
     done = [f for f in even or outline.frames if f.status == "done" and (f.end_s or 0) > account.start_s]
-    placed = [(frame, tuple(plans[frame.plan].placement.values())) for frame in done if frame.plan]
+    placed = [(frame, tuple(plans[frame.plan].placement.values())) for frame in done if frame.plan in plans]
     if not placed:
         return None
     commonest = Counter(placement for _, placement in placed).most_common(1)[0][0]
