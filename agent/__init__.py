@@ -1,1 +1,1 @@
-"""What runs on a node. Private: docs/api.md lists the few names that are public."""
+"""What runs on a node. Private: docs/architecture.md lists the few names that are public."""
