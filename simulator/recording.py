@@ -93,10 +93,12 @@ class Recording:
             frames = set(by_node.values())
             if later := [its[task] for frame, its in calls.items() if task in its and frame not in frames]:
                 work, wait_s = median([its.work for its in later]), median([its.wait_s for its in later])
+                longest_s = max(its.work + its.wait_s for its in later)
                 for frame in frames:
                     first = calls[frame][task]
-                    further[task] = max(further[task], first.work - work + first.wait_s - wait_s)
-                    calls[frame][task] = first._replace(work=work, wait_s=wait_s)
+                    if first.work + first.wait_s > longest_s:  # Otherwise it may have been a heavy frame.
+                        further[task] = max(further[task], first.work - work + first.wait_s - wait_s)
+                        calls[frame][task] = first._replace(work=work, wait_s=wait_s)
         return dict(further)
 
     def _read_frames(self, calls: dict[str, dict[str, TaskCost]]) -> list[FrameCosts]:

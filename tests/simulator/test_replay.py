@@ -104,6 +104,15 @@ def test_a_first_call_in_the_stream_is_replayed_once_on_each_node_and_not_with_i
     assert times_s == pytest.approx([0.286, 0.026, 0.026, 0.026, 0.22, 0.02], rel=0.05)
 
 
+def test_a_first_call_that_is_no_longer_than_later_ones_stays_with_its_frame(tmp_path):
+    works, skipped = {4: 0.04, 5: 0.01, 6: 0.01, 7: 0.05}, FrameCosts(2000, {"a": TaskCost(0.02, 0, 0)})
+    scene = scene_of(lambda number: steady(work=works[number]) if number in works else skipped)
+    Simulation(scene, replace(options_of(8), out=tmp_path), Scripted(Route({}))).play().finish()
+    workload = Recording(tmp_path).scene().workload
+    assert not workload.first_call
+    assert workload.cost("b", 4).work == pytest.approx(4 * workload.cost("b", 5).work)
+
+
 def test_the_threshold_example_offloads_the_large_frames(recorded, tmp_path, capsys):
     strategy = ROOT / "edge-config/policies/threshold.py"
     summary = simulate(capsys, recorded, "--strategy", strategy, "--out", tmp_path)
