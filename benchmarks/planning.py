@@ -2,9 +2,9 @@
 
 python benchmarks/planning.py [--seeds 3]
 
-Planning is all the CPU time that a simulated run takes under `exact` beyond that under `stock`. So it includes the
-solver, which a live run leaves to the fog. It exits with 1 if that is over 1 % of a core at 5 frames a second in any
-family, or if the mean choice of a route takes over 0.1 ms.
+Planning is all the CPU time that a simulated run takes under `exact` beyond that under `stock`. So it
+includes the solver, which a live run leaves to the fog. It exits with 1 if that is over 1 % of a core at
+5 frames a second in any family, or if the mean choice of a route takes over 0.1 ms.
 """
 
 import argparse
