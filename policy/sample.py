@@ -19,10 +19,11 @@ HALF_LIFE = SAMPLE_FRAMES / 2
 
 
 class FrameSample:
-    def __init__(self, testbed: TestbedView) -> None:
+    def __init__(self, testbed: TestbedView, guess: bool = True) -> None:
+        """With `guess`, one more frame stands for the work that was never seen."""
         self.testbed, profile, tasks = testbed, testbed.profile, testbed.tasks
         seen = {task for group in {each.group for each in profile.sample} for task in group}
-        self.unseen = [task for task in tasks if task not in seen]
+        self.unseen = [task for task in tasks if guess and task not in seen]
         self._costs: dict[str, tuple[Array, Array]] = {}
         self.frames = frames = [*profile.sample, *self._never_seen()]
         self.work = np.array([[each.work.get(task, 0.0) for task in tasks] for each in frames])

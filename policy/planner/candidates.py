@@ -21,10 +21,11 @@ class Candidates:
         self.strategy, self.placement, self._on_solved = strategy, placement, on_solved
         self._tier = strategy.removesuffix("-only") if strategy.endswith("-only") else None
         self.free = not (placement or self._tier)
-        self.solving = 0
+        self.solving = False
         self.proved: tuple[Route, Plain] | None = None  # only while `on_solved` runs
         self._proposals: dict[object, tuple[Route, str]] = {}  # by placement, each with where it was solved
         self._solved_for: tuple[float, ...] = ()
+        self._to_leave_out: list[str] = []
 
     def asked(self, testbed: TestbedView) -> list[Mapping[str, str]]:
         """The placements that the user has named, and that are in reach."""
@@ -87,7 +88,7 @@ class Candidates:
         testbed = sample.testbed
         if all(any(task in node.tasks for node in nodes.values()) for task in testbed.tasks):
             pins = {task: node for task, node in self.homes(testbed).items() if node in nodes}
-            problem, self.solving = build_problem(sample, nodes, pins), self.solving + 1
+            problem, self.solving = build_problem(sample, nodes, pins), True
             strategy = "exact" if self._tier and not self.asked(testbed) else self.strategy
             then = partial(self._take, testbed, problem, len(nodes) == len(testbed.nodes))
             testbed.requests.append(Solve(problem, strategy, keep, search, then))
@@ -95,7 +96,7 @@ class Candidates:
     def _take(
         self, testbed: TestbedView, problem: Plain, whole: bool, answers: list[Proposal], solved_on: str
     ) -> None:
-        self.solving -= 1
+        self.solving = False
         if whole:
             self._proposals = {}
             self.proved = (answers[0].route, problem) if answers and answers[0].optimal else None
@@ -103,14 +104,12 @@ class Candidates:
             self._proposals[route.key[0]] = route, solved_on
         # The best without each of its servers is a candidate too. For one task those are all plain ones.
         if whole and answers and self.free and len(testbed.tasks) > 1 and len(testbed.nodes) > 2:
-            sample, used = FrameSample(testbed), set(answers[0].route.placement.values())
-            for server in sorted(testbed.nodes.keys() & used - {testbed.mobile}):
-                self._solve(
-                    sample,
-                    {name: its for name, its in testbed.nodes.items() if name != server},
-                    None,
-                    search=True,
-                )
+            self._to_leave_out = sorted(set(answers[0].route.placement.values()) - {testbed.mobile})
+        while self._to_leave_out and not self.solving:  # A server solves one problem at a time.
+            server = self._to_leave_out.pop()
+            others = {name: node for name, node in testbed.nodes.items() if name != server}
+            if len(others) < len(testbed.nodes):
+                self._solve(FrameSample(testbed), others, None, search=True)
         if not self.solving:
             self._on_solved()
             self.proved = None

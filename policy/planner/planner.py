@@ -93,6 +93,8 @@ class Planner(Policy):
             self._adopt(testbed, Rule((Route(at_home, moves_states=True, fallback=True, forecast=forecast),)))
             return
         self._take_stock(sample := FrameSample(testbed))
+        if sample.unseen and self._candidates.free and not testbed.state_homes:
+            testbed.state_homes = self._first_homes(testbed, sample.unseen)
         if solve and profile.learned >= self._solve_at:
             if self._candidates.ask_solver(sample, self._rule.routes[-1].placement if self._rule else None):
                 self._on_solved = partial(self._review, testbed, cause, solve=False)
@@ -121,6 +123,19 @@ class Planner(Policy):
         ]
         self._adopt(testbed, rule := choice.rule._replace(routes=tuple(routes)))
         self._doubts.weigh(chooser, rule, self._staying(testbed))
+
+    def _first_homes(self, testbed: TestbedView, unseen: list[str]) -> dict[str, str]:
+        """A state stays where it starts, so no guess may place it. One not yet used waits on the mobile."""
+        if not (groups := testbed.graph.state_groups().values()):
+            return {}
+        chooser = Chooser(FrameSample(testbed, guess=False), testbed.nodes, self._all_routes(testbed))
+        best, at_home = (
+            chooser.choose(may_split=False).rule.routes[0].placement,
+            all_on(testbed.mobile, testbed),
+        )
+        return {
+            task: (at_home if set(unseen) >= set(tasks) else best)[task] for tasks in groups for task in tasks
+        }
 
     def _take_stock(self, sample: FrameSample) -> None:
         profile, allowed = sample.testbed.profile, 1 - sample.testbed.on_time

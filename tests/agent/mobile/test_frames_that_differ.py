@@ -123,6 +123,19 @@ def test_work_that_was_never_seen_gets_the_fastest_route_and_its_first_call_leav
     assert heavy.peak < 1.1
 
 
+@pytest.mark.parametrize(("gate_s", "gate_on"), [(0.001, "mobile"), (0.04, "fog")])
+def test_the_guess_at_unseen_work_leaves_no_state_on_the_fastest_node(gate_s, gate_on):
+    app = ModelApp(
+        {"gate": ["frame", "@background"], "find": ["gate"], "track": ["find", "@tracks"]},
+        lambda task, n: gate_s if task == "gate" else 0.002,
+        skips=lambda task, n: task == "gate" and n % 10 < 7,
+    )
+    world = World(app, frames=60, period_s=0.3, deadline_s=0.3)
+    placement = world.run()[-1].plan.placement
+    assert (placement["gate"], placement["track"], world.events("state-lost")) == (gate_on, "mobile", [])
+    assert "cloud" not in placement.values()
+
+
 def test_a_backlog_is_kept_while_it_can_be_worked_off_and_not_for_a_source_that_is_too_fast():
     def run(work_s):
         world = World(
