@@ -35,9 +35,13 @@ class Try:
     tasks: list[TaskRun] = field(default_factory=list)
     transfers: list[Arrival] = field(default_factory=list)
     rooms: dict[str, Room] | None = None
+    has_turn: bool = (
+        False  # after its step. Then they wait, since a skip may leave the receiver with no work.
+    )
 
     def message(self, send: Send, now_s: float, traced: bool) -> Data:
         """If `traced`, it takes along the measurements that have not been sent on yet."""
+        traced = traced and not self.has_turn
         tasks, transfers = (self.tasks, self.transfers) if traced else ([], [])
         if traced:
             self.tasks, self.transfers = [], []
@@ -163,6 +167,7 @@ class FrameRouter:
         index = route.own[attempt.position]
         attempt.values.update(outputs)
         attempt.tasks += runs
+        attempt.has_turn = False
         if self._continuity.tasks:
             self._continuity.keep_results((ticket.frame, ticket.number), outputs)
         made = attempt.values if index == 0 else outputs
@@ -173,7 +178,8 @@ class FrameRouter:
             self._learn(attempt, DataFlow(skipped=tuple(skipped), born=dict(born)))
         sends = route.sends(index, frozenset(known if index else ()), frozenset(attempt.flow.skipped))
         for send in sends:
-            if send.peer == self._node:  # The turn stays here.
+            if send.peer == self._node:
+                attempt.has_turn = True
                 attempt.values.update(dict.fromkeys(send.names, b""))
         return [send for send in sends if send.peer != self._node]
 

@@ -1,5 +1,6 @@
 """Planning for frames that differ, with the real solver, in the simulator."""
 
+import itertools
 import random
 
 import pytest
@@ -177,6 +178,19 @@ def test_the_stored_problem_the_forecast_and_the_records_give_one_energy(tmp_pat
     assert (solved.energy_j, route.forecast.energy_j) == pytest.approx(
         [mean_j(world, slice(68, None))] * 2, rel=0.05
     )
+
+
+@pytest.mark.parametrize("nodes", list(itertools.product(["mobile", "fog", "cloud"], repeat=3)))
+def test_every_call_is_recorded_when_a_value_was_sent_to_a_task_that_is_then_skipped(nodes):
+    app = ModelApp(
+        {"gate": ["frame"], "find": ["gate"], "track": ["find?"], "draw": ["frame", "track"]},
+        lambda task, n: 0.001,
+        skips=lambda task, n: task in ("gate", "track") and n % 2,
+    )
+    placement = dict(zip(("gate", "find", "track", "draw"), (*nodes, nodes[1]), strict=True))
+    world = World(app, frames=4, placement=placement)
+    called = [{run.task for run in outcome.runs} for outcome in world.run()]
+    assert called == [set(placement), {"gate", "track"}] * 2
 
 
 def test_a_skipped_frame_wakes_no_server():
