@@ -162,14 +162,11 @@ class SimNode:
         head_start_s = min(truth.head_start_s(speed_hz), self._clock.now_s - self._rested_s)
         for task in tasks:
             spec = self._graph.tasks[task]
-            given = [value for name in spec.inputs if (value := values.get(name))]
-            if not given or (
-                len(given) < len(spec.inputs)
-                and any(not values.get(n) for n in spec.inputs if n not in spec.optional)
-            ):
+            if not all(values.get(name) or name in spec.optional for name in spec.inputs):
                 values[task] = b""
                 continue
-            number = workload.number_of(given[0])
+            # A frame that is run again for a profile is known only by its values.
+            number = frame if attempt else workload.number_of(values[self._graph.source])
             call = partial(workload.call, task, number, values)
             if attempt and (group := self._group_of.get(task)):
                 state = self._states.of(group, attempt.route.plan.epochs[group], task, frame)

@@ -38,6 +38,7 @@ class Recording:
             self._nodes = {name: _node(record, replay.costs[name]) for name, record in run.nodes.items()}
             calls = self._read_calls()
             self._first_call = self._take_out_first_calls(calls)
+            self._fill_in_lost_calls(calls)
             self._frames, self._trip_s = self._read_frames(calls), self._read_trip_s()
             self._read_s = self._read_pause_s()
         self.frames = len(self._frames)
@@ -100,6 +101,21 @@ class Recording:
                         further[task] = max(further[task], first.work - work + first.wait_s - wait_s)
                         calls[frame][task] = first._replace(work=work, wait_s=wait_s)
         return dict(further)
+
+    def _fill_in_lost_calls(self, calls: dict[str, dict[str, TaskCost]]) -> None:
+        """Under PTS a skip can strand a call's record. It is taken to be like the task's last known call."""
+        tasks = self._graph.tasks
+        last = {task: cost for known in reversed(calls.values()) for task, cost in known.items()}
+        for known in calls.values():
+            last |= known
+            for task in (task for task in tasks if task not in known):
+                skips = [name for name, cost in known.items() if not cost.output_bytes]
+                if task in self._graph.skipped_with(skips):
+                    continue
+                if task not in last:
+                    raise InputError(f"{self.run.folder}: has no call of {task}; record a run under STS")
+                needed = any(task in set(tasks[name].inputs) - set(tasks[name].optional) for name in known)
+                known[task] = last[task]._replace(output_bytes=max(last[task].output_bytes, 1) * needed)
 
     def _read_frames(self, calls: dict[str, dict[str, TaskCost]]) -> list[FrameCosts]:
         """A frame that was dropped or failed is taken to be like the next that was done, or else the last."""

@@ -33,7 +33,7 @@ def describe_plan(plan: PlanRecord) -> Iterator[Block]:
     solved = f"solved on {plan.solved_on}" if plan.solved_on else "not solved"
     yield f"Placement (plan {plan.number}, {solved}{', proved optimal' if plan.optimal else ''})"
     if plan.decision and plan.decision.used_for != "all frames":
-        yield f"  For {plan.decision.used_for}; all frames: {plan.decision.chosen.routes}."
+        yield f"  It takes {plan.decision.used_for}. Another route takes the rest."
     if plan.note:
         yield f"  Note: {plan.note}."
     tasks = defaultdict(list)

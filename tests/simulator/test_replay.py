@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from dataclasses import replace
@@ -58,6 +59,15 @@ def test_a_run_that_never_profiled_a_node_is_refused_with_the_way_to_record_one(
     simulate(capsys, recorded, "--strategy=manual", "--out", tmp_path)
     assert main(["simulate", str(tmp_path)]) != 0
     assert re.search(r"no costs for mobile.*--strategy exact", " ".join(capsys.readouterr().err.split()))
+
+
+def test_a_call_whose_record_was_stranded_is_taken_to_be_like_the_last(recorded, tmp_path):
+    folder = shutil.copytree(recorded, tmp_path / "run")
+    rows = (folder / "tasks.csv").read_text(encoding="utf-8").splitlines(keepends=True)
+    kept = [row for row in rows if not re.match(r"7,\d+,a,", row)]
+    (folder / "tasks.csv").write_text("".join(kept), encoding="utf-8")
+    costs = Recording(folder).scene().workload.costs
+    assert (len(rows) - len(kept), costs(7).tasks["a"]) == (1, costs(6).tasks["a"])
 
 
 def test_an_earlier_releases_run_is_refused_likewise(capsys):

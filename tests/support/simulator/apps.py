@@ -45,10 +45,7 @@ class ModelApp(Workload):
 
     def is_skipped(self, task, values):
         spec = self.graph.tasks[task]
-        inputs = {name: values.get(name) for name in spec.inputs}
-        return not any(inputs.values()) or any(
-            v == b"" for name, v in inputs.items() if name not in spec.optional
-        )
+        return not all(values.get(name) or name in spec.optional for name in spec.inputs)
 
     def number_of(self, value):
         return int.from_bytes(value[:4])
