@@ -69,6 +69,7 @@ class NodeModel:
     ceiling_hz: float | None = None  # the most that it gave when it was asked for more
     ceiling_at: int = 0
     seen_at: int = 0
+    rests_since_s: float = -math.inf
     heaviest: Observation | None = None  # of the frames that it has run
 
     def cost(self, task: str, work: float, wait_s: float) -> Cost:
@@ -76,7 +77,7 @@ class NodeModel:
         return Cost(self.factor * work * cycles, self.factor * (work * fixed_s + wait_s))
 
     def head_start(self, speed_hz: float) -> tuple[float, float]:
-        """After a rest, a step spends one period's quota at once: that CPU time, and its stretch saved."""
+        """After a rest as long, a step spends one quota at once: that CPU time, and its stretch saved."""
         share = speed_hz / self.core_hz
         return (quota_for(share)[0] / 1e6, 1 / share - 1) if self.quota and share < 1 else (0.0, 0.0)
 
@@ -172,7 +173,7 @@ class Profile:
         for each in passes:
             known.append(seen := each.known or self._add(self._observation(each)))
             fast, slow = ({run.task: run for run in runs if run.node == node} for runs in each[2:])
-            for task, (computing_s, wait_s) in _split(list(fast.values()), None).items():
+            for task, (computing_s, wait_s) in _split(list(fast.values())).items():
                 cost = _scalable(computing_s, fast[task], slow.get(task), offer)
                 if task not in seen.work:  # The node that ran it first could not run this task.
                     continue
@@ -194,7 +195,11 @@ class Profile:
             asked_hz = plan.speeds[node].planned
             if asked_hz and runs[0].speed_hz < 0.97 * asked_hz:  # Its clock is held down.
                 model.ceiling_hz, model.ceiling_at = runs[0].speed_hz, self.frames
-            for run, (computing_s, waited_s) in zip(runs, _split(runs, model).values(), strict=True):
+            quota_s, stretch = model.head_start(runs[0].speed_hz)
+            gained_s = min(sum(run.cpu_s for run in runs), quota_s) * stretch
+            gained_s = min(gained_s, max(runs[0].start_s - model.rests_since_s, 0))
+            model.rests_since_s = runs[-1].start_s + runs[-1].busy_s
+            for run, (computing_s, waited_s) in zip(runs, _split(runs, gained_s).values(), strict=True):
                 speed_hz = boosted(
                     offer.power.effective_hz, run, plan.boosted_from_hz.get(node), offer.steps_hz[-1]
                 )
@@ -340,15 +345,13 @@ def _bits(graph: Graph, size_bytes: int, runs: Sequence[TaskRun]) -> dict[str, f
     return {graph.source: 8.0 * size_bytes} | {r.task: 8.0 * r.output_bytes for r in runs if r.output_bytes}
 
 
-def _split(runs: Sequence[TaskRun], rested: NodeModel | None) -> dict[str, tuple[float, float]]:
+def _split(runs: Sequence[TaskRun], head_start_s: float = 0.0) -> dict[str, tuple[float, float]]:
     """Each task's computing and waiting on one node. Under a quota, exactly the CPU time stretches."""
     if not runs:
         return {}
     computing_s = [run.cpu_s / min(run.share, 1) for run in runs]
-    busy_s, total_s = sum(run.busy_s for run in runs), sum(computing_s)
-    if rested:  # As if it had waited for all of its CPU time, so that the figures hold at any other speed.
-        quota_s, stretch = rested.head_start(runs[0].speed_hz)
-        busy_s += min(sum(run.cpu_s for run in runs), quota_s) * stretch
+    # As if it had waited for all of its CPU time, so that the figures hold at any other speed.
+    busy_s, total_s = sum(run.busy_s for run in runs) + head_start_s, sum(computing_s)
     # With several threads the CPU time exceeds the time that passed.
     part = min(busy_s / total_s, 1) if total_s and runs[0].share >= 1 else 1
     # A quota's pauses fall on whichever task is running, so only the sum of the waits is real.

@@ -1,6 +1,7 @@
 """A recorded run as a scene: its frames' work and sizes, on its nodes and links as they were measured."""
 
 import itertools
+import math
 import operator
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -73,10 +74,14 @@ class Recording:
     def _read_calls(self) -> dict[str, dict[str, TaskCost]]:
         """By frame and task."""
         calls: dict[str, dict[str, TaskCost]] = defaultdict(dict)
-        for (frame, node), rows in itertools.groupby(
+        ends_s: dict[str, float] = {}  # of each node's last step
+        for (frame, node), step in itertools.groupby(
             self.run.rows("tasks"), operator.itemgetter("frame", "node")
         ):
-            calls[frame].update(_step_costs(self._nodes[node], list(rows)))
+            rows = list(step)
+            rested_s = float(rows[0]["start_s"]) - ends_s.get(node, -math.inf)
+            ends_s[node] = float(rows[-1]["start_s"]) + float(rows[-1]["busy_s"])
+            calls[frame].update(_step_costs(self._nodes[node], rows, rested_s))
         return calls
 
     def _take_out_first_calls(self, calls: dict[str, dict[str, TaskCost]]) -> dict[str, float]:
@@ -164,10 +169,10 @@ def _replay_of(run: Recorded) -> ReplayRecord:
     return replay
 
 
-def _step_costs(node: NodeTruth, rows: list[Row]) -> Iterator[tuple[str, TaskCost]]:
+def _step_costs(node: NodeTruth, rows: list[Row], rested_s: float) -> Iterator[tuple[str, TaskCost]]:
     """Of tasks that ran on one node at a stretch. It undoes what `SimNode.run_tasks` does."""
     waits_s, works = [], []
-    head_start_s = node.head_start_s(float(rows[0]["speed_hz"]))
+    head_start_s = min(node.head_start_s(float(rows[0]["speed_hz"])), max(rested_s, 0))
     for row in rows:
         cpu_s, busy_s, share = float(row["cpu_s"]), float(row["busy_s"]), float(row["core_share"])
         # Under a quota the CPU time stretches. With several threads it exceeds the time that passed.

@@ -127,7 +127,6 @@ class Placed:
         self, name: str, cycles: Array, fixed_s: Array, settings: Settings, doubt: Array
     ) -> tuple[Array, Array, Array]:
         node, model = self.nodes[name], self.sample.testbed.profile.nodes[name]
-        rested = not self._pipelined and (len(self.nodes) > 1 or self.sample.testbed.period_s)
 
         def at(speeds_hz: Sequence[float]) -> tuple[Array, Array]:
             known = {
@@ -136,8 +135,10 @@ class Placed:
             }
             speed_hz, power_w, quota_s, stretch = np.array([known[hz] for hz in speeds_hz]).T[:, :, None]
             took_s = fixed_s + cycles / speed_hz
-            if rested and model.quota:
-                took_s -= np.minimum(cycles / model.core_hz, quota_s) * stretch
+            if model.quota and not self._pipelined:
+                took_s -= np.minimum(
+                    np.minimum(cycles / model.core_hz, quota_s) * stretch, self._rest_s(name)
+                )
             return took_s, power_w
 
         (low_s, low_w), boost_s = (
@@ -152,6 +153,13 @@ class Placed:
         after_s = (low_s - before_s) * ratio
         slow_s = slow_before_s + (low_s * doubt - slow_before_s) * ratio
         return low_w * before_s + top_w * after_s, before_s + after_s, slow_s
+
+    def _rest_s(self, name: str) -> Array | float:
+        """Before each frame. Without a live source, a node rests only while the frame is elsewhere."""
+        others_s = [
+            cycles / self.nodes[n].steps_hz[-1] + fixed_s for n, cycles, fixed_s in self.steps if n != name
+        ]
+        return self.sample.testbed.period_s or sum([*others_s, *self.link_s.values()], self._other_s)
 
     def _send(self, steps: Sequence[Step]) -> None:
         sample, graph = self.sample, self.sample.testbed.graph
