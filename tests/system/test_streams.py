@@ -123,7 +123,7 @@ def test_under_wps_tasks_share_a_core_and_the_urgent_one_ends_first(tmp_path):
 
 def test_a_live_source_drops_its_oldest_frames_and_counts_them(tmp_path):
     with lab_of(write_testbed(tmp_path, APPS / "flooding.py", [])) as lab:
-        run = Run(lab, tmp_path / "out", "--frames=100")
+        run = Run(lab, tmp_path / "out", "--frames=100", "--deadline=200ms")
         summary = run.result()
     frames = run.table("frames")
     assert [int(row["frame"]) for row in frames] == list(range(100))
