@@ -107,6 +107,8 @@ class Planner(Policy):
             kept = chooser.score(present)
             if not _is_worth(chooser, present, kept, choice, score):
                 choice, score = choice._replace(rule=present), kept
+            elif _is_worth_waiting(chooser, present, kept, choice.rule, score):
+                self._rule = self._before = None
         self._expects_misses = float(score.all_missed @ sample.weight) > 4 / REVIEW_FRAMES
         fallback = not (self._candidates.free or self._candidates.asked(testbed))
         routes = [
@@ -206,6 +208,12 @@ def _is_worth(chooser: Chooser, present: Rule, kept: Score, choice: Choice, new:
     wake_j = sum(wanted[name].waking_j for name in wanted.keys() - awake.keys())
     # A stream is taken to go on for as long again as it has lasted, up to the sample's span.
     return bool(gain_j > error_j + wake_j / min(sample.testbed.profile.frames + 1, SAMPLE_FRAMES))
+
+
+def _is_worth_waiting(chooser: Chooser, present: Rule, kept: Score, rule: Rule, new: Score) -> bool:
+    """Until the nodes have the new routes. That is quick if they are in use, and else may cost the frame."""
+    in_use = chooser.resources(rule.routes) <= chooser.resources(present.routes)
+    return float((kept.missed - new.missed) @ chooser.sample.weight) > (chooser.limit if in_use else 0.5)
 
 
 def _is_ready(rule: Rule, testbed: TestbedView) -> bool:

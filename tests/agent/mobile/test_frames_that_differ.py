@@ -213,6 +213,16 @@ def test_a_node_that_slows_down_is_left_if_need_be_and_is_used_again_when_it_rec
     assert mean_j(world, slice(-20, None)) <= 1.1 * mean_j(world, slice(5, 25))
 
 
+def test_a_frame_waits_for_a_faster_route_rather_than_take_one_that_is_too_slow():
+    app = ModelApp({"a": ["frame"]}, lambda task, n: 0.05, lambda name, n: 50_000 if name == "frame" else 20)
+    world = World(app, frames=60, period_s=0.33, deadline_s=0.3, strategy="fog-only")
+    world.clock.after(10, setattr, world.wires["mobile", "fog"], "rate_bps", 2.4e6)
+    outcomes = world.run()
+    # It takes two messages to tell a slower link from a stall.
+    assert sum(outcome.late for outcome in outcomes) == 2
+    assert outcomes[-1].plan.speeds["fog"].applied > outcomes[0].plan.speeds["fog"].applied
+
+
 def test_one_stall_changes_no_plan():
     world = World(ModelApp(TRAP, lambda task, n: 0.05), frames=90, deadline_s=0.3)
     world.clock.run_until(lambda: len(world.outcomes) == 40)
