@@ -51,12 +51,13 @@ def percent(ratio):
 
 def row(name, policy, results):
     """And what it falls short of."""
-    gross, above, bound, short, simple = [], [], [], [], []
+    gross, above, bound, short, simple, by_hand = [], [], [], [], [], []
     for runs, _, best, promise in results:
         own = runs[policy]
         gross.append(own.energy_j / best.fixed.energy_j)
         above.append(own.above_idle_j / best.fixed.above_idle_j)
         bound.append(own.energy_j / best.per_frame.energy_j)
+        by_hand.append(own.energy_j / runs.get("manual", runs["manual-cloud"]).energy_j)
         short.append(min(promise, best.fixed.on_time_share) - own.on_time_share)
         simple += [
             own.energy_j / runs[other].energy_j
@@ -78,6 +79,7 @@ def row(name, policy, results):
         percent(statistics.median(above)),
         percent(statistics.median(bound)),
         percent(max(simple)) if simple else "none keeps it",
+        percent(statistics.median(by_hand)),
         f"{statistics.median(shares):.1%}",
         f"{min(shares):.1%}",
         f"{min(best.fixed.on_time_share for _, _, best, _ in results):.1%}",
@@ -127,6 +129,7 @@ def main() -> int:
         "median above idle",
         "median over the bound",
         "worst over the best simple",
+        "median over offloading by hand",
     )
     print_table(
         ("family", "policy", *regrets, "median on time", "worst", "fixed route's worst", "start, in frames"),
