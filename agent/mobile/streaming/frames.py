@@ -43,7 +43,7 @@ class Frames:
         self._beaten: dict[int, FrameTry] = {}  # the last few that another try of their frame has overtaken
         self._last_try = self._next_frame = 0
         self._window = 2 if view.options.pipelined else 1
-        self._patient = False  # a frame that was taken to hang has finished, so that guess is not made again
+        self._patient = False  # a frame that was taken to hang was only long, so that guess is not made again
         self._timer_s = math.inf
         self._source: Literal["held", "open", "ended"] = "held"
         self._asked_s: float | None = None  # when the frame that we wait for was asked for
@@ -126,7 +126,7 @@ class Frames:
         )
         outcome.runs, outcome.transfers = on_our_clock(self._view, won.plan, finished.runs, finished.arrivals)
         self._strikes.clear()
-        self._patient |= "hung" in carried.troubles
+        self._patient |= "hung" in carried.troubles and now_s - won.start_s > won.plan.limit_s
         if not (outcome.lost or won.second):
             self._hedging.note_time(now_s - won.start_s)
         yield from self._move_on(now_s)

@@ -47,6 +47,15 @@ def test_a_frame_is_not_sent_again_to_a_server_that_was_unable_to_run_it():
     assert max(outcome.tries for outcome in world.run()) == 2
 
 
+def test_a_real_hang_does_not_make_the_next_one_last_longer():
+    world = World(ModelApp({"a": ["frame"]}), frames=30, deadline_s=0.5, placement={"a": "fog"})
+    for frames in (5, 10, 15):
+        world.clock.run_until(lambda frames=frames: len(world.outcomes) == frames)
+        world.nodes["fog"].next_trouble = "hung"
+    times_s = [outcome.time_s for outcome in world.run() if outcome.tries > 1]
+    assert (len(times_s), max(times_s) < 1.2 * min(times_s)) == (3, True)
+
+
 @pytest.mark.parametrize("gate", [["frame"], ["frame", "@s"]])
 def test_a_worker_is_killed_for_only_the_first_frame_of_a_burst_of_waiting(gate):
     app = ModelApp(
