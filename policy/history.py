@@ -63,7 +63,7 @@ def _stored(profile: Profile, alike: list[Observation], total: float) -> StoredK
 
 def resume(profile: Profile, history: History) -> None:
     """After profiling, since a stored cost is turned into work by what work costs on its node."""
-    frames = []
+    frames: dict[Observation, float] = {}
     for kind in history.kinds[:MOST_KINDS] if len(history.kinds) > 1 else ():
         known = {
             task: (cost.cycles / max(model.cost(task, 1, 0).cycles, 1.0), cost.fixed_s)
@@ -71,8 +71,12 @@ def resume(profile: Profile, history: History) -> None:
             for task, cost in kind.costs.get(node, {}).items()
             if task in kind.tasks
         }
-        # Twice each, since one heavy frame alone is taken for an outlier.
-        for scale in (1, kind.peak) if known.keys() == set(kind.tasks) and kind.share >= 0 else ():
+        # At least two, since a lone heavy frame is taken for an outlier. Only one reached the peak.
+        count = max(round(min(kind.share, 1) * WORTH_FRAMES), 2) if kind.share >= 0 else 0
+        for place in range(count if known.keys() == set(kind.tasks) else 0):
+            scale = 1 if place else kind.peak
             work, wait_s = ({task: its[at] * scale for task, its in known.items()} for at in (0, 1))
-            frames.append(Observation(work, wait_s, kind.size_bits, frames=kind.share * WORTH_FRAMES / 2))
-    profile.add_remembered(frames)
+            frame = Observation(work, wait_s, kind.size_bits, frames=kind.share * WORTH_FRAMES / count)
+            frames[frame] = (place + 0.5) / count
+    # No order is stored. Heavy frames side by side would predict a backlog, so each kind is spread out.
+    profile.add_remembered(sorted(frames, key=frames.__getitem__))
