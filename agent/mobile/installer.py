@@ -51,6 +51,8 @@ class Installer:
         self._epochs: dict[str, tuple[str, int]] = {}  # each group of states' node and epoch
         self._used_s: dict[str, float] = {}  # by server
         self._extrapolated: set[Hop] = set()
+        self._named: AppliedPlan | None = None  # last, in the log
+        self._named_is_gone = False
         view.testbed.is_ready = lambda route: self.ready(route) is not None
 
     def handlers(self) -> Handlers:
@@ -145,10 +147,13 @@ class Installer:
         held = self._held[route.key]
         if not second:
             held.route = self.route = route
-        if not held.logged and (second or plan is not self.plan):
+        # If the last plan in the log is gone, a return to an older one is news too.
+        if not held.logged or (self._named_is_gone and not second):
             held.logged = True
-            moved = self.plan and self.plan.placement != plan.placement
-            kind = "backup" if second else "plan" if self.plan is None else "replan" if moved else "retune"
+            moved = self._named and self._named.placement != plan.placement
+            kind = "backup" if second else "plan" if self._named is None else "replan" if moved else "retune"
+            if not second:
+                self._named, self._named_is_gone = plan, False
             self.changes[kind] += 1
             self.link_power |= plan.link_power
             yield from self._notes(kind, plan)
@@ -199,6 +204,7 @@ class Installer:
         for held in list(unwanted):
             del self._held[held.route.key]
             forecast = held.route.forecast
+            self._named_is_gone |= bool(self._named and self._named.number == held.draft.number)
             if held.logged and forecast.problem and forecast is not held.draft.route.forecast:
                 yield do.StoreProblem(held.draft.number, forecast.problem, forecast.decision)
 

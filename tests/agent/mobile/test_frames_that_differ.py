@@ -8,6 +8,7 @@ import tomli_w
 from simulator.apps import ModelApp
 from simulator.world import World
 
+from ecomobifog.policy import Policy, Route
 from ecomobifog.policy.history import history_of
 from ecomobifog.results.energy import total_j
 from ecomobifog.solver import load_problem, solve
@@ -93,6 +94,19 @@ def test_short_inputs_stay_on_the_mobile_and_the_radio_sleeps_while_long_ones_ar
     )
 
 
+def test_the_log_says_so_when_only_the_older_of_two_routes_is_left():
+    class ByTurns(Policy):
+        def route(self, frame, testbed):
+            return Route({"a": "fog" if frame.number % 2 and "fog" in testbed.nodes else "mobile"})
+
+    world = World(ModelApp({"a": ["frame"]}), frames=40, policy=ByTurns())
+    world.clock.run_until(lambda: len(world.outcomes) == 10)
+    assert changes(world) == 1
+    world.crash("fog")
+    assert world.run()[-1].plan.number == 1
+    assert changes(world) == 2
+
+
 def test_a_low_clock_is_raised_for_the_frames_that_run_long_and_for_no_others():
     draw = random.Random(1)
     work_s = [0.02 * draw.lognormvariate(0, 0.6) for _ in range(300)]
@@ -164,6 +178,21 @@ def test_a_second_run_is_on_time_from_its_first_burst():
     assert any(outcome.late for outcome in first.run())
     second = World(trap(BURSTS["short bursts"]), history=history_of(first.shell.core.view.profile), **setting)
     assert not any(outcome.late for outcome in second.run())
+
+
+def test_a_second_run_costs_no_more_than_offloading_by_hand():
+    def run(**setting):
+        app = ModelApp(
+            {"gate": ["frame", "@heard"], "text": ["gate"]},
+            lambda task, n: 0.9 + n % 5 / 10 if task == "text" else 0.0005,
+            skips=lambda task, n: task == "gate" and n % 7 != 5,
+        )
+        (world := World(app, frames=120, period_s=0.5, deadline_s=2.0, **setting)).run()
+        return world
+
+    second = run(history=history_of(run().shell.core.view.profile))
+    assert missed(second) == 0
+    assert mean_j(second) <= mean_j(run(strategy="manual"))
 
 
 @pytest.mark.parametrize("heavy_s", [0.09, 0.5])
