@@ -21,6 +21,8 @@ T = TypeVar("T")
 
 # Data on its way into or out of a typed class.
 Plain = dict[str, Any]
+# For each of an app's knobs, in order, the position of its value. All zeros is the reference.
+KnobSetting = tuple[int, ...]
 
 # A field's metadata, where its key is left out while it has its default.
 OMIT_DEFAULT: Plain = {"omit_if_default": True}

@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ecomobifog.common.typed import Plain
 from ecomobifog.results.schema.plans import DecisionRecord
+from ecomobifog.tasks.graph import KnobValue
 from ecomobifog.testbed.model import Hop
 
 if TYPE_CHECKING:
     from ecomobifog.policy.view import TestbedView
+
+TABLES = ("placement", "speeds_hz", "rates_bps", "boost_after_s", "cores", "workers", "knobs")
 
 
 class Frame(NamedTuple):
@@ -55,9 +58,15 @@ class Route:
     moves_states: bool = False  # whether an @app.state may leave its node, and so start afresh
     fallback: bool = False  # it stands in for what was asked, and its frames are counted so
     forecast: Forecast = field(default=Forecast(), repr=False)
+    # By node, the threads that a task may use, and under dataflow the most steps that run at once.
+    # A node that is left out has as many of each as it has cores.
+    cores: Mapping[str, int] = field(default_factory=dict, kw_only=True)
+    workers: Mapping[str, int] = field(default_factory=dict, kw_only=True)
+    # A knob that is left out has the first of the values that `testbed.knobs` gives it.
+    knobs: Mapping[str, KnobValue] = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
-        for name in ("placement", "speeds_hz", "rates_bps", "boost_after_s"):
+        for name in TABLES:
             if not isinstance(table := getattr(self, name), Mapping):
                 raise TypeError(f"a route's {name} must be a dict, not {type(table).__name__}")
             vars(self)[name] = dict(table)
@@ -74,8 +83,7 @@ class Route:
     @cached_property
     def key(self) -> tuple[object, ...]:
         """Equal for routes that need the same of the nodes."""
-        tables = (self.placement, self.speeds_hz, self.rates_bps, self.boost_after_s)
-        return (*(frozenset(table.items()) for table in tables), self.fallback)
+        return (*(frozenset(getattr(self, name).items()) for name in TABLES), self.fallback)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,10 +11,11 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from ecomobifog.common.typed import KnobSetting
 from ecomobifog.policy.links import BULKY_BITS, LinkEstimate
 from ecomobifog.results.outcome import FramePlan, Outcome
 from ecomobifog.results.schema.plans import LinkRecord
-from ecomobifog.results.trace import TaskRun, Transfer, boosted
+from ecomobifog.results.trace import Comparison, TaskRun, Transfer, boosted
 from ecomobifog.tasks.graph import Graph
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.offer import Offer, quota_for
@@ -89,6 +90,14 @@ class Replayed(NamedTuple):
     size_bytes: int
     runs: Sequence[TaskRun]
     slower: Sequence[TaskRun] = ()
+    narrower: Mapping[int, tuple[Sequence[TaskRun], Sequence[TaskRun]]] = {}  # the same two, on fewer cores
+
+
+def fewer_cores(cores: int, runs: Sequence[TaskRun]) -> list[int]:
+    """The numbers of cores to profile on too, given one node's runs on all of them."""
+    if not any(run.cores > 1.1 and run.busy_s > NOISE_S for run in runs):
+        return []
+    return [count for count in range(1, cores) if count <= 4 or count.bit_count() == 1]
 
 
 class Profile:
@@ -110,6 +119,12 @@ class Profile:
         self.called: set[tuple[str, str]] = set()  # nodes and tasks
         self.first_work: dict[str, float] = {}  # of the tasks whose first call was in the stream
         self._sent_s: dict[frozenset[str], float] = {}
+        self.ruled_out: dict[KnobSetting, str] = {}  # the settings at which a task failed, and how
+        self.comparisons: list[Comparison | None] = []
+
+    def take_comparison(self, comparison: Comparison | None) -> None:
+        """The answer to each request to compare. None if it could not be made."""
+        self.comparisons.append(comparison)
 
     def time_s(self, task: str, node: str, speed_hz: float | None = None) -> float | None:
         """The task's mean time there when it is called, by default at the top speed. None if unknown."""
@@ -172,7 +187,7 @@ class Profile:
         took, known = defaultdict(list), []
         for each in passes:
             known.append(seen := each.known or self._add(self._observation(each)))
-            fast, slow = ({run.task: run for run in runs if run.node == node} for runs in each[2:])
+            fast, slow = ({run.task: run for run in runs if run.node == node} for runs in each[2:4])
             for task, (computing_s, wait_s) in _split(list(fast.values())).items():
                 cost = _scalable(computing_s, fast[task], slow.get(task), offer)
                 if task not in seen.work:  # The node that ran it first could not run this task.

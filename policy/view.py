@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 from ecomobifog import solver
-from ecomobifog.common.typed import Plain
+from ecomobifog.common.typed import KnobSetting, Plain
 from ecomobifog.policy.interface import Route
 from ecomobifog.policy.profile import Profile
-from ecomobifog.tasks.graph import Graph
+from ecomobifog.tasks.graph import Graph, KnobValue
 from ecomobifog.testbed.model import Hop, Stream
 from ecomobifog.testbed.offer import Offer
 from ecomobifog.testbed.power import BackhaulPower, RadioPower
@@ -56,6 +56,13 @@ class Remeasure(NamedTuple):
     what: str | Hop
 
 
+class Compare(NamedTuple):
+    """Run the newest frame again outside the stream, on this route: as the reference, and at each setting."""
+
+    route: Route
+    settings: tuple[KnobSetting, ...]
+
+
 class Solve(NamedTuple):
     problem: Plain
     strategy: str
@@ -75,11 +82,14 @@ class TestbedView:
         self.period_s: float | None = None  # of a live source
         self.nodes: Mapping[str, NodeView] = {}
         self.profile = Profile(graph)
+        self.quality = stream.quality  # the floor, if there is one
+        # The values that a route may give each knob, best first. One that the user has fixed has one.
+        self.knobs: Mapping[str, tuple[KnobValue, ...]] = graph.knobs
         # The rest is for the built-in strategies.
         self.graph, self.stream = graph, stream
         self.links: Mapping[Hop, LinkView] = {}
         self.state_homes: Mapping[str, str] = {}  # the node of each task whose state is alive
-        self.requests: list[Keep | Remeasure | Solve] = []
+        self.requests: list[Keep | Remeasure | Compare | Solve] = []
         self.is_ready: Callable[[Route], bool] = lambda route: False
 
     def problem(self) -> "Problem":

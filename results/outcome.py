@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+from ecomobifog.common.typed import KnobSetting
 from ecomobifog.results.trace import Setting, TaskRun, Transfer
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.offer import Offer
@@ -29,6 +30,10 @@ class FramePlan(Protocol):
     def speeds(self) -> Mapping[str, Setting]: ...
     @property
     def boosted_from_hz(self) -> Mapping[str, float]: ...
+    @property
+    def setting(self) -> KnobSetting: ...
+    @property
+    def cores(self) -> Mapping[str, int]: ...
     @property
     def offers(self) -> Mapping[str, Offer]: ...
     @property
@@ -75,6 +80,7 @@ class Outcome:
     hedged: bool = False  # it was overdue, and was also started on the second route
     predicted_s: float | None = None
     size_bytes: int | None = None  # of the source's value
+    arrived_s: float | None = None  # when the source gave it; under dataflow the deadline runs from then
 
     @classmethod
     def cut_short(cls, frame: int) -> "Outcome":

@@ -1,7 +1,9 @@
 """What is measured along a frame's way."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
+
+from ecomobifog.common.typed import KnobSetting
 
 
 class TaskRun(NamedTuple):
@@ -15,7 +17,29 @@ class TaskRun(NamedTuple):
     busy_s: float  # its part of the time that the step held the clone, the trip to the worker included
     output_bytes: int
     speed_hz: float  # its mean over time, if the clock was boosted meanwhile
-    share: float  # of a core; likewise
+    share: float  # of a core, for each thread; likewise
+
+    @property
+    def cores(self) -> float:
+        """How many were in use on average. A task that waited used less than one."""
+        return self.cpu_s / min(self.share, 1) / self.busy_s if self.busy_s > 0 else 0.0
+
+
+class SettingRun(NamedTuple):
+    """One frame's pass through the app at one setting of its knobs."""
+
+    setting: KnobSetting
+    runs: Sequence[TaskRun]
+    quality: float | None  # its agreement with the reference, or None if a task failed
+    error: str = ""
+
+
+class Comparison(NamedTuple):
+    """One frame, run again outside the stream as the reference and at other settings."""
+
+    frame: int
+    reference: Sequence[TaskRun]
+    others: Sequence[SettingRun]
 
 
 class Transfer(NamedTuple):

@@ -6,9 +6,13 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from ecomobifog.common.typed import KnobSetting
+
 from .errors import AppError
 from .project.modules import text_hash
 from .wiring import AppFunction, wire
+
+KnobValue = str | int | float | bool | None | tuple[str | int | float | bool | None, ...]
 
 # What an app may need of a node beyond plain tasks, and how a message names it: "the app uses ...".
 FEATURES = {
@@ -32,6 +36,9 @@ class TaskSpec:
     states: tuple[str, ...] = ()
     private: bool = False
     recalls: tuple[str, ...] = ()  # the later tasks whose last results it takes
+    knobs: tuple[str, ...] = ()  # those that it takes, itself or through a resource
+    # Of a second source, which stands as a task on the mobile: the oldest that its value may be.
+    latest_s: float | None = None
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,15 @@ class Graph:
     features: tuple[str, ...] = ()  # keys of FEATURES
     modules: dict[str, str] = field(default_factory=dict)  # the app's other files, to hashes of their text
     libraries: dict[str, str] = field(default_factory=dict)  # the distributions it imports, to versions
+    knobs: dict[str, tuple[KnobValue, ...]] = field(default_factory=dict)  # each one's values, best first
+    judged: str | None = None  # the task whose result @app.quality takes
+
+    def setting_of(self, values: Mapping[str, KnobValue]) -> KnobSetting:
+        """A knob that is left out has its first value."""
+        return tuple(its.index(values.get(name, its[0])) for name, its in self.knobs.items())
+
+    def values_of(self, setting: KnobSetting) -> dict[str, KnobValue]:
+        return {name: its[at] for (name, its), at in zip(self.knobs.items(), setting, strict=True)}
 
     def skipped_with(self, names: Iterable[str]) -> frozenset[str]:
         """These names, and all tasks that are certain to be skipped if they are."""
@@ -101,6 +117,11 @@ def code_differences(ours: Graph, theirs: Graph) -> CodeDifferences:
         tuple(file for file in files if ours.modules.get(file) != theirs.modules.get(file)),
         {name: pair for name, pair in versions.items() if pair[0] != pair[1]},
     )
+
+
+def knob_text(value: KnobValue) -> str:
+    """As `--knob` takes it, and as the records give it."""
+    return "x".join(map(str, value)) if isinstance(value, tuple) else str(value)
 
 
 def last_result_name(task: str) -> str:

@@ -24,7 +24,7 @@ from ecomobifog.testbed.presets import NODES, RADIO_NAMES
 VERSION = 1
 MAX_NODES = 256
 SERVICES = ("seq", "wps")
-SCHEDULINGS = ("sts", "pts")
+SCHEDULINGS = ("sts", "pts", "dataflow")
 OBJECTIVES = ("eco", "mobile")
 EMULATED_STEPS_HZ = (0.6e9, 0.9e9, 1.2e9, 1.5e9, 1.8e9)
 IMPAIRMENT_KEYS = ("delay", "jitter", "loss")

@@ -166,6 +166,8 @@ class Stream:
     task_timeout_s: float = 30.0
     load_timeout_s: float = 900.0
     on_time: float = 0.99  # the share of frames that the planner promises to finish by the deadline
+    quality: float | None = None  # the least mean agreement with the best setting of the knobs
+    knobs: Mapping[str, str] = field(default_factory=dict)  # those that are fixed, as the user wrote them
 
     def weight(self, tier: str) -> float:
         """Of that tier's energy in the objective."""

@@ -28,6 +28,7 @@ class Offer:
     steps_hz: tuple[float, ...]  # ascending
     containers: int
     power: NodePower
+    cores: int = 1  # among which a route may choose; a server before 0.2.0 lets it choose nothing
 
     def step_at(self, effective_hz: float) -> float:
         """The label of the cheapest step that really computes this fast."""

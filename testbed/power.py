@@ -34,6 +34,7 @@ class NodePower:
     sources: Mapping[str, str]
     # Ascending, and from the same source as busy_w. A peer of the first release reads only the curve.
     step_w: tuple[StepPower, ...] = ()
+    wait_w: float | None = None  # above idle, while a task waits for an accelerator
 
     def __post_init__(self) -> None:
         speeds_hz = [0, *(row.speed_hz for row in self.step_w)]
@@ -41,10 +42,15 @@ class NodePower:
         if not (ascending and all(row.busy_w >= 0 and row.effective_hz > 0 for row in self.step_w)):
             raise ValueError("a CPU's table needs ascending speeds above zero, and no negative power")
 
-    def dynamic_w(self, speed_hz: float) -> float:
+    def dynamic_w(self, speed_hz: float, cores: float = 1.0) -> float:
+        """Above idle, with this many cores in use on average."""
         if self.step_w:
-            return self._row(speed_hz).busy_w
-        return float(self.busy_w * (speed_hz / self.top_hz) ** self.exponent)
+            return self._row(speed_hz).busy_w * max(cores, 1)
+        return float(self.busy_w * (speed_hz / self.top_hz) ** self.exponent) * max(cores, 1)
+
+    def idle_at_w(self, speed_hz: float | None) -> float:
+        """While its clock is held there. With None it is left to its governor."""
+        return self.idle_w
 
     def effective_hz(self, speed_hz: float) -> float:
         return self._row(speed_hz).effective_hz if self.step_w else speed_hz

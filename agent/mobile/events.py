@@ -1,7 +1,7 @@
 """What the mobile's state machines are told: by the shell, and by each other."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from ecomobifog.agent.mobile.plan import AppliedPlan
@@ -12,7 +12,7 @@ from ecomobifog.agent.protocol.wire import Blob
 from ecomobifog.policy.history import History
 from ecomobifog.results.accountant import Charge
 from ecomobifog.results.outcome import Outcome
-from ecomobifog.results.trace import TaskRun, Transfer
+from ecomobifog.results.trace import Comparison, TaskRun, Transfer
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.offer import Offer
 
@@ -23,6 +23,9 @@ Values = Mapping[str, Blob]  # the source's value, and whatever else the mobile 
 class SourceFrame(NamedTuple):
     number: int
     value: bytes
+    # Each second source's newest value, empty if it is too old, under the name by which its task takes it.
+    latest: Mapping[str, Blob] = {}
+    arrived_s: float | None = None  # when a live source gave it
 
 
 class Event:
@@ -149,6 +152,15 @@ class NodeProfiled(Event):
     tasks: frozenset[str]  # those that may run there
     # By sample, but for those that a task rejects: its runs, and under cpufreq those at a lower speed.
     passes: Mapping[int, tuple[Sequence[TaskRun], Sequence[TaskRun]]]
+    # The same two, by sample and then by each smaller number of cores, if a task used more than one.
+    narrower: Mapping[int, Mapping[int, tuple[Sequence[TaskRun], Sequence[TaskRun]]]] = field(
+        default_factory=dict
+    )
+
+
+@dataclass
+class Compared(Event):
+    comparison: Comparison | None  # None if a node was lost, or the reference itself failed
 
 
 @dataclass

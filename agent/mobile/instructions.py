@@ -10,6 +10,8 @@ from ecomobifog.agent.protocol.notices import DataFlow, Ticket
 from ecomobifog.agent.protocol.requests import Apply, SolveRequest
 from ecomobifog.agent.protocol.rooms import Claim
 from ecomobifog.agent.protocol.wire import Blob
+from ecomobifog.common.typed import KnobSetting
+from ecomobifog.policy.interface import Route
 from ecomobifog.results.outcome import Outcome
 from ecomobifog.results.schema.plans import DecisionRecord
 from ecomobifog.results.trace import Setting
@@ -115,6 +117,16 @@ class ProfileNode(Instruction):
     node: str
     offers: Mapping[str, Offer]
     samples: Sequence[Values]
+
+
+@dataclass
+class CompareSettings(Instruction):
+    """Compared. The frame runs aside on this route's nodes, as the reference and at each setting."""
+
+    frame: int
+    values: Values  # of its sources
+    route: Route  # with every task placed
+    settings: Sequence[KnobSetting]
 
 
 @dataclass

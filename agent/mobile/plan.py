@@ -1,10 +1,11 @@
 """A route as it took effect on its nodes."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from ecomobifog.agent.protocol.rooms import Claim
+from ecomobifog.common.typed import KnobSetting
 from ecomobifog.policy.interface import Route
 from ecomobifog.results.schema.plans import PlanRecord, RateRecord, SpeedRecord
 from ecomobifog.results.trace import Setting
@@ -29,6 +30,9 @@ class AppliedPlan:
     epochs: Mapping[str, int]  # of the groups of states
     claims: Mapping[str, Claim]  # of the servers' CPUs
     limit_s: float  # after which a step that is not computing is taken to hang
+    setting: KnobSetting = ()
+    cores: Mapping[str, int] = field(default_factory=dict)  # for each node with tasks, as is `workers`
+    workers: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def fallback(self) -> bool:

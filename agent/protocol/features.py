@@ -14,8 +14,10 @@ WINDOW = "window"
 SCRIPTS = "scripts"
 # It holds several routes, each with its own speed, and boosts a step that runs long.
 ROUTES = "routes"
+# It runs the steps of a frame, and of several frames, at once.
+DATAFLOW = "dataflow"
 
-FEATURES = (*APP_FEATURES, FRAME_KINDS, QUIET, WINDOW, SCRIPTS, ROUTES)
+FEATURES = (*APP_FEATURES, FRAME_KINDS, QUIET, WINDOW, SCRIPTS, ROUTES, DATAFLOW)
 
 
 def shortfall(server: str, offered: Collection[str], used: Collection[str]) -> str | None:

@@ -111,6 +111,9 @@ class Measure(Request[Measured]):
     speed_hz: float | None
     limit_s: float
     blobs: Sequence[Any] = ()
+    cores: int | None = None  # by default, all of the clone's
+    setting: tuple[int, ...] = ()  # of the knobs; by default, the reference
+    aside: bool = False  # a comparison, which must neither delay the stream nor touch its workers
 
 
 @dataclass(kw_only=True)
@@ -208,6 +211,10 @@ class Apply(Request[SpeedSet]):
     # route's speed and rates. Without, as from a mobile before 0.2.0, the newest plan's apply to all.
     beside: list[list[str]] | None = None
     boost_after_s: float | None = None  # a step that has run this long gets the top speed
+    cores: int | None = None  # the threads that each task may use; by default, all of the clone's
+    workers: int = 1  # the most steps that run at once
+    dataflow: bool = False  # any step of a frame may run once its inputs are there
+    setting: tuple[int, ...] = ()  # of the knobs; by default, the reference
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -97,3 +97,6 @@ class PlanRecord:
     fallback: bool = False  # the strategy had no placement on the reachable nodes
     boost_after_s: dict[str, float] = field(default_factory=dict)  # by node
     decision: DecisionRecord | None = None
+    cores: dict[str, int] = field(default_factory=dict)  # by node, as is `workers`
+    workers: dict[str, int] = field(default_factory=dict)
+    knobs: dict[str, str] = field(default_factory=dict)  # each value as `--knob` takes it
