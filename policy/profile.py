@@ -15,7 +15,7 @@ from ecomobifog.common.typed import KnobSetting
 from ecomobifog.policy.links import BULKY_BITS, LinkEstimate
 from ecomobifog.results.outcome import FramePlan, Outcome
 from ecomobifog.results.schema.plans import LinkRecord
-from ecomobifog.results.trace import Comparison, TaskRun, Transfer, boosted
+from ecomobifog.results.trace import KnobComparison, TaskRun, Transfer, boosted
 from ecomobifog.tasks.graph import Graph
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.offer import Offer, quota_for
@@ -120,9 +120,9 @@ class Profile:
         self.first_work: dict[str, float] = {}  # of the tasks whose first call was in the stream
         self._sent_s: dict[frozenset[str], float] = {}
         self.ruled_out: dict[KnobSetting, str] = {}  # the settings at which a task failed, and how
-        self.comparisons: list[Comparison | None] = []
+        self.comparisons: list[KnobComparison | None] = []
 
-    def take_comparison(self, comparison: Comparison | None) -> None:
+    def take_comparison(self, comparison: KnobComparison | None) -> None:
         """The answer to each request to compare. None if it could not be made."""
         self.comparisons.append(comparison)
 

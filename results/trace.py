@@ -34,7 +34,7 @@ class SettingRun(NamedTuple):
     error: str = ""
 
 
-class Comparison(NamedTuple):
+class KnobComparison(NamedTuple):
     """One frame, run again outside the stream as the reference and at other settings."""
 
     frame: int

@@ -12,7 +12,7 @@ from ecomobifog.agent.protocol.wire import Blob
 from ecomobifog.policy.history import History
 from ecomobifog.results.accountant import Charge
 from ecomobifog.results.outcome import Outcome
-from ecomobifog.results.trace import Comparison, TaskRun, Transfer
+from ecomobifog.results.trace import KnobComparison, TaskRun, Transfer
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.offer import Offer
 
@@ -160,7 +160,7 @@ class NodeProfiled(Event):
 
 @dataclass
 class Compared(Event):
-    comparison: Comparison | None  # None if a node was lost, or the reference itself failed
+    comparison: KnobComparison | None  # None if a node was lost, or the reference itself failed
 
 
 @dataclass

@@ -78,3 +78,4 @@ class NodeRecord(NodeHardware, OfferRecord):
     metered: MeteredEnergy | None
     clock_error_s: float | None
     trouble: str | None  # why the run could not use it
+    cores: int = 1
