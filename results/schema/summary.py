@@ -204,6 +204,8 @@ class RunSummary(Totals, _RunSetup):
         default_factory=dict
     )  # by which a reader knows that the files are whole
     cut_off: bool = field(default=False, metadata=OMIT_DEFAULT)  # true in a checkpoint
+    quality: float | None = None  # the floor
+    knobs: dict[str, str] = field(default_factory=dict)  # those that the user fixed
 
     @property
     def simulated(self) -> bool:
