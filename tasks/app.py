@@ -13,9 +13,12 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints, overload
 
+from ecomobifog.common.errors import InputError
+
 from .codec import CustomCodec, TypeTable, is_plain
 from .errors import AppError
-from .graph import Graph, build_graph
+from .graph import Graph, KnobValue, build_graph, knob_text
+from .knobs import best_setting, listed_values
 from .project import Project
 from .runner import LocalStream, Runner
 from .skip import SKIP
@@ -31,7 +34,7 @@ LOADING: ContextVar[Path | None] = ContextVar("loading", default=None)
 
 
 class App:
-    """A stream app: one source, tasks that name their inputs by their parameters, and sinks.
+    """A stream app: a source of frames, tasks that name their inputs by their parameters, and sinks.
 
     Nodes work together only if their app files, and the app's own modules, are the same. Change `version`
     when something else changes that they must agree on, such as a model.
@@ -50,27 +53,42 @@ class App:
     def source(self, function: S, /) -> S: ...
     @overload
     def source(
-        self, /, *, fps: float | None = None, live: bool = False, private: bool = False
+        self,
+        /,
+        *,
+        fps: float | None = None,
+        live: bool = False,
+        private: bool = False,
+        latest: float | None = None,
     ) -> Callable[[S], S]: ...
     def source(
-        self, function: Any = None, /, *, fps: float | None = None, live: bool = False, private: bool = False
+        self,
+        function: Any = None,
+        /,
+        *,
+        fps: float | None = None,
+        live: bool = False,
+        private: bool = False,
+        latest: float | None = None,
     ) -> Any:
         """Mark the function that returns or yields the frames.
 
         A `live` source does not wait: the oldest waiting frame is dropped when the app falls behind.
         `fps` paces the source, which makes it live. A `private` source's frames never leave the mobile.
+        With `latest` it is a second source: each frame gets its newest value, or SKIP if that is more than
+        `latest` seconds old.
         """
 
         def mark(function: S) -> S:
             name = self._admit("source", function)
             for other in self._steps.values():
-                if other.role == "source":
-                    raise AppError(
-                        f"source '{name}' comes after {other}; an app has one source", function=name
-                    )
+                if other.role == "source" and not other.latest_s and latest is None:
+                    fix = "one source gives the frames, so mark the others as in @app.source(latest=0.5)"
+                    raise AppError(f"source '{name}' comes after {other}; {fix}", function=name)
+            latest_s = None if latest is None else _positive(latest, "`latest`, in seconds,", "source", name)
             rate = None if fps is None else _positive(fps, "fps", "source", name)
             self._steps[name] = AppFunction(
-                "source", name, function, fps=rate, live=bool(live), private=bool(private)
+                "source", name, function, fps=rate, live=bool(live), private=bool(private), latest_s=latest_s
             )
             return function
 
@@ -129,6 +147,30 @@ class App:
     def sink(self, function: F, /) -> F:
         """Mark a function that takes results on the mobile, once for each frame, in order."""
         return self._add("sink", function)
+
+    def knob(self, name: str, values: Sequence[KnobValue], /) -> None:
+        """Add a choice that trades quality for energy. Tasks and resources take it by name.
+
+        `values` go from best to worst. The first is used unless the user fixes another or sets a floor.
+        """
+        if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name):
+            raise AppError(f"{name!r} cannot name a knob; choose a name that a parameter could have")
+        step = AppFunction("knob", name, tuple, parameters=(), values=listed_values(name, values))
+        self._check(step)
+        self._steps[name] = step
+
+    def quality(self, function: F, /) -> F:
+        """Mark the function that says, from 0 to 1, how well a task's result agrees with `reference`.
+
+        Its first parameter names the task. `reference` is that task's result with every knob at its best.
+        """
+        name = self._admit("quality", function)
+        step = AppFunction("quality", name, function)
+        for other in self._steps.values():
+            if other.role == "quality":
+                raise step.error(f"comes after {other}; an app has one, so join them")
+        self._steps[name] = step
+        return function
 
     def codec(self, kind: type[T], encode: Callable[[T], Any], decode: Callable[[Any], T], /) -> None:
         """Let values of a type, and of its subclasses, pass between functions.
@@ -203,14 +245,23 @@ class App:
         frames: int | None = None,
         input: str | int | os.PathLike[str] | None = None,
         out: str | os.PathLike[str] | None = None,
+        knobs: Mapping[str, KnobValue] | None = None,
     ) -> int:
-        """Run in this process, unpaced, until the source ends or `frames` are done. Returns their count."""
+        """Run in this process, unpaced, until the source ends or `frames` are done. Returns their count.
+
+        A knob that `knobs` leaves out has its first value.
+        """
         if LOADING.get():
             raise AppError('app.run() would run on every node; put it under `if __name__ == "__main__":`')
         if frames is not None and (not isinstance(frames, int) or frames < 0):
             raise AppError(f"frames must be a whole number, 0 or more, not {frames!r}")
-        runner = Runner(self)
-        stream = LocalStream(runner)
+        if not isinstance(knobs, Mapping | None):
+            raise AppError(f'knobs must be a dict, as in knobs={{"side": 320}}, not {knobs!r}')
+        runner, fixed = Runner(self), {str(name): knob_text(its) for name, its in (knobs or {}).items()}
+        try:
+            stream = LocalStream(runner, best_setting(runner.graph, fixed))
+        except InputError as error:
+            raise AppError(str(error)) from None
         folder = None if out is None else Path(out)
         done = 0
         text = None if input is None else str(input)

@@ -10,7 +10,7 @@ from ecomobifog.common.typed import KnobSetting
 
 from .errors import AppError
 from .project.modules import text_hash
-from .wiring import AppFunction, wire
+from .wiring import AppFunction, Wiring, wire
 
 KnobValue = str | int | float | bool | None | tuple[str | int | float | bool | None, ...]
 
@@ -23,6 +23,8 @@ FEATURES = {
     "private": "private=True",
     "own-types": "its own types as values",
     "stdlib-types": "the standard library's types, such as paths, as values",
+    "knobs": "knobs",
+    "second-source": "a second source",
 }
 
 
@@ -61,7 +63,19 @@ class Graph:
         return tuple(its.index(values.get(name, its[0])) for name, its in self.knobs.items())
 
     def values_of(self, setting: KnobSetting) -> dict[str, KnobValue]:
-        return {name: its[at] for (name, its), at in zip(self.knobs.items(), setting, strict=True)}
+        """The empty setting is the reference."""
+        positions = setting or [0] * len(self.knobs)
+        return {name: its[at] for (name, its), at in zip(self.knobs.items(), positions, strict=True)}
+
+    @property
+    def compared(self) -> list[str]:
+        """The tasks whose results give a setting's agreement with the reference."""
+        shown = {name for inputs in self.sinks.values() for name in inputs}
+        return [self.judged] if self.judged else [task for task in self.tasks if task in shown]
+
+    @property
+    def second_sources(self) -> list[str]:
+        return [name for name, task in self.tasks.items() if task.latest_s]
 
     def skipped_with(self, names: Iterable[str]) -> frozenset[str]:
         """These names, and all tasks that are certain to be skipped if they are."""
@@ -72,12 +86,13 @@ class Graph:
         return frozenset(skipped)
 
     def taken_by(self, tasks: Collection[str]) -> list[str]:
-        """What these tasks take from elsewhere: other values of the frame, and last results."""
+        """What these tasks take from elsewhere: the frame's other values, and last results."""
         names = {name: None for task in tasks for name in self.tasks[task].inputs if name not in tasks}
         recalled = [
             name for name, takers in self.last_result_takers().items() if not takers.isdisjoint(tasks)
         ]
-        return [*names, *map(last_result_name, recalled)]
+        newest = [latest_name(task) for task in tasks if self.tasks[task].latest_s]
+        return [*names, *map(last_result_name, recalled), *newest]
 
     def last_result_takers(self) -> dict[str, set[str]]:
         """Each task whose last result is kept, and the tasks that take it."""
@@ -129,6 +144,11 @@ def last_result_name(task: str) -> str:
     return f"{task}~"
 
 
+def latest_name(source: str) -> str:
+    """The name among a frame's values of a second source's newest, which its task hands on."""
+    return f"{source}@"
+
+
 def build_graph(
     name: str,
     version: str | None,
@@ -137,7 +157,10 @@ def build_graph(
     features: Iterable[str] = (),
 ) -> Graph:
     """`features` are those that the app uses and that do not show in its wiring."""
-    source = next((step for step in steps.values() if step.role == "source"), None)
+    second = [step for step in steps.values() if step.latest_s]
+    source = next((step for step in steps.values() if step.role == "source" and not step.latest_s), None)
+    if source is None and second:
+        raise second[0].error("has `latest`, and no source gives the frames; leave `latest` out of one")
     if source is None:
         raise AppError(f"app '{name}' has no source; mark the function that gives frames with @app.source")
     wirings = {step.name: wire(step, steps) for step in steps.values()}
@@ -145,7 +168,11 @@ def build_graph(
         if step.role in ("task", "sink") and not wirings[step.name].data:
             fix = "; if it loads a model, mark it @app.resource" if step.role == "task" else ""
             raise step.error(f"has no input; name a parameter after '{source.name}' or a task{fix}")
-    tasks = {}
+    after = (source.name,)
+    tasks = {
+        step.name: TaskSpec(after, "mobile", 1.0, after, private=step.private, latest_s=step.latest_s)
+        for step in second
+    }
     for task in _in_order({task: wirings[task].data for task in steps if steps[task].role == "task"}):
         step, wiring = steps[task], wirings[task]
         optional = tuple(needed for needed in wiring.data if needed in wiring.defaults)
@@ -158,17 +185,25 @@ def build_graph(
             wiring.states,
             step.private,
             wiring.recalls,
+            tuple(
+                dict.fromkeys(knob for taker in (task, *wiring.resources) for knob in wirings[taker].knobs)
+            ),
         )
     sinks = {sink: wirings[sink].data for sink in steps if steps[sink].role == "sink"}
     if not sinks:
         raise AppError(f"app '{name}' has no sink; mark the function that takes results with @app.sink")
     # With no cycle, a result that reaches no sink ends at a task that nothing takes.
-    taken = {needed for wiring in wirings.values() for needed in (*wiring.data, *wiring.recalls)}
+    taken = {needed for each in (*tasks, *sinks) for needed in (*wirings[each].data, *wirings[each].recalls)}
     for task in tasks:
         if task not in taken:
-            problem = f"the result of task '{task}' reaches no sink; take it in a sink, or remove it"
+            problem = f"the result of {steps[task]} reaches no sink; take it in a sink, or remove it"
             raise AppError(problem, function=task)
     _check_preview(tasks, sinks, steps)
+    knobs = {step.name: step.values for step in steps.values() if step.role == "knob"}
+    for knob in knobs:
+        if not any(knob in task.knobs for task in tasks.values()):
+            raise steps[knob].error("is taken by no task; name a task's parameter after it, or remove it")
+    judged = _judged(tasks, steps, wirings)
     tasks = {task: replace(tasks[task], on=on) for task, on in _pins(tasks, steps).items()}
 
     uses = {
@@ -176,6 +211,8 @@ def build_graph(
         "later-result": [[task, spec.recalls] for task, spec in tasks.items() if spec.recalls],
         "state": [[task, spec.states] for task, spec in tasks.items() if spec.states],
         "private": [step.name for step in steps.values() if step.private],
+        "knobs": [knobs, judged] if knobs or judged else [],
+        "second-source": [[step.name, step.latest_s] for step in second],
         "salts": [[step.name, step.salt] for step in steps.values() if step.salt],
     }
     uses = {what: users for what, users in uses.items() if users}
@@ -187,7 +224,26 @@ def build_graph(
     fingerprint = _SAME_RESULTS.get(fingerprint, fingerprint)
     seen = {*uses, *features}
     used = tuple(feature for feature in FEATURES if feature in seen)
-    return Graph(name, fingerprint, source.name, source.fps, live, tasks, sinks, used)
+    return Graph(
+        name, fingerprint, source.name, source.fps, live, tasks, sinks, used, knobs=knobs, judged=judged
+    )
+
+
+def _judged(
+    tasks: Mapping[str, TaskSpec], steps: Mapping[str, AppFunction], wirings: Mapping[str, Wiring]
+) -> str | None:
+    judge = next((step for step in steps.values() if step.role == "quality"), None)
+    if judge is None:
+        return None
+    (judged,) = wirings[judge.name].data
+    changed = {name for name, task in tasks.items() if task.knobs}
+    for _ in tasks:  # Last results and states also lead to earlier tasks.
+        states = {state for name in changed for state in tasks[name].states}
+        changed |= {n for n, t in tasks.items() if {*t.inputs, *t.recalls, *t.states} & (changed | states)}
+    if changed and judged not in changed:
+        fix = f"judge one of: {', '.join(name for name in tasks if name in changed)}"
+        raise judge.error(f"judges task '{judged}', which no knob changes; {fix}")
+    return judged
 
 
 def _check_preview(

@@ -6,18 +6,26 @@ its inputs, so where it runs cannot change what it or any other function sees.
 
 import copy
 import io
+import threading
 from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Protocol, Self
 
 from ecomobifog.common.addresses import without_passwords
+from ecomobifog.common.typed import KnobSetting
 
 from .codec import STANDARD_TYPES, CodecError, TypeTable, decode, encode, encode_parts
-from .errors import AppError
-from .graph import Graph, last_result_name
+from .codec.equality import equal
+from .errors import AppError, describe
+from .graph import Graph, last_result_name, latest_name
 from .skip import SKIP, SKIPPED
 from .sources.omissions import Omissions, PassedOver
 from .wiring import AppFunction, wire
+
+ROUNDING = 1e-6  # by which a ratio of 32-bit floats, such as a cosine, may pass 1
+
+ResourceKey = tuple[str, tuple[Any, ...]]  # its name, and the values of the knobs that it takes
 
 
 class AppDefinition(Protocol):
@@ -72,12 +80,16 @@ class Source:
 
 
 class Runner:
+    """Wherever a `setting` of the knobs is taken, the empty one is the reference."""
+
     def __init__(self, app: AppDefinition) -> None:
         self.graph = app.graph()
         self._steps = dict(app._steps)
         self._types = app._type_table()
         self._wiring = {name: wire(step, self._steps) for name, step in self._steps.items()}
-        self._resources: dict[str, Any] = {}
+        self._resources: dict[ResourceKey, Any] = {}
+        self._loading = {name: threading.Lock() for name in self._steps}  # Sources have a thread each.
+        self._judge = next((step for step in self._steps.values() if step.role == "quality"), None)
         self._states: dict[str, Any] = {}
         self._input: str | None = None
         self.previewed = next((name for name, step in self._steps.items() if step.preview), None)
@@ -88,6 +100,7 @@ class Runner:
         task_names: Iterable[str],
         loading: Callable[[str], object] | None = None,
         except_for: Collection[str] = (),
+        setting: KnobSetting = (),
     ) -> dict[str, BaseException]:
         """Load these tasks' resources, so that loading is not timed as part of a frame.
 
@@ -98,10 +111,10 @@ class Runner:
         for name in self._resources_of(tasks):
             if name in except_for:
                 continue
-            if loading and name not in self._resources:
+            if loading and self._key(name, setting) not in self._resources:
                 loading(name)
             try:
-                self._resource(name)
+                self._resource(name, setting)
             except (KeyboardInterrupt, SystemExit):
                 raise
             except BaseException as error:  # such as asyncio's CancelledError
@@ -110,28 +123,45 @@ class Runner:
 
     def evictable_tasks(self) -> list[str]:
         """The tasks with a resource that `unload_except` may drop."""
-        steps = self._steps
-        return [t for t in self.graph.tasks if any(steps[name].evictable for name in self._resources_of([t]))]
+        return [task for task in self.graph.tasks if any(map(self._is_evictable, self._resources_of([task])))]
 
-    def unload_except(self, task_names: Iterable[str]) -> None:
-        """Let go of the resources that are cheap to reload and that none of these tasks take."""
-        for name in self._resources.keys() - self._resources_of(task_names):
-            if self._steps[name].evictable:
-                del self._resources[name]
+    def unload_except(self, needed: Iterable[tuple[str, KnobSetting]]) -> None:
+        """Let go of the resources that take a knob or are cheap to reload, but for those that are needed.
 
-    def call(self, task: str, values: Mapping[str, bytes], states: dict[str, Any] | None = None) -> bytes:
+        `needed` has pairs of a task and a setting at which it may run.
+        """
+        kept = {self._key(name, setting) for task, setting in needed for name in self._resources_of([task])}
+        for key in self._resources.keys() - kept:
+            if self._is_evictable(key[0]):
+                del self._resources[key]
+
+    def call(
+        self,
+        task: str,
+        values: Mapping[str, bytes],
+        states: dict[str, Any] | None = None,
+        setting: KnobSetting = (),
+    ) -> bytes:
         """The task's result, which is SKIPPED if it returns SKIP or an input with no default is skipped.
 
         A last result is `values[last_result_name(name)]`, or else its default; committing is up to
         the caller. The states that it takes are created in `states`, by default the runner's own.
         """
-        return SKIPPED if self.is_skipped(task, values) else b"".join(self.result_parts(task, values, states))
+        if self.is_skipped(task, values):
+            return SKIPPED
+        return b"".join(self.result_parts(task, values, states, setting))
 
     def result_parts(
-        self, task: str, values: Mapping[str, bytes], states: dict[str, Any] | None = None
+        self,
+        task: str,
+        values: Mapping[str, bytes],
+        states: dict[str, Any] | None = None,
+        setting: KnobSetting = (),
     ) -> list[Any]:
         """As `call`, for a task that is not skipped. Join the buffers before any other function runs."""
-        wiring, arguments = self._wiring[task], self._arguments(task, values)
+        if self._steps[task].latest_s:
+            return [values.get(latest_name(task), SKIPPED)]
+        wiring, arguments = self._wiring[task], self._arguments(task, values, setting)
         for name in (task, *wiring.recalls) if wiring.remembers else wiring.recalls:
             arguments[name] = self._argument(task, name, values.get(last_result_name(name), SKIPPED))
         states = self._states if states is None else states
@@ -144,6 +174,36 @@ class Runner:
             return [] if result is SKIP else encode_parts(result, self._types)
         except CodecError as error:
             raise AppError(f"the result of task '{task}' cannot be sent: {error}", function=task) from None
+
+    def agreement(self, values: Mapping[str, bytes], reference: Mapping[str, bytes]) -> float:
+        """From 0 to 1, between two passes of one frame. Each has the results of `graph.compared`.
+
+        A result that is left out was skipped. Raises AppError if the quality function is at fault.
+        """
+        pairs = [(values.get(task, SKIPPED), reference.get(task, SKIPPED)) for task in self.graph.compared]
+        if (judge := self._judge) is None:
+            try:
+                return float(all(equal(*pair, self._types) for pair in pairs))
+            except CodecError as error:
+                raise AppError(f"the sinks' inputs cannot be compared: {error}") from error
+        passes = dict(zip((self.graph.compared[0], "reference"), pairs[0], strict=True))
+        if not any(passes.values()):
+            return 1.0
+        if any(not value and name not in self._wiring[judge.name].defaults for name, value in passes.items()):
+            return 0.0
+        best = self._argument(judge.name, "reference", passes["reference"])
+        try:
+            score = judge.function(**self._arguments(judge.name, passes), reference=best)
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:
+            raise judge.error(
+                f"must return a number for any two results, but raised: {describe(error)}"
+            ) from None
+        with suppress(TypeError, ValueError, RuntimeError):  # NumPy's and PyTorch's scalars pass.
+            if 0 <= score <= 1 + ROUNDING:
+                return min(float(score), 1.0)
+        raise judge.error(f"returned {score!r:.60}; return a number from 0 to 1, where 1 is full agreement")
 
     def open_source(self, input: str | None, out: Path | None) -> Source:
         """Start the source, and make the folder `out`. The sinks get the same `input`."""
@@ -205,13 +265,15 @@ class Runner:
                 return True
         return False
 
-    def _arguments(self, name: str, inputs: Mapping[str, bytes]) -> dict[str, Any]:
+    def _arguments(self, name: str, inputs: Mapping[str, bytes], setting: KnobSetting = ()) -> dict[str, Any]:
         wiring = self._wiring[name]
-        arguments = {}
+        arguments: dict[str, Any] = {}
+        for parameter in wiring.knobs:
+            arguments[parameter] = self.graph.values_of(setting)[parameter]
         for parameter in wiring.data:
             arguments[parameter] = self._argument(name, parameter, inputs[parameter])
         for parameter in wiring.resources:
-            arguments[parameter] = self._resource(parameter)
+            arguments[parameter] = self._resource(parameter, setting)
         return arguments
 
     def _argument(self, name: str, parameter: str, value: bytes) -> Any:
@@ -231,20 +293,29 @@ class Runner:
             ) from None
 
     def _resources_of(self, task_names: Iterable[str]) -> list[str]:
-        takers = (name for task in task_names for name in (task, *self._wiring[task].states))
+        called = (task for task in task_names if not self._steps[task].latest_s)
+        takers = (name for task in called for name in (task, *self._wiring[task].states))
         return list(dict.fromkeys(name for taker in takers for name in self._wiring[taker].resources))
 
-    def _resource(self, name: str) -> Any:
-        if name not in self._resources:
-            self._resources[name] = self._steps[name].function()
-        return self._resources[name]
+    def _is_evictable(self, resource: str) -> bool:
+        return self._steps[resource].evictable or bool(self._wiring[resource].knobs)
+
+    def _key(self, resource: str, setting: KnobSetting) -> ResourceKey:
+        return resource, tuple(self._arguments(resource, {}, setting).values())
+
+    def _resource(self, name: str, setting: KnobSetting) -> Any:
+        key = self._key(name, setting)
+        with self._loading[name]:
+            if key not in self._resources:
+                self._resources[key] = self._steps[name].function(**self._arguments(name, {}, setting))
+            return self._resources[key]
 
 
 class LocalStream:
     """One stream's frames, run in order in this process. Agents must give the same results."""
 
-    def __init__(self, runner: Runner) -> None:
-        self._runner = runner
+    def __init__(self, runner: Runner, setting: KnobSetting = ()) -> None:
+        self._runner, self._setting = runner, setting
         self._states: dict[str, Any] = {}
         self._remembered = list(runner.graph.last_result_takers())
         self._last_results: dict[str, bytes] = {}
@@ -253,7 +324,7 @@ class LocalStream:
         """Add each task's result to `values`, which holds the frame. If one raises, nothing is committed."""
         tasks, known = self._runner.graph.tasks, values | self._last_results
         for name in tasks:
-            values[name] = known[name] = self._runner.call(name, known, self._states)
+            values[name] = known[name] = self._runner.call(name, known, self._states, self._setting)
         for name in self._remembered:
             if values[name] != SKIPPED:
                 self._last_results[last_result_name(name)] = values[name]

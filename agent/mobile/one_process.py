@@ -12,6 +12,7 @@ from pathlib import Path
 from ecomobifog.agent.mobile.shell.event_log import EventLog
 from ecomobifog.agent.mobile.shell.feed import open_source, passed_over
 from ecomobifog.agent.mobile.shell.stalls import LOOK_S, SourceLimit, StallWatch
+from ecomobifog.common.typed import KnobSetting
 from ecomobifog.results.accountant import Charge
 from ecomobifog.results.outcome import Outcome
 from ecomobifog.results.schema.summary import LocalSummary
@@ -35,8 +36,10 @@ class _GivenUp(BaseException):
 class OneProcess:
     """The app runs in the main thread, as a script would, and another thread watches it."""
 
-    def __init__(self, runner: Runner, out: Path | None, limit: SourceLimit) -> None:
-        self._runner, self._out, self._tally = runner, out, Tally()
+    def __init__(
+        self, runner: Runner, out: Path | None, limit: SourceLimit, setting: KnobSetting = ()
+    ) -> None:
+        self._runner, self._out, self._setting, self._tally = runner, out, setting, Tally()
         self._log = EventLog(time.monotonic())
         self._watch = StallWatch(self._log.write, runner.graph.fps, limit)
         self._source: Source | None = None
@@ -64,7 +67,7 @@ class OneProcess:
                 self._log.records = Records(
                     self._out, self._log.began_s, "", result_names(self._runner.graph)
                 )
-            self._runner.preload(self._runner.graph.tasks)
+            self._runner.preload(self._runner.graph.tasks, setting=self._setting)
             self._end_s = time.monotonic() + (duration_s or math.inf)
             self._stream(source, frames)
         except _GivenUp:
@@ -75,7 +78,7 @@ class OneProcess:
         return self._finish()
 
     def _stream(self, source: Source, frames: int | None) -> None:
-        stream, records = LocalStream(self._runner), self._log.records
+        stream, records = LocalStream(self._runner, self._setting), self._log.records
         try:
             for number in itertools.islice(itertools.count(), frames):
                 with self._watch.source:

@@ -172,7 +172,7 @@ def test_only_generated_resources_are_unloaded_and_a_salt_changes_the_fingerprin
     runner = Runner(make("one"))
     for keep in (["piece"], [], []):
         assert decode(runner.call("piece", {"frame": encode(1)})) == 6
-        runner.unload_except(keep)
+        runner.unload_except((task, ()) for task in keep)
     assert loads == ["net", "slow", "net"]
     assert make("two").graph().fingerprint != runner.graph.fingerprint == make("one").graph().fingerprint
 

@@ -149,7 +149,7 @@ class Worker:
         return ResourcesChanged(other_groups())
 
     def _unload_except(self, tasks: Sequence[str]) -> ResourcesChanged:
-        self.runner.unload_except(tasks)
+        self.runner.unload_except((task, ()) for task in tasks)
         release_unused()
         return ResourcesChanged(other_groups())
 

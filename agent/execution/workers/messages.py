@@ -29,8 +29,15 @@ class AppLoaded:
         return cls(asdict(graph), evictable)
 
     def graph(self) -> Graph:
-        tasks = {name: TaskSpec(**task) for name, task in self.plain_graph["tasks"].items()}
-        return replace(Graph(**self.plain_graph), tasks=tasks)
+        plain = _with_tuples(self.plain_graph)
+        return replace(Graph(**plain), tasks={name: TaskSpec(**its) for name, its in plain["tasks"].items()})
+
+
+def _with_tuples(value: Any) -> Any:
+    """A graph has no lists, but its tuples arrive as such."""
+    if isinstance(value, dict):
+        return {key: _with_tuples(item) for key, item in value.items()}
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
 
 
 @dataclass

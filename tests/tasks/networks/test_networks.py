@@ -120,7 +120,7 @@ def test_cuts_fall_where_little_crosses_and_each_piece_has_only_its_weights(tmp_
     assert [tensor.shape for tensor in decode(run(runner, np.ones((1, 256)))["result_1"])] == [(1, 16)]
     stored = [onnx.load(file).graph.initializer for file in sorted(cache().glob("*/piece-*.onnx"))]
     assert [[tensor.name for tensor in each] for each in stored] == [["w1", "w2"], ["w3", "w4"]]
-    runner.unload_except(["result"])
+    runner.unload_except([("result", ())])
     assert list(runner._resources) == ["result_weights"]
 
 
