@@ -127,6 +127,7 @@ class Controller:
             stalls.sink,
             Tally(feed.live, options.warm_up_frames),
             Accountant(testbed, node.name, host.offer, TrafficLog(), host.agent_cpu_s),
+            runner.agreement,
         )
         self._dispatcher = dispatcher = Dispatcher(core, host, feed, self._delivery, log, self._on_delivered)
         stack.push_async_callback(dispatcher.close)

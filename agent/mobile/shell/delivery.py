@@ -7,6 +7,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Mapping
+from concurrent.futures import Future
 from typing import Any
 
 from ecomobifog.agent.mobile.instructions import Log
@@ -25,13 +26,14 @@ DROPPED = "the source was faster than the stream"
 HELD_UP = "the sinks held up the stream"
 
 Sinks = Callable[[int, Mapping[str, Any]], None]
+Judge = Callable[[Mapping[str, Any], Mapping[str, Any]], float]
 
 
 class Delivery:
     def __init__(
-        self, sinks: Sinks, log: EventLog, calls: Calls, tally: Tally, accountant: Accountant
+        self, sinks: Sinks, log: EventLog, calls: Calls, tally: Tally, accountant: Accountant, judge: Judge
     ) -> None:
-        self.tally, self.accountant = tally, accountant
+        self.tally, self.accountant, self._judge = tally, accountant, judge
         self.error: BaseException | None = None
         self._sinks, self._log, self._calls, self._records = sinks, log, calls, log.records
         self._loop = asyncio.get_running_loop()
@@ -72,6 +74,23 @@ class Delivery:
             await self._room.wait()
             self._held_up.append(range(self._last_put, produced()))
         return False
+
+    async def agreement(self, values: Mapping[str, Any], reference: Mapping[str, Any]) -> float:
+        """As Runner.agreement, which may raise AppError.
+
+        In a daemon thread, so that a slow quality function holds up neither the sinks nor the run's end.
+        """
+        answer: Future[float] = Future()
+
+        def judge() -> None:
+            if answer.set_running_or_notify_cancel():
+                try:
+                    answer.set_result(self._judge(values, reference))
+                except BaseException as error:
+                    answer.set_exception(error)
+
+        threading.Thread(target=judge, name="quality", daemon=True).start()
+        return await asyncio.wrap_future(answer)
 
     def end(self, frames_in: int) -> None:
         self._frames_in = frames_in
