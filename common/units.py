@@ -5,7 +5,7 @@ import re
 import unicodedata
 from typing import Literal
 
-Kind = Literal["number", "time", "power", "size", "rate", "frequency", "cycles", "length"]
+Kind = Literal["number", "time", "power", "size", "rate", "frequency", "cycles", "length", "energy"]
 
 _PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
 _BINARY = {"Ki": 2.0**10, "Mi": 2.0**20, "Gi": 2.0**30}
@@ -21,6 +21,7 @@ _UNITS: dict[Kind, dict[str, float]] = {
     "frequency": {p + "Hz": f for p, f in _PREFIXES.items()} | {"fps": 1, "/s": 1},
     "cycles": {p + u: f for p, f in _PREFIXES.items() for u in ("cycles", "cycle")},
     "length": {"m": 1, "km": 1e3},
+    "energy": {"J": 1, "kJ": 1e3, "mWh": 3.6, "Wh": 3600, "kWh": 3.6e6},
 }
 _EXAMPLES: dict[Kind, str] = {
     "number": "0.5",
@@ -31,6 +32,7 @@ _EXAMPLES: dict[Kind, str] = {
     "frequency": '"1.5 GHz"',
     "cycles": '"40 Mcycles"',
     "length": '"20 m"',
+    "energy": '"10 Wh"',
 }
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s,.]*)", re.ASCII)
 

@@ -1,7 +1,9 @@
 """Read and check a testbed file."""
 
 import os
+import re
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 from ecomobifog.common.config import Table, read_toml
@@ -18,7 +20,7 @@ from ecomobifog.testbed.model import (
     Stream,
     Testbed,
 )
-from ecomobifog.testbed.power import StepPower
+from ecomobifog.testbed.power import CoresPower, HeldPower, StepPower
 from ecomobifog.testbed.presets import NODES, RADIO_NAMES
 
 VERSION = 1
@@ -56,9 +58,9 @@ _BACKHAUL_POWER: _PowerKeys = {
     "hops": ("hops", "number"),
     "hop_power": ("hop_w", "power"),
 }
-_TABLE_KEYS = ("steps", "step_power", "step_speed")
+_TABLE_KEYS = ("steps", "step_power", "step_speed", "step_idle", "cores_power")
 _NODE_KEYS = ("tier", "cores", "cpu", "shaping", "min_frequency", "max_frequency", "emulate", "meter")
-_HOST_KEYS = ("power", "dials", "username", "ssh", "platform")
+_HOST_KEYS = ("power", "battery", "dials", "username", "ssh", "platform")
 _SERVER_KEYS = ("broker", "start_broker", "max_clones", "total_cores")
 
 
@@ -115,9 +117,13 @@ def _stream(table: Table, apps: tuple[str, ...], folder: Path) -> Stream:
         "task_timeout",
         "load_timeout",
         "on_time",
+        "quality",
+        "knobs",
     )
     if (on_time := table.quantity("on_time", "number", Stream.on_time, positive=True)) > 1:
         table.fail("on_time", 'is more than all frames; give a share like 0.99, or a percentage like "99 %"')
+    if (quality := table.optional("quality", "number")) and quality > 1:
+        table.fail("quality", 'is over full agreement; give a share like 0.9, or a percentage like "90 %"')
     source = table.text("input") if "input" in table else None
     return Stream(
         app=table.choice("app", apps, apps[0]),
@@ -131,7 +137,20 @@ def _stream(table: Table, apps: tuple[str, ...], folder: Path) -> Stream:
         task_timeout_s=table.quantity("task_timeout", "time", Stream.task_timeout_s, positive=True),
         load_timeout_s=table.quantity("load_timeout", "time", Stream.load_timeout_s, positive=True),
         on_time=on_time,
+        quality=quality,
+        knobs=_knobs(table.table("knobs")),
     )
+
+
+def _knobs(table: Table) -> dict[str, str]:
+    """As `--knob` takes them. Only the app knows which names and values there are."""
+    knobs = {}
+    for name, value in table.values.items():
+        parts = value if isinstance(value, list) else [value]
+        if not parts or not all(isinstance(part, str | int | float) for part in parts):
+            table.fail(name, 'must be one of that knob\'s values, like 320, "small" or [640, 480]')
+        knobs[name] = "x".join(map(str, parts))
+    return knobs
 
 
 def _node(name: str, table: Table) -> Node:
@@ -149,7 +168,8 @@ def _node(name: str, table: Table) -> Node:
         table.fail("min_frequency", "is above max_frequency; swap them")
     is_table = isinstance(table.values.get("meter"), dict)
     meter = table.table("meter") if is_table else None
-    power = table.table("power").only(*_NODE_POWER, *_TABLE_KEYS, "preset")
+    power = table.table("power").only(*_NODE_POWER, *_TABLE_KEYS, "preset", "accelerator")
+    step_w, cores_w, held_w = _step_tables(power)
     return Node(
         name=name,
         tier=tier,
@@ -169,11 +189,26 @@ def _node(name: str, table: Table) -> Node:
         else {"kind": table.text("meter", "auto")},
         power=_power(power, _NODE_POWER),
         power_preset=power.choice("preset", NODES) if "preset" in power else None,
-        step_w=_step_table(power),
+        step_w=step_w,
+        cores_w=cores_w,
+        held_w=held_w,
+        wait_w=power.optional("accelerator", "power"),
+        battery_j=_battery_j(table, tier) if "battery" in table else None,
         username=table.name("username") if "username" in table else None,
         ssh=table.name("ssh") if "ssh" in table else None,
         platform=table.choice("platform", ("systemd", "termux"), "systemd"),
     )
+
+
+def _battery_j(table: Table, tier: str) -> float:
+    written = str(table.values["battery"]).strip()
+    if tier != "mobile":
+        table.fail("battery", "is for a mobile; remove it")
+    if written.lower().endswith("ah"):
+        table.fail("battery", 'is a charge; multiply it by the voltage: 3000 mAh at 3.7 V is "11100 mWh"')
+    if written[-1:].isdigit():  # Taken as joules, a number that was meant as Wh would pass unnoticed.
+        table.fail("battery", 'needs a unit: Wh, mWh or J; write it like "10 Wh"')
+    return table.quantity("battery", "energy", positive=True)
 
 
 def _broker(table: Table) -> Broker:
@@ -222,23 +257,30 @@ def _power(table: Table, keys: _PowerKeys) -> dict[str, float]:
     return declared
 
 
-def _step_table(table: Table) -> tuple[StepPower, ...]:
+def _step_tables(table: Table) -> tuple[tuple[StepPower, ...], tuple[CoresPower, ...], tuple[HeldPower, ...]]:
+    def column(its: Table, key: str, kind: Kind = "power") -> list[float]:
+        values = its.quantities(key, kind, positive=kind == "frequency")
+        if len(values) != len(steps_hz):
+            its.fail(key, f"has {len(values)} values for {len(steps_hz)} steps; give one for each")
+        return values
+
     if not any(key in table for key in _TABLE_KEYS):
-        return ()
+        return (), (), ()
     for key in ("busy", "exponent"):
         if key in table:
             table.fail(key, "cannot be used with steps; give the power as a curve or as a table")
     steps_hz = table.quantities("steps", "frequency", positive=True)
     if not steps_hz or len(set(steps_hz)) < len(steps_hz):
         table.fail("steps", 'must list each frequency once, like ["600 MHz", "1.5 GHz"]')
-    columns = {
-        "step_power": table.quantities("step_power", "power"),
-        "step_speed": table.quantities("step_speed", "frequency", positive=True) or steps_hz,
-    }
-    for key, column in columns.items():
-        if len(column) != len(steps_hz):
-            table.fail(key, f"has {len(column)} values for {len(steps_hz)} steps; give one for each")
-    return tuple(sorted(map(StepPower, steps_hz, *columns.values())))
+    effective_hz = column(table, "step_speed", "frequency") if table.values.get("step_speed") else steps_hz
+    step_w = map(StepPower, steps_hz, column(table, "step_power"), effective_hz)
+    held_w = map(HeldPower, steps_hz, column(table, "step_idle") if "step_idle" in table else ())
+    by_cores, cores_w = table.table("cores_power"), list[CoresPower]()
+    for count in by_cores.values:
+        if not re.fullmatch("[2-9]|[1-9][0-9]{1,3}", count):
+            by_cores.fail(count[:20], "is not a number of cores from 2 up; one core's power is step_power")
+        cores_w += map(partial(CoresPower, int(count)), steps_hz, column(by_cores, count))
+    return tuple(sorted(step_w)), tuple(sorted(cores_w)), tuple(sorted(held_w))
 
 
 def _links(top: Table, nodes: Mapping[str, Node]) -> dict[frozenset[str], Link]:

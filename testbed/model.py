@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 
 from ecomobifog.common.config import clean_name
 from ecomobifog.common.errors import InputError, nearest
-from ecomobifog.testbed.power import StepPower
+from ecomobifog.testbed.power import CoresPower, HeldPower, StepPower
 
 TIERS = ("mobile", "fog", "cloud")
 # A node keeps a connection to each member that is listed.
@@ -126,6 +126,10 @@ class Node:
     power_preset: str | None = None
     step_w: tuple[StepPower, ...] = ()  # a declared table
     total_cores: int | None = None  # for all of a server's clones; by default, all that it may use
+    cores_w: tuple[CoresPower, ...] = ()  # declared with the table, as is held_w
+    held_w: tuple[HeldPower, ...] = ()
+    wait_w: float | None = None
+    battery_j: float | None = None
 
 
 @dataclass(frozen=True)

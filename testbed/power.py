@@ -2,8 +2,9 @@
 
 import bisect
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 # How far past its reference rate a radio's curve is trusted. It is so steep that the assumed one
@@ -22,38 +23,91 @@ class StepPower(NamedTuple):
     effective_hz: float
 
 
+class CoresPower(NamedTuple):
+    """The power of two or more busy cores at one step."""
+
+    cores: int
+    speed_hz: float
+    busy_w: float  # above idle
+
+
+class HeldPower(NamedTuple):
+    """The idle power while the clock is held at one step."""
+
+    speed_hz: float
+    idle_w: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class NodePower:
-    """A host draws idle_w. A busy clone adds what the table says, or else busy_w·(f/top_hz)^exponent."""
+    """A host draws idle_w. One busy core adds what the table says, or else busy_w·(f/top_hz)^exponent.
+
+    With no figures for several cores, each is assumed to add as much as the first.
+    """
 
     idle_w: float
     busy_w: float
     exponent: float
     top_hz: float
     # For each number: "declared" in the testbed file, "calibrated", or "assumed".
+    # Released mobiles look each key up among their own fields, so the later fields have none.
     sources: Mapping[str, str]
     # Ascending, and from the same source as busy_w. A peer of the first release reads only the curve.
     step_w: tuple[StepPower, ...] = ()
     wait_w: float | None = None  # above idle, while a task waits for an accelerator
+    # Both ascending, and from the same source as busy_w. Any busy power is above the idle power at its step.
+    cores_w: tuple[CoresPower, ...] = ()
+    held_w: tuple[HeldPower, ...] = ()
 
     def __post_init__(self) -> None:
-        speeds_hz = [0, *(row.speed_hz for row in self.step_w)]
-        ascending = all(slower < faster for slower, faster in itertools.pairwise(speeds_hz))
-        if not (ascending and all(row.busy_w >= 0 and row.effective_hz > 0 for row in self.step_w)):
+        tables = (self.step_w, self.held_w, *self._by_cores.values())
+        if not (
+            all(a[0] < b[0] for table in tables for a, b in itertools.pairwise([(0,), *table]))
+            and all(row[1] >= 0 for table in tables for row in table)
+            and all(row.effective_hz > 0 for row in self.step_w)
+            and all(row.cores > 1 for row in self.cores_w)
+            and (self.wait_w or 0) >= 0
+        ):
             raise ValueError("a CPU's table needs ascending speeds above zero, and no negative power")
 
+    def run_j(self, speed_hz: float, busy_s: float, cores: float) -> float:
+        """A run's energy above idle. What it lacks of one core is time that it waited."""
+        if cores < 1 and self.wait_w is not None:
+            return busy_s * (cores * self.dynamic_w(speed_hz) + (1 - cores) * self.wait_w)
+        return busy_s * self.dynamic_w(speed_hz, cores)
+
     def dynamic_w(self, speed_hz: float, cores: float = 1.0) -> float:
-        """Above idle, with this many cores in use on average."""
-        if self.step_w:
-            return self._row(speed_hz).busy_w * max(cores, 1)
-        return float(self.busy_w * (speed_hz / self.top_hz) ** self.exponent) * max(cores, 1)
+        """Above idle, with this many cores in use on average, and at least one.
+
+        It is a straight line between whole numbers of cores, and proportional beyond the most that are known.
+        """
+        one_w = self._one_core_w(speed_hz)
+        if cores <= 1 or not self.cores_w:
+            return one_w * max(cores, 1)
+        known = [(1, one_w)]
+        for count, table in self._by_cores.items():
+            # Beyond its own rows, a count's power changes with the speed as one core's does.
+            edge_hz = min(max(speed_hz, table[0][0]), table[-1][0])
+            edge_w = edge_hz != speed_hz and self._one_core_w(edge_hz)
+            known.append((count, _on_lines(table, speed_hz) * (one_w / edge_w if edge_w else 1)))
+        return _on_lines(known, cores) * max(cores / known[-1][0], 1)
 
     def idle_at_w(self, speed_hz: float | None) -> float:
         """While its clock is held there. With None it is left to its governor."""
-        return self.idle_w
+        return _on_lines(self.held_w, speed_hz) if speed_hz and self.held_w else self.idle_w
 
     def effective_hz(self, speed_hz: float) -> float:
         return self._row(speed_hz).effective_hz if self.step_w else speed_hz
+
+    @cached_property
+    def _by_cores(self) -> dict[int, list[tuple[float, float]]]:
+        counts = sorted({row.cores for row in self.cores_w})
+        return {count: [row[1:] for row in self.cores_w if row.cores == count] for count in counts}
+
+    def _one_core_w(self, speed_hz: float) -> float:
+        if self.step_w:
+            return self._row(speed_hz).busy_w
+        return float(self.busy_w * (speed_hz / self.top_hz) ** self.exponent)
 
     def _row(self, speed_hz: float) -> StepPower:
         """Between two rows, a straight line. Above them, the curve's shape. Below, no further saving."""
@@ -66,6 +120,13 @@ class NodePower:
             )
         part = (speed_hz - low.speed_hz) / (high.speed_hz - low.speed_hz)
         return StepPower(*(below + part * (above - below) for below, above in zip(low, high, strict=True)))
+
+
+def _on_lines(points: Sequence[tuple[float, float]], x: float) -> float:
+    """On the straight lines between ascending points, and level beyond them."""
+    index = bisect.bisect_left(points, (x,))
+    (x0, y0), (x1, y1) = points[max(index - 1, 0)], points[min(index, len(points) - 1)]
+    return y1 + (y0 - y1) * (x1 - x) / (x1 - x0) if x1 > x0 else y1
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from ecomobifog.testbed.power import PAPER, StepPower
+from ecomobifog.testbed.power import PAPER, CoresPower, HeldPower, StepPower
 
 
 class Preset(NamedTuple):
@@ -15,6 +15,8 @@ class Preset(NamedTuple):
     published: Mapping[str, float]
     assumed: Mapping[str, float]
     step_w: tuple[StepPower, ...] = ()
+    cores_w: tuple[CoresPower, ...] = ()
+    held_w: tuple[HeldPower, ...] = ()
 
 
 def _table(watts_by_mhz: Mapping[int, float]) -> tuple[StepPower, ...]:
@@ -63,6 +65,19 @@ PAPER_RADIO = {
 _PHONE = {"idle_w": 0.3}
 NODES = {
     "raspberry-pi-4": Preset({"idle_w": 2.3}, {"busy_w": 0.75, "exponent": 2.5}),
+    # The means of Jacob's three ONNX models, less the idle power at each clock. His figures for two threads
+    # at 1.5 GHz are not believable, so that row lies halfway between its neighbours.
+    "raspberry-pi-5": Preset(
+        {"idle_w": 1.72},
+        {},
+        _table({1500: 0.69, 2400: 1.52}),
+        tuple(
+            CoresPower(cores, mhz * 1e6, watts)
+            for cores, pair in {2: (1.43, 2.89), 3: (2.17, 4.01), 4: (2.55, 4.67)}.items()
+            for mhz, watts in zip((1500, 2400), pair, strict=True)
+        ),
+        tuple(map(HeldPower, (1.5e9, 1.8e9, 2.1e9, 2.4e9), (1.72, 1.72, 1.84, 2.0))),
+    ),
     "snapdragon-865": Preset(
         {},
         _PHONE,

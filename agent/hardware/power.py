@@ -6,12 +6,13 @@ from dataclasses import replace
 
 from ecomobifog.agent.hardware.calibration.profile import (
     RADIO_NUMBERS,
+    NodeFit,
     calibrated_node,
     calibrated_radio,
 )
 from ecomobifog.testbed import presets
 from ecomobifog.testbed.model import Link, Node
-from ecomobifog.testbed.power import PAPER, BackhaulPower, NodePower, RadioPower, StepPower
+from ecomobifog.testbed.power import PAPER, BackhaulPower, HeldPower, NodePower, RadioPower, StepPower
 
 # Assumptions of the right order for a Raspberry Pi, a small PC and a rack server. None was measured.
 ASSUMED_NODE = {
@@ -31,23 +32,39 @@ def _layered(**layers: Mapping[str, float]) -> tuple[dict[str, float], dict[str,
 def node_power(testbed_name: str, node: Node, top_hz: float, scales_voltage: bool) -> NodePower:
     preset = presets.NODES[node.power_preset] if node.power_preset else presets.Preset({}, {})
     # What was measured on the host says nothing about a device that the host only emulates.
-    fitted, beside_table, table = (
-        ({}, {}, ()) if node.emulate else calibrated_node(testbed_name, node.name, top_hz)
-    )
-    if node.power.keys() & {"busy_w", "exponent"} or not scales_voltage:
-        table = ()
+    fit = NodeFit({}, {}) if node.emulate else calibrated_node(testbed_name, node.name, top_hz)
+    is_curve = bool(node.power.keys() & {"busy_w", "exponent"}) or not scales_voltage
     values, sources = _layered(
         assumed={**ASSUMED_NODE[node.tier], **preset.assumed},
         published={**preset.published, **_curve_through(preset.step_w, top_hz, scales_voltage)},
-        calibrated=fitted | (beside_table if table else {}),
-        declared={**node.power, **_curve_through(node.step_w, top_hz, scales_voltage)},
+        calibrated=fit.curve | ({} if is_curve else fit.beside_table),
+        declared={
+            # A governor lets an idle clock fall to its lowest step.
+            **({"idle_w": node.held_w[0].idle_w} if node.held_w else {}),
+            **node.power,
+            **_curve_through(node.step_w, top_hz, scales_voltage),
+        },
     )
-    tables = {"published": preset.step_w, "calibrated": table, "declared": node.step_w}
-    step_w = () if "exponent" in node.power else tables.get(sources["busy_w"], ())
+    tables: dict[str, presets.Preset | NodeFit | Node] = {"published": preset, "calibrated": fit}
+    own = tables.get(sources["busy_w"], node)
+    cores_w, held_w = own.cores_w, () if is_curve else own.held_w
+    if held_w and sources["idle_w"] != sources["busy_w"]:
+        # A declared `idle`, as for a board with a camera, moves the idle power of every step.
+        more_w = values["idle_w"] - held_w[0].idle_w
+        held_w = tuple(HeldPower(speed_hz, max(idle_w + more_w, 0)) for speed_hz, idle_w in held_w)
     if not scales_voltage:
         # A quota stops and starts the work at one voltage, so a cycle costs the same at any share.
-        values["exponent"], sources["exponent"], step_w = 1.0, "fixed voltage", ()
-    return NodePower(**values, top_hz=top_hz, sources=sources, step_w=step_w)
+        values["exponent"], sources["exponent"] = 1.0, "fixed voltage"
+        cores_w = tuple({row.cores: row._replace(speed_hz=top_hz) for row in cores_w}.values())
+    return NodePower(
+        **values,
+        top_hz=top_hz,
+        sources=sources,
+        step_w=() if is_curve else own.step_w,
+        wait_w=node.wait_w,
+        cores_w=cores_w,
+        held_w=held_w,
+    )
 
 
 def _curve_through(table: tuple[StepPower, ...], top_hz: float, scales_voltage: bool) -> dict[str, float]:
@@ -69,7 +86,7 @@ def radio_power(testbed_name: str, mobile: str, server: str, tier: str, link: Li
     if link.radio == PAPER or only_a_curve or (fitted and not states):
         return _paper_radio(tier, fitted, link.power)
     name = link.radio or presets.DEFAULT_RADIO[tier]
-    published, assumed, _ = presets.RADIOS[name]
+    published, assumed, *_ = presets.RADIOS[name]
     values, sources = _layered(preset=presets.STRAIGHT_LINE, assumed=assumed, published=published)
     if not link.radio:  # That the link is of this kind is itself an assumption.
         sources = dict.fromkeys(sources, "assumed")

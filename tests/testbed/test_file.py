@@ -125,3 +125,35 @@ def test_a_default_radio_goes_to_the_links_that_name_none(tmp_path):
     changed = testbed.with_default_radio(testbed.mobiles[0], "paper")
     assert [changed.link("mobile", server).radio for server in ("fog", "cloud")] == ["lte", "paper"]
     assert changed.link("fog", "cloud").radio is None
+
+
+def test_a_floor_and_fixed_knobs_are_read_as_their_flags_take_them(tmp_path):
+    keys = 'scheduling = "dataflow"\nquality = "90 %"\nknobs = { side = [64, 48], net = "small", jpeg = 0.5 }'
+    stream = load(tmp_path, CLEAN.replace("deadline = 0.3", keys)).stream
+    assert (stream.scheduling, stream.quality) == ("dataflow", pytest.approx(0.9))
+    assert stream.knobs == {"side": "64x48", "net": "small", "jpeg": "0.5"}
+
+
+@pytest.mark.parametrize("written", ["2 Wh", "2000 mWh", "7200 J", "7.2kJ"])
+def test_a_battery_is_an_energy_in_any_of_its_units(tmp_path, written):
+    testbed = load(tmp_path, CLEAN.replace('"mobile"', f'"mobile"\nbattery = "{written}"'))
+    assert testbed.mobiles[0].battery_j == pytest.approx(7200)
+
+
+@pytest.mark.parametrize(
+    ("after", "line", "message"),
+    [
+        ("[stream]", "quality = 90", 'stream.quality: .* like 0.9, or a percentage like "90 %"'),
+        ("[stream]", "quality = -0.1", "stream.quality: .* negative"),
+        ("[stream]", "knobs = 3", "stream.knobs: must be a table"),
+        ("[stream]", "knobs = { side = { a = 1 } }", "stream.knobs.side: must be one of that knob's values"),
+        ('"mobile"', 'battery = "3000 mAh"', "multiply it by the voltage"),
+        ('"mobile"', "battery = 10", "needs a unit"),
+        ('"mobile"', 'battery = "10 W"', 'not a valid unit here; write it like "10 Wh"'),
+        ('"mobile"', 'battery = "0 Wh"', "above zero"),
+        ('tier = "fog"', 'battery = "10 Wh"', "is for a mobile"),
+    ],
+)
+def test_a_bad_floor_knob_or_battery_is_refused_with_the_fix(tmp_path, after, line, message):
+    with pytest.raises(InputError, match=message):
+        load(tmp_path, CLEAN.replace(after, f"{after}\n{line}"))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ecomobifog.common.config import Table, read_text
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.paths import file_name, state_dir, write_whole
-from ecomobifog.testbed.power import StepPower
+from ecomobifog.testbed.power import CoresPower, HeldPower, StepPower
 
 VERSION = 1
 NODE_NUMBERS = ("idle_w", "busy_w", "exponent")
@@ -24,7 +24,9 @@ Profile = dict[str, Any]
 class NodeFit(NamedTuple):
     curve: dict[str, float]
     beside_table: dict[str, float]  # the idle power that the table's rows lie above
-    table: tuple[StepPower, ...]
+    step_w: tuple[StepPower, ...] = ()
+    cores_w: tuple[CoresPower, ...] = ()
+    held_w: tuple[HeldPower, ...] = ()
 
 
 def profile_path(testbed: str, node: str) -> Path:
@@ -68,15 +70,15 @@ def save_profile(testbed: str, node: str, fresh: Profile) -> Path:
 
 def calibrated_node(testbed: str, node: str, top_hz: float) -> NodeFit:
     if not (cpu := _usable(testbed, node).get("cpu")):
-        return NodeFit({}, {}, ())
+        return NodeFit({}, {})
     if cpu.get("frequency_known") and not math.isclose(cpu["top_hz"], top_hz, rel_tol=0.02):
         log.warning(
             "%s was calibrated with a top clock of %.0f MHz, not %.0f; run `ecomobifog calibrate` again",
             *(node, cpu["top_hz"] / 1e6, top_hz / 1e6),
         )
-        return NodeFit({}, {}, ())
+        return NodeFit({}, {})
     if not (table := cpu.get("table")):
-        return NodeFit(dict(cpu["fitted"]), {}, ())
+        return NodeFit(dict(cpu["fitted"]), {})
     rows = tuple(StepPower(**row) for row in table.get("steps", ()))
     return NodeFit(dict(cpu["fitted"]), {"idle_w": table["idle_w"]}, rows)
 
