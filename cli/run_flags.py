@@ -1,6 +1,7 @@
 """The flags that `run` takes, and that `lab` and `demo` hand on to it."""
 
 import argparse
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +21,7 @@ from ecomobifog.testbed.model import Node, Stream, Testbed
 _FLAGS = (
     *("app", "input", "frames", "seconds", "deadline", "objective", "service", "scheduling"),
     *("strategy", "placement", "seed", "idle", "conditions", "history", "warm_up", "hedge", "on_time"),
+    "quality",
 )
 
 
@@ -47,6 +49,22 @@ def share(text: str) -> float:
     return value
 
 
+def _floor(text: str) -> float | str:
+    if text == "off":
+        return text
+    with contextlib.suppress(ValueError):
+        if 0 <= (value := parse_quantity(text, "number")) <= 1:
+            return value
+    raise argparse.ArgumentTypeError(f"{text!r} is not from 0 to 1; give a floor like 0.9 or 90%, or off")
+
+
+def _knob(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (name and equals):
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE; write it like side=320")
+    return name, value
+
+
 def _seed(text: str) -> int:
     return 0 if text == "0" else count(text)
 
@@ -61,7 +79,18 @@ def add_stream_flags(add: Callable[..., object]) -> None:
     )
     add("--objective", choices=OBJECTIVES, help="count every node's energy, or the mobile's alone")
     add("--service", choices=SERVICES, help="a node runs its tasks in turn, or together by priority")
-    add("--scheduling", choices=SCHEDULINGS, help="one frame at a time, or a pipeline")
+    add(
+        "--scheduling",
+        choices=SCHEDULINGS,
+        help="one frame at a time, a pipeline, or each task as soon as its inputs and a worker are there",
+    )
+    add(
+        "--quality",
+        type=_floor,
+        metavar="FLOOR",
+        help="let the planner turn the app's knobs, down to this mean agreement with the best setting",
+    )
+    add("--knob", type=_knob, action="append", default=[], metavar="NAME=VALUE", help="fix one; may repeat")
     add(
         "--strategy",
         help="exact, one of the paper's (see `solve --help`), stock (the unmodified device), "
@@ -99,9 +128,9 @@ def add_run_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def handed_on(args: argparse.Namespace) -> list[str]:
-    return [
-        f"--{flag.replace('_', '-')}={value}" for flag in _FLAGS if (value := getattr(args, flag)) is not None
-    ] + ["--preview"] * args.preview
+    given = [(flag, value) for flag in _FLAGS if (value := getattr(args, flag)) is not None]
+    given += [("knob", "=".join(knob)) for knob in args.knob]
+    return [f"--{flag.replace('_', '-')}={value}" for flag, value in given] + ["--preview"] * args.preview
 
 
 def with_flags(stream: Stream, args: argparse.Namespace, folder: Path) -> Stream:
@@ -110,6 +139,8 @@ def with_flags(stream: Stream, args: argparse.Namespace, folder: Path) -> Stream
         stream,
         strategy=strategy_named(args.strategy) if args.strategy else strategy_named(stream.strategy, folder),
         deadline_s=args.deadline or stream.deadline_s,
+        quality={None: stream.quality, "off": None}.get(args.quality, args.quality),
+        knobs={**stream.knobs, **dict(args.knob)},
         **{
             name: value
             for name in ("objective", "service", "scheduling", "on_time")
@@ -122,13 +153,8 @@ def with_flags(stream: Stream, args: argparse.Namespace, folder: Path) -> Stream
 
 
 def read_run_flags(args: argparse.Namespace, testbed: Testbed, mobile: Node) -> tuple[Runner, RunOptions]:
-    stream = replace(
-        with_flags(testbed.stream, args, testbed.app_folder),
-        app=listed_app(testbed, args.app) if args.app else testbed.stream.app,
-        input=args.input or testbed.stream.input,
-    )
-    if stream.app != testbed.stream.app and not args.input:  # The file's input is meant for the file's app.
-        stream = replace(stream, input=None)
+    stream = testbed.stream.of_app(listed_app(testbed, args.app) if args.app else testbed.stream.app)
+    stream = replace(with_flags(stream, args, testbed.app_folder), input=args.input or stream.input)
     if args.out:
         check_unused(args.out)
     runner = Runner(load_app(stream.app, testbed.app_folder))

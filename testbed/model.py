@@ -173,6 +173,10 @@ class Stream:
     quality: float | None = None  # the least mean agreement with the best setting of the knobs
     knobs: Mapping[str, str] = field(default_factory=dict)  # those that are fixed, as the user wrote them
 
+    def of_app(self, app: str) -> "Stream":
+        """The file's input, floor and knobs are meant for the file's app."""
+        return self if app == self.app else replace(self, app=app, input=None, quality=None, knobs={})
+
     def weight(self, tier: str) -> float:
         """Of that tier's energy in the objective."""
         objective = self.objective
