@@ -54,7 +54,7 @@ def _floor(text: str) -> float | str:
         return text
     with contextlib.suppress(ValueError):
         if 0 <= (value := parse_quantity(text, "number")) <= 1:
-            return value
+            return round(value, 9)
     raise argparse.ArgumentTypeError(f"{text!r} is not from 0 to 1; give a floor like 0.9 or 90%, or off")
 
 

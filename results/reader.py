@@ -19,8 +19,9 @@ from ecomobifog.common.typed import Plain, ShapeError, structure
 from ecomobifog.results.samples import Sample, Samples
 from ecomobifog.results.schema.events import EVENT_CLASSES, STALLS, EventRecord, PlanEvent
 from ecomobifog.results.schema.plans import DecisionRecord
-from ecomobifog.results.schema.summary import VERSION, RunSummary
-from ecomobifog.results.writer import CHECKPOINT, PROBLEMS, cell
+from ecomobifog.results.schema.summary import VERSION, FrameCounts, RunSummary
+from ecomobifog.results.trace import KnobComparison, SettingRun, TaskRun
+from ecomobifog.results.writer import CHECKPOINT, COMPARISONS, PROBLEMS, cell
 
 _NAME_COLUMNS = ("node", "sender", "receiver", "task")
 _TAIL_BYTES = 2**18
@@ -189,6 +190,20 @@ class Recorded:
         decision = last.get("decision")
         return last.get("problem"), checked(decision, DecisionRecord, path) if decision else None
 
+    def comparisons(self) -> Iterator[KnobComparison]:
+        """In the order that they were made."""
+
+        def runs(rows: list[Plain]) -> list[TaskRun]:
+            return [TaskRun(**row) for row in rows]
+
+        lines = self._lines(COMPARISONS) if (self.folder / COMPARISONS).exists() else ()
+        for line in map(json.loads, lines):
+            others = [
+                SettingRun(tuple(its["setting"]), runs(its["runs"]), its["agreement"], its["error"])
+                for its in line["others"]
+            ]
+            yield KnobComparison(line["frame"], runs(line["reference"]), others)
+
     def samples(self) -> Mapping[str, Sequence[Sample]]:
         return self._samples
 
@@ -264,12 +279,7 @@ class Recorded:
         self._frames_kept = kept
         self.summary = replace(
             self.summary,
-            frames_in=counts["done"] + counts["dropped"] + counts["failed"],
-            frames_done=counts["done"],
-            frames_dropped=counts["dropped"],
-            frames_failed=counts["failed"],
-            frames_late=counts["late"],
-            frames_retried=counts["retried"],
+            **vars(FrameCounts.of(counts)),
             first_start_s=first_s,
             last_end_s=last_s,
             stalls=Counter(event.kind for event in self.events() if event.kind in STALLS),

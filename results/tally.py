@@ -7,9 +7,11 @@ from collections import Counter, defaultdict, deque
 
 from ecomobifog.common.median import median
 from ecomobifog.results.accountant import Charge
+from ecomobifog.results.agreement import AgreementTally
 from ecomobifog.results.energy import total_j
 from ecomobifog.results.outcome import Outcome
 from ecomobifog.results.schema.summary import FrameCounts, PartRecord, Totals
+from ecomobifog.results.trace import KnobComparison
 from ecomobifog.results.traffic import RadioUse
 from ecomobifog.results.window import EnergyWindow
 
@@ -52,6 +54,7 @@ class Tally:
         self.live, self.window = live, EnergyWindow(live, warm_up_frames)
         self.counts: Counter[str] = Counter()
         self.kinds: dict[int, KindTally] = {}
+        self.agreement, self._warm_up_frames = AgreementTally(), warm_up_frames
         self.first_start_s: float | None = None
         # Each finished frame's number, end and judged time.
         self.recent: deque[tuple[int, float | None, float | None]] = deque(maxlen=RECENT_FRAMES)
@@ -78,11 +81,17 @@ class Tally:
             self._predicted.add(outcome.predicted_s)
             self.recent.append((outcome.frame, outcome.end_s, outcome.judged_s))
             self._last_charge = charge
+            if outcome.plan and outcome.frame >= self._warm_up_frames:
+                self.agreement.add_frame(outcome.plan.setting)
         if outcome.frame >= self.window.first_frame:
             for part in charge.parts:
                 self._energy_j[part.node, part.part] += part.idle_j + part.dynamic_j
             for name, use in charge.radios.items():
                 self.radios[name] = RadioUse._make(map(operator.add, self.radios[name], use))
+
+    def compared(self, comparison: KnobComparison) -> None:
+        """As soon as it is made. It may come from another thread than the frames."""
+        self.agreement.add_comparison(comparison)
 
     def _add_to_kind(self, outcome: Outcome) -> None:
         if outcome.kind is not None and (outcome.kind in self.kinds or len(self.kinds) < MOST_KINDS):
@@ -105,15 +114,7 @@ class Tally:
         return totals_j
 
     def frames(self) -> FrameCounts:
-        counts = self.counts
-        return FrameCounts(
-            frames_in=counts["done"] + counts["dropped"] + counts["failed"],
-            frames_done=counts["done"],
-            frames_dropped=counts["dropped"],
-            frames_failed=counts["failed"],
-            frames_late=counts["late"],
-            frames_retried=counts["retried"],
-        )
+        return FrameCounts.of(self.counts)
 
     def totals(self) -> Totals:
         parts_j = dict(self._energy_j)

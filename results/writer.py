@@ -5,6 +5,7 @@ import csv
 import errno
 import json
 import os
+import shlex
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -13,7 +14,7 @@ from typing import TypeVar
 
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.paths import write_whole
-from ecomobifog.common.typed import Plain, as_fields, unstructure
+from ecomobifog.common.typed import KnobSetting, Plain, as_fields, unstructure
 from ecomobifog.results.accountant import Charge
 from ecomobifog.results.outcome import Outcome, SinkInputs
 from ecomobifog.results.samples import Sample
@@ -21,20 +22,22 @@ from ecomobifog.results.schema.events import EventRecord
 from ecomobifog.results.schema.nodes import MeterRecord
 from ecomobifog.results.schema.plans import DecisionRecord
 from ecomobifog.results.schema.summary import LocalSummary, RunSummary
+from ecomobifog.results.trace import KnobComparison
+from ecomobifog.tasks.graph import Graph, knob_text
 
-PROBLEMS, CHECKPOINT = "problems.jsonl", "checkpoint.json"
+PROBLEMS, COMPARISONS, CHECKPOINT = "problems.jsonl", "comparisons.jsonl", "checkpoint.json"
 COLUMNS = {
     "frames": (
         "frame status plan tries start_s end_s latency_s time_s predicted_s late "
         "energy_modelled_j mobile_energy_modelled_j sink_s digest charged_s reason kind "
-        "overhead_modelled_j agent_modelled_j hedged size_bytes"
+        "overhead_modelled_j agent_modelled_j hedged size_bytes knobs cores arrived_s arrival_latency_s"
     ),
     "tasks": "frame plan task node start_s wall_s cpu_s output_bytes speed_hz busy_s core_share",
     "transfers": "frame plan sender receiver start_s duration_s size_bytes applied_rate_bps",
     "energy": "frame node part idle_modelled_j dynamic_modelled_j",
     "power": "node meter energy_source start_s end_s energy_j flags",
 }
-_APPENDED = (*(f"{table}.csv" for table in COLUMNS), "events.jsonl", PROBLEMS)
+_APPENDED = (*(f"{table}.csv" for table in COLUMNS), "events.jsonl", PROBLEMS, COMPARISONS)
 
 _Summary = TypeVar("_Summary", RunSummary, LocalSummary)
 
@@ -52,6 +55,15 @@ def cell(value: object) -> object:
     if isinstance(value, str):
         return f"'{value}" if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
     return f"{value:.12g}" if isinstance(value, float) else value
+
+
+def pairs_text(values: Mapping[str, object]) -> str:
+    """Like `side=320 model=small`, quoted as for a shell where a name or a value needs it."""
+    return shlex.join(f"{name}={value}" for name, value in values.items())
+
+
+def setting_text(graph: Graph, setting: KnobSetting) -> str:
+    return pairs_text({name: knob_text(value) for name, value in graph.values_of(setting).items()})
 
 
 def check_unused(folder: Path) -> None:
@@ -82,13 +94,16 @@ def digest(results: SinkInputs, names: Iterable[str]) -> str:
 
 
 class Records:
-    def __init__(self, folder: Path, began_s: float, mobile: str, result_names: Sequence[str]) -> None:
+    def __init__(
+        self, folder: Path, began_s: float, mobile: str, result_names: Sequence[str], graph: Graph
+    ) -> None:
         check_unused(folder)
+        self._graph = graph
         self._folder, self._began_s, self._mobile, self._result_names = folder, began_s, mobile, result_names
         self.error: OSError | None = None
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            for name in ("run.json", CHECKPOINT, PROBLEMS):
+            for name in ("run.json", CHECKPOINT, PROBLEMS, COMPARISONS):
                 (folder / name).unlink(missing_ok=True)
             self._files = {
                 name: (folder / f"{name}.csv").open("w", newline="", encoding="utf-8") for name in COLUMNS
@@ -151,6 +166,10 @@ class Records:
             charge.agent_j,
             int(o.hedged),
             o.size_bytes,
+            setting_text(self._graph, plan.setting) if plan and plan.setting else None,
+            pairs_text(plan.cores) if plan else None,
+            self._at(o.arrived_s),
+            o.end_s - o.arrived_s if done and o.end_s is not None and o.arrived_s is not None else None,
         )
         self._write("frames", [(o.frame, o.status, key[1], o.tries, *times, late, total_j, own_j, *last)])
 
@@ -173,12 +192,22 @@ class Records:
     def problem(
         self, plan: int, problem: Mapping[str, object], decision: DecisionRecord | None = None
     ) -> None:
-        if self.error:
-            return
-        with self._keeping_errors(), (self._folder / PROBLEMS).open("a", encoding="utf-8") as file:
-            file.write(
-                json.dumps({"plan": plan, "problem": problem, "decision": unstructure(decision)}) + "\n"
-            )
+        self._append(PROBLEMS, {"plan": plan, "problem": problem, "decision": unstructure(decision)})
+
+    def compared(self, comparison: KnobComparison) -> None:
+        """Its runs' `start_s` stay on their nodes' own clocks."""
+        others = [
+            {
+                "setting": other.setting,
+                "knobs": setting_text(self._graph, other.setting),
+                "agreement": other.quality,
+                "error": other.error,
+                "runs": [run._asdict() for run in other.runs],
+            }
+            for other in comparison.others
+        ]
+        reference = [run._asdict() for run in comparison.reference]
+        self._append(COMPARISONS, {"frame": comparison.frame, "reference": reference, "others": others})
 
     def checkpoint(self, summary: RunSummary) -> None:
         """What stands for run.json if the run is cut off. It waits for the disk, so give it a thread."""
@@ -206,6 +235,11 @@ class Records:
         except OSError as error:
             raise CannotRecord(self._folder, error) from None
         return summary
+
+    def _append(self, name: str, line: Plain) -> None:
+        if not self.error:
+            with self._keeping_errors(), (self._folder / name).open("a", encoding="utf-8") as file:
+                file.write(json.dumps(line) + "\n")
 
     def _sync(self) -> dict[str, int]:
         """So that after a power cut no summary is ahead of its rows. Returns each file's size."""

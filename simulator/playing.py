@@ -30,7 +30,8 @@ class Simulation(Observer):
         self.tally = Tally(scene.period_s is not None, options.warm_up_frames)
         self.warnings: list[str] = []  # the first few
         # Its values have no bytes, and so no digest.
-        self._records = Records(options.out, START_S, scene.mobile, ()) if options.out else None
+        graph = scene.workload.graph
+        self._records = Records(options.out, START_S, scene.mobile, (), graph) if options.out else None
         self._next_frame, self._first_frame = 0, 0
         self._idle_j: dict[str, float] = defaultdict(float)  # within the energy window, by node
         self.world = World(scene, options, self, policy)

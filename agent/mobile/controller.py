@@ -114,7 +114,7 @@ class Controller:
         stack.callback(asyncio.create_task(self._keep_watching()).cancel)
         await feed.opened()
         if options.out:
-            log.records = Records(options.out, began_s, node.name, result_names(graph))
+            log.records = Records(options.out, began_s, node.name, result_names(graph), graph)
         host = Host(testbed, node)
         stack.callback(host.close)
         self._core = core = Core(self._setup(host))

@@ -64,9 +64,8 @@ class OneProcess:
                 self._source = source = open_source(self._runner, source_input, self._out)
             self._watch.source.reset()
             if self._out:
-                self._log.records = Records(
-                    self._out, self._log.began_s, "", result_names(self._runner.graph)
-                )
+                graph = self._runner.graph
+                self._log.records = Records(self._out, self._log.began_s, "", result_names(graph), graph)
             self._runner.preload(self._runner.graph.tasks, setting=self._setting)
             self._end_s = time.monotonic() + (duration_s or math.inf)
             self._stream(source, frames)

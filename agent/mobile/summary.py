@@ -13,6 +13,7 @@ from ecomobifog.results.schema.plans import PlanRecord, link_power_record
 from ecomobifog.results.schema.replay import CostsRecord, ProbeRecord, ReplayRecord, TaskRecord
 from ecomobifog.results.schema.summary import ACCOUNTING, AllOnMobile, GraphRecord, KindRecord, RunSummary
 from ecomobifog.results.tally import KindTally, Tally
+from ecomobifog.results.writer import setting_text
 from ecomobifog.tasks.graph import Graph
 
 
@@ -66,6 +67,8 @@ def summarise(
         radios=accountant.radio_records(tally.radios),
         policy_errors=dict(core.routing.errors),
         replay=_replay(core),
+        agreement=tally.agreement.record() if view.graph.knobs else None,
+        ruled_out={setting_text(view.graph, its): why for its, why in view.profile.ruled_out.items()},
     )
 
 
@@ -74,6 +77,9 @@ def graph_record(graph: Graph) -> GraphRecord:
         source=graph.source,
         tasks={name: list(task.inputs) for name, task in graph.tasks.items()},
         sinks={name: list(inputs) for name, inputs in graph.sinks.items()},
+        knobs={name: list(values) for name, values in graph.knobs.items()},
+        judged=graph.judged,
+        latest_s={name: task.latest_s for name, task in graph.tasks.items() if task.latest_s is not None},
     )
 
 
@@ -157,6 +163,7 @@ def _replay(core: Core) -> ReplayRecord:
                 remembers=task.remembers,
                 states=list(task.states),
                 recalls=list(task.recalls),
+                knobs=list(task.knobs),
             )
             for name, task in view.graph.tasks.items()
         },

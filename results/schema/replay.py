@@ -1,6 +1,6 @@
 """What `simulate` needs of a run, beside its frames' rows and its nodes' offers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ecomobifog.results.schema.plans import LinkPowerRecord
 
@@ -12,6 +12,7 @@ class TaskRecord:
     remembers: bool
     states: list[str]
     recalls: list[str]
+    knobs: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)

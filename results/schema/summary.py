@@ -1,7 +1,8 @@
 """run.json, which `run --json` also prints. Times count from the run's start."""
 
+from collections import Counter
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from ecomobifog import __version__
 from ecomobifog.common.typed import OMIT_DEFAULT
@@ -22,6 +23,14 @@ class FrameCounts:
     frames_failed: int
     frames_late: int
     frames_retried: int
+
+    @staticmethod
+    def of(counts: Counter[str]) -> "FrameCounts":
+        """From the number of frames with each status, and of those that were late or retried."""
+        return FrameCounts(
+            frames_in=counts["done"] + counts["dropped"] + counts["failed"],
+            **{f"frames_{kind}": counts[kind] for kind in ("done", "dropped", "failed", "late", "retried")},
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,6 +83,34 @@ class GraphRecord:
     source: str
     tasks: dict[str, list[str]]
     sinks: dict[str, list[str]]
+    knobs: dict[str, list[Any]] = field(default_factory=dict)  # each one's values, best first
+    judged: str | None = None  # the task whose result @app.quality takes
+    latest_s: dict[str, float] = field(
+        default_factory=dict
+    )  # the second sources among `tasks`, to their limits
+
+    def knob_values(self) -> dict[str, tuple[Any, ...]]:
+        """As `Graph.knobs`. JSON has made a list of each tuple."""
+        return {
+            name: tuple(tuple(value) if isinstance(value, list) else value for value in values)
+            for name, values in self.knobs.items()
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class AgreementRecord:
+    """The finished frames' mean agreement with the best setting, estimated, and its 95 % interval.
+
+    All three are None if frames ran at a setting that was never compared.
+    """
+
+    mean: float | None
+    low: float | None
+    high: float | None
+    frames: int  # after the warm-up
+    frames_at_best: int
+    comparisons: int
+    checks: int  # the agreements that were found at a setting after frames had run at it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -206,6 +243,8 @@ class RunSummary(Totals, _RunSetup):
     cut_off: bool = field(default=False, metadata=OMIT_DEFAULT)  # true in a checkpoint
     quality: float | None = None  # the floor
     knobs: dict[str, str] = field(default_factory=dict)  # those that the user fixed
+    agreement: AgreementRecord | None = None  # of an app with knobs
+    ruled_out: dict[str, str] = field(default_factory=dict)  # the settings at which a task failed, and how
 
     @property
     def simulated(self) -> bool:

@@ -14,6 +14,7 @@ from ecomobifog.results.tally import Tally
 from ecomobifog.results.trace import Setting, TaskRun, Transfer, with_boost
 from ecomobifog.results.writer import Records
 from ecomobifog.solver import InputError
+from ecomobifog.tasks.graph import Graph
 from ecomobifog.testbed.model import Link
 from ecomobifog.testbed.offer import Offer
 from ecomobifog.testbed.power import NodePower, RadioPower
@@ -85,14 +86,15 @@ def test_with_no_finished_frame_the_energy_is_unknown_and_not_zero():
 
 
 def test_records_keep_text_as_text_and_never_overwrite_a_run(tmp_path):
-    records = Records(tmp_path, 0, "mobile", [])
+    graph = Graph("app", "", "frame", None, False, {}, {})
+    records = Records(tmp_path, 0, "mobile", [], graph)
     records.frame(Outcome(frame=0, status="failed", reason='=cmd("x"),\nmore'), Charge())
     records.finish(LocalSummary(app="", app_version="", interrupted=False, **vars(Tally().totals())), None)
     with (tmp_path / "frames.csv").open(newline="") as file:
         [row] = csv.DictReader(file)
     assert (row["reason"], row["energy_modelled_j"]) == ('\'=cmd("x"),\nmore', "")
     with pytest.raises(InputError, match="holds an earlier run"):
-        Records(tmp_path, 0, "mobile", [])
+        Records(tmp_path, 0, "mobile", [], graph)
 
 
 def test_an_assumed_radio_draws_a_few_watts_however_fast_its_link():

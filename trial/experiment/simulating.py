@@ -19,7 +19,7 @@ from ecomobifog.common import spawn
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.typed import Plain, structure, unstructure
 from ecomobifog.results.reader import Recorded
-from ecomobifog.results.writer import COLUMNS
+from ecomobifog.results.writer import COLUMNS, COMPARISONS
 from ecomobifog.simulator.playing import Simulation
 from ecomobifog.simulator.recording import Recording
 from ecomobifog.testbed.model import Stream
@@ -71,7 +71,9 @@ def take_recording(trial: Trial, source: Path, folder: Folder) -> None:
                 )
         kept.mkdir(parents=True, exist_ok=True)
         (kept / "run.json").unlink(missing_ok=True)  # It is copied last, and so marks a whole recording.
-        for name in (*(f"{table}.csv" for table in COLUMNS), "events.jsonl", "run.json"):
+        (kept / COMPARISONS).unlink(missing_ok=True)
+        lines = ["events.jsonl", *[COMPARISONS] * (source / COMPARISONS).exists()]
+        for name in (*(f"{table}.csv" for table in COLUMNS), *lines, "run.json"):
             shutil.copyfile(source / name, kept / name)
 
 

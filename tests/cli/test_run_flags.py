@@ -1,0 +1,37 @@
+import argparse
+from pathlib import Path
+
+import pytest
+
+from ecomobifog.cli.run_flags import add_run_flags, handed_on, with_flags
+from ecomobifog.testbed.model import Stream
+
+IN_FILE = Stream(app="a", quality=0.9, knobs={"side": "320", "model": "large"})
+
+
+def parse(*words):
+    add_run_flags(parser := argparse.ArgumentParser())
+    return parser.parse_args(words)
+
+
+@pytest.mark.parametrize(("given", "floor"), [("0", 0), ("95%", 0.95), ("off", None)])
+def test_flags_override_the_file_also_when_the_lab_hands_them_on(given, floor):
+    args = parse("--quality", given, "--knob", "model=a=b c", "--knob", "jpeg=50", "--scheduling", "dataflow")
+    for each in (args, parse(*handed_on(args))):
+        stream = with_flags(IN_FILE, each, Path())
+        assert (stream.quality, stream.scheduling) == (floor, "dataflow")
+        assert stream.knobs == {"side": "320", "model": "a=b c", "jpeg": "50"}
+
+
+def test_the_file_s_floor_and_knobs_hold_for_its_own_app_alone():
+    assert with_flags(IN_FILE.of_app("a"), parse(), Path()) == IN_FILE
+    assert IN_FILE.of_app("b") == Stream(app="b")
+
+
+@pytest.mark.parametrize(
+    "flag", ["--quality=90", "--quality=-0.1", "--quality=nan", "--knob=side", "--knob==3"]
+)
+def test_a_bad_floor_or_knob_is_refused_with_an_example(flag, capsys):
+    with pytest.raises(SystemExit):
+        parse(flag)
+    assert " like " in capsys.readouterr().err
