@@ -13,6 +13,7 @@ from ecomobifog.common.errors import InputError
 from ecomobifog.common.units import Kind, parse_quantity
 from ecomobifog.policy.loading import policy_file, strategy_named
 from ecomobifog.results.writer import check_unused
+from ecomobifog.tasks.knobs import allowed_values
 from ecomobifog.tasks.loader import load_app
 from ecomobifog.tasks.runner import Runner
 from ecomobifog.testbed.file import OBJECTIVES, SCHEDULINGS, SERVICES
@@ -159,6 +160,7 @@ def read_run_flags(args: argparse.Namespace, testbed: Testbed, mobile: Node) -> 
         check_unused(args.out)
     runner = Runner(load_app(stream.app, testbed.app_folder))
     check_pins(testbed, mobile, runner.graph)
+    allowed_values(runner.graph, stream.knobs, stream.quality)
     if args.preview and not runner.previewed:
         raise InputError(
             f"app '{runner.graph.name}' offers no preview; "

@@ -19,16 +19,18 @@ from ecomobifog.cli.display.output import print_json, say, show
 from ecomobifog.cli.display.progress import log_above_bar, progress_bar
 from ecomobifog.cli.display.run_progress import RunProgress
 from ecomobifog.cli.display.run_summary import describe_run
-from ecomobifog.cli.run_flags import add_run_flags, positive, read_run_flags
+from ecomobifog.cli.run_flags import add_run_flags, positive, read_run_flags, with_flags
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.typed import unstructure
 from ecomobifog.deploy.rotation import rotated
 from ecomobifog.results.schema.summary import LocalSummary, RunSummary
 from ecomobifog.results.writer import CannotRecord, check_unused
 from ecomobifog.tasks.errors import AppError, describe
+from ecomobifog.tasks.knobs import best_setting
 from ecomobifog.tasks.loader import load_app
 from ecomobifog.tasks.runner import Runner
 from ecomobifog.testbed.file import load_testbed
+from ecomobifog.testbed.model import Stream
 from ecomobifog.testbed.power import PAPER
 from ecomobifog.testbed.presets import RADIOS
 
@@ -135,13 +137,13 @@ def _conclude(
 def _run_local(args: argparse.Namespace) -> int:
     service.log_to_stderr("local", args.verbose)
     log_above_bar()
-    source_input = args.input
     if args.testbed:
         testbed = load_testbed(args.testbed)
         runner, options = read_run_flags(args, testbed, testbed.mobile(args.node or testbed.mobiles[0].name))
-        source_input = options.stream.input
+        stream = options.stream
     elif args.app:
         runner = Runner(load_app(args.app, Path.cwd()))
+        stream = with_flags(Stream(app=args.app, input=args.input), args, Path.cwd())
     else:
         raise InputError("name the app with --app, or give a testbed file")
     if args.out:
@@ -163,6 +165,7 @@ def _run_local(args: argparse.Namespace) -> int:
             os._exit(status)
 
     with contextlib.closing(runner):
-        run = OneProcess(runner, args.out, _source_limit(args))
-        ending = run.run(source_input, args.frames, args.seconds, leave)
+        setting = best_setting(runner.graph, stream.knobs, stream.quality)
+        run = OneProcess(runner, args.out, _source_limit(args), setting)
+        ending = run.run(stream.input, args.frames, args.seconds, leave)
     return conclude(ending)

@@ -22,6 +22,7 @@ from ecomobifog.results.caveats import CUT_OFF
 from ecomobifog.simulator.hindsight import hindsight
 from ecomobifog.simulator.playing import Simulation
 from ecomobifog.simulator.recording import Recording
+from ecomobifog.tasks.knobs import allowed_values
 from ecomobifog.trial.experiment.folder import holds_trial
 
 
@@ -53,6 +54,7 @@ def main(args: argparse.Namespace) -> int:
         )
     stream = with_flags(options.stream, args, Path())
     testbed, graph = scene.testbed(stream), scene.workload.graph
+    allowed_values(graph, stream.knobs, stream.quality)
     options = replace(
         options,
         stream=stream,

@@ -2,6 +2,7 @@ import argparse
 from pathlib import Path
 
 import pytest
+from commands import ecomobifog
 
 from ecomobifog.cli.run_flags import add_run_flags, handed_on, with_flags
 from ecomobifog.testbed.model import Stream
@@ -35,3 +36,30 @@ def test_a_bad_floor_or_knob_is_refused_with_an_example(flag, capsys):
     with pytest.raises(SystemExit):
         parse(flag)
     assert " like " in capsys.readouterr().err
+
+
+KNOB_APP = """
+from ecomobifog.tasks import App
+
+app = App("sized")
+app.knob("side", [640, 320])
+
+@app.source
+def frame():
+    yield 1
+
+@app.task
+def scaled(frame, side):
+    return frame * side
+
+@app.sink
+def keep(scaled):
+    print("got", scaled)
+"""
+
+
+def test_one_process_runs_at_a_fixed_knob_and_names_a_wrong_value(tmp_path):
+    (app := tmp_path / "app.py").write_text(KNOB_APP)
+    assert "got 320" in ecomobifog("run", "--local", "--app", app, "--knob", "side=320").stdout
+    refused = ecomobifog("run", "--local", "--app", app, "--knob", "side=100")
+    assert (refused.returncode, "use one of 640, 320" in refused.stderr) == (2, True)
