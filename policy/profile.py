@@ -385,4 +385,4 @@ def _scalable(computing_s: float, fast: TaskRun, slow: TaskRun | None, offer: Of
     if slow is None or slow_hz > 0.9 * fast_hz:  # Another clone may hold the host's frequency up.
         return Cost(computing_s * fast_hz, 0.0)
     cycles = min(max((slow.busy_s - fast.busy_s) / (1 / slow_hz - 1 / fast_hz), 0), computing_s * fast_hz)
-    return Cost(cycles, computing_s - cycles / fast_hz)
+    return Cost(cycles, max(computing_s - cycles / fast_hz, 0))
