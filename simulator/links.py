@@ -41,10 +41,6 @@ class Wire:
         elif not self.outages:
             self._clock.after(self.free_s + self.delay_s - now_s, self._arrive, self._sent, arrive)
 
-    def restart_sender(self) -> None:
-        """A new boot id, which the receiver takes for a gap."""
-        self._sent += 1
-
     def sent_at_s(self, start_s: float, size_bytes: float, shaped_bps: float | None) -> float:
         """When a message's last bit leaves. TCP sends one window each round trip, and doubles it."""
         rate_bps, rtt_s = min(self.rate_bps, shaped_bps or math.inf), 2 * self.delay_s

@@ -1,23 +1,22 @@
-"""A node: a real router, a model of its one worker, and for a server a model of its session."""
+"""A node: a real router, a model of its workers, and for a server a model of its session."""
 
-import math
-from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 from ecomobifog.agent.execution.route import Send
 from ecomobifog.agent.execution.router import FrameRouter, Try
-from ecomobifog.agent.execution.workers.states import States
 from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.protocol.features import FEATURES
 from ecomobifog.agent.protocol.liveness import BEAT_S, LOST_BEATS
-from ecomobifog.agent.protocol.notices import Birth, Data, DataFlow, FailureCause, Pong, Ticket
+from ecomobifog.agent.protocol.notices import Data, DataFlow, FailureCause, Pong, Ticket
 from ecomobifog.agent.protocol.requests import Apply, SpeedSet
 from ecomobifog.agent.protocol.rooms import Claim, Room
 from ecomobifog.agent.protocol.wire import Blob
-from ecomobifog.results.trace import TaskRun, data_head_bits, with_boost
+from ecomobifog.results.trace import data_head_bits
+from ecomobifog.simulator.cores import Cores, Phase
 from ecomobifog.simulator.scene import NodeTruth
+from ecomobifog.simulator.workers import Job, Pool, Work, Worker
 from ecomobifog.tasks.graph import last_result_name
 from ecomobifog.tasks.steps import Step
 
@@ -25,8 +24,6 @@ if TYPE_CHECKING:
     from ecomobifog.simulator.world import World
 
 RESTART_S = 0.2
-
-Worked = tuple[Mapping[str, Blob], Sequence[TaskRun], Mapping[str, Birth]]
 
 
 class SimNode:
@@ -36,19 +33,16 @@ class SimNode:
         self.router: FrameRouter | None = None  # while it has a clone
         self.room: Room | None = None  # as of its last opening
         self.speed_hz = self.offer.steps_hz[-1]
-        self.messages_heard = self.restarts = 0
+        self.restarts = 0
         # Its faults.
         self.contention = 1.0  # stretches its tasks' time, but not their CPU time
         self.deaths = 0  # While there are any, the agent is not running.
         self.frozen_until_s = 0.0
         self.next_trouble: FailureCause | None = None  # how its next step ends
         self._clock, self._offset_s, self._graph = world.clock, clock_offset_s, world.scene.workload.graph
-        self._queue: deque[Callable[[], None]] = deque()  # for the worker
-        self._busy, self._rested_s = False, 0.0
-        self._states, self._called = States(), set[str]()
-        self._group_of = {
-            task: group for group, tasks in self._graph.state_groups().items() for task in tasks
-        }
+        self._cores = Cores(world.clock, self.offer.cores)
+        new_worker = partial(Worker, name, truth, world.scene.workload)
+        self._pool, self._aside = Pool(world.clock, new_worker), Pool(world.clock, new_worker)
         if name == world.mobile:
             self.open()
 
@@ -66,7 +60,9 @@ class SimNode:
 
     def open(self) -> None:
         if not self.router:
-            self.router, self._states, self._called = FrameRouter(self.name, self._graph), States(), set()
+            self.router = FrameRouter(self.name, self._graph)
+            for worker in (*self._pool.workers, *self._aside.workers):
+                worker.restart()
 
     def reserve(self, claim: Claim) -> Room:
         return Room(1.0, 1.0, crowded=False)
@@ -93,7 +89,6 @@ class SimNode:
         )
 
     def on_data(self, sender: str, data: Data, size_bytes: int) -> None:
-        self.messages_heard += 1
         shell, router, on_mobile = self.world.shell, self.router, self.name == self.world.mobile
         if router and on_mobile and data.number in shell.beaten:
             arrivals = [*data.transfers, router.arrival(sender, data, size_bytes, self.now_s)]
@@ -119,141 +114,92 @@ class SimNode:
         for each in router.to_wake(attempt) if router and attempt else ():
             if router and (step := router.next_step(each)):
                 if step.tasks:
-                    self._take_turn(partial(self._work, router, each, step))
+                    self._queue(router, each, step)
                 else:
-                    self._send_on(router, each, ({}, [], {}))
+                    self._send_on(router, each, {}, Work())
 
-    def profile(
-        self, tasks: Sequence[str], values: dict[str, Blob], then: Callable[[list[TaskRun]], None]
-    ) -> None:
-        """In the one worker, so that frames wait for it."""
+    def measure(self, job: Job, aside: bool, then: Callable[[Work], None]) -> None:
+        """Unless it is `aside`, it takes the first worker, so that frames wait for it."""
+        pool = self._aside if aside else self._pool
 
-        def work() -> None:
-            runs, _ = self.run_tasks(tasks, values, self.offer.steps_hz[-1], self.world.shell.frames_given)
-            self.compute(sum(run.wall_s for run in runs), 1.0, partial(done, runs))
+        def start(worker: Worker) -> None:
+            self.compute(work := self._start(worker, job), 1.0, aside, partial(done, worker, work))
 
-        def done(runs: list[TaskRun]) -> None:
-            self._rest()
-            then(runs)
+        def done(worker: Worker, work: Work) -> None:
+            pool.free(worker)
+            then(work)
 
-        self._take_turn(work)
+        pool.take(start)
 
-    def compute(self, took_s: float, share: float, then: Callable[[], object]) -> None:
-        """Alone on its host, a clone never waits for a core."""
-        self._clock.after(took_s, then)
+    def compute(self, work: Work, share: float, aside: bool, then: Callable[[], object]) -> None:
+        """A clone that is alone has its `share` of each core. Its workers wait only for each other."""
 
-    def run_tasks(
-        self,
-        tasks: Sequence[str],
-        values: dict[str, Blob],
-        speed_hz: float,
-        frame: int,
-        attempt: Try | None = None,
-    ) -> tuple[list[TaskRun], dict[str, Birth]]:
-        """Adds the outputs to `values`. Returns the runs, and when each state was born."""
-        workload, truth, top_hz = self.world.scene.workload, self.truth, self.offer.steps_hz[-1]
-        runs, born, start_s = [], {}, self.now_s
-        after_s = attempt.route.plan.boost_after_s if attempt and speed_hz < top_hz else None
-        boost_s, share, stretch = (
-            start_s + (math.inf if after_s is None else after_s),
-            truth.share(speed_hz),
-            truth.stretch(frame),
-        )
-        head_start_s = min(truth.head_start_s(speed_hz), self._clock.now_s - self._rested_s)
-        for task in tasks:
-            spec = self._graph.tasks[task]
-            if not all(values.get(name) or name in spec.optional for name in spec.inputs):
-                values[task] = b""
-                continue
-            # A frame that is run again for a profile is known only by its values.
-            number = frame if attempt else workload.number_of(values[self._graph.source])
-            call = partial(workload.call, task, number, values)
-            if attempt and (group := self._group_of.get(task)):
-                state = self._states.of(group, attempt.route.plan.epochs[group], task, frame)
-                born[group], oldest = state.born, attempt.flow.committed is not None
-                values[task] = state.call(task, frame, oldest, cast(Callable[[dict[str, Any]], bytes], call))
-            else:
-                values[task] = call({})
-            work, wait_s, _ = workload.cost(task, number)
-            if task not in self._called:
-                self._called.add(task)
-                work += workload.first_call.get(task, 0)
-            took_s = work * stretch * truth.pace(task, speed_hz)
-            cpu_s = took_s * min(share, 1)
-            gained_s = min(head_start_s, took_s - cpu_s)
-            took_s, head_start_s = (took_s - gained_s) * self.contention + wait_s, head_start_s - gained_s
-            if (left := (start_s + took_s - max(boost_s, start_s)) / (took_s or 1)) > 0:
-                fast_s = work * stretch * truth.pace(task, top_hz) * self.contention + wait_s
-                took_s = (1 - left) * took_s + left * min(fast_s, took_s)
-                cpu_s = (1 - left) * cpu_s + left * work * stretch * truth.pace(task, top_hz) * min(
-                    truth.share(top_hz), 1
-                )
-            run = TaskRun(self.name, task, start_s, took_s, cpu_s, took_s, len(values[task]), speed_hz, share)
-            runs.append(with_boost(run, boost_s, top_hz, truth.share(top_hz)) if left > 0 else run)
-            start_s += took_s
-        return runs, born
+        def done(delays_s: Sequence[float]) -> None:
+            work.delay(delays_s)
+            then()
+
+        self._cores.run(work.phases or [Phase(0, 0)], aside, done)
 
     def _step_for(self, speed_hz: float | None) -> float:
         steps_hz = self.offer.steps_hz
         return next((hz for hz in steps_hz if speed_hz and hz >= speed_hz * (1 - 1e-6)), steps_hz[-1])
 
-    def _take_turn(self, work: Callable[[], None]) -> None:
-        self._queue.append(work)
-        if not self._busy:
-            self._rest()
+    def _queue(self, router: FrameRouter, attempt: Try, step: Step) -> None:
+        plan = attempt.route.plan
+        among = 1 if any(self._graph.tasks[task].states for task in step.tasks) else plan.workers
+        rank = attempt.ticket.frame if plan.dataflow else 0
+        self._pool.take(partial(self._work, router, attempt, step), among, rank)
 
-    def _rest(self) -> None:
-        self._rested_s = self._clock.now_s if self._busy else self._rested_s
-        self._busy = bool(self._queue)
-        if self._queue:
-            self._queue.popleft()()
+    def _start(self, worker: Worker, job: Job) -> Work:
+        return worker.work(job, self.now_s, self._clock.now_s - worker.rested_s, self.contention)
 
-    def _work(self, router: FrameRouter, attempt: Try, step: Step) -> None:
+    def _work(self, router: FrameRouter, attempt: Try, step: Step, worker: Worker) -> None:
         if router is not self.router or not router.wants(attempt):
-            self._rest()
+            self._pool.free(worker)
             return
-        plan, values, trouble, self.next_trouble = (
-            attempt.route.plan,
-            dict(attempt.values),
-            self.next_trouble,
-            None,
-        )
+        plan, values = attempt.route.plan, dict(attempt.values)
         speed_hz = self._step_for(plan.speed_hz) if "routes" in self.features else self.speed_hz
-        runs, born = self.run_tasks(step.tasks, values, speed_hz, attempt.ticket.frame, attempt)
-        took_s = sum(run.wall_s for run in runs)
+        threads = plan.cores or self.offer.cores
+        job = Job(step.tasks, values, speed_hz, threads, plan.setting, attempt.ticket.frame, attempt)
+        work = self._start(worker, job)
+        trouble, self.next_trouble = self.next_trouble or ("raised" if work.raised else None), None
+        took_s = sum(run.wall_s for run in work.runs)
         # A worker that is plainly computing gets the longer limit.
-        computing = trouble != "hung" and sum(run.cpu_s / min(run.share, 1) for run in runs) > 0.3 * took_s
+        computing = trouble != "hung" and sum(run.cores * run.busy_s for run in work.runs) > 0.3 * took_s
         limit_s = plan.patient_limit_s if computing else router.limit_s(attempt)
         if trouble == "hung" or took_s > limit_s:
-            trouble, took_s = "hung", limit_s
-        result = ({name: values[name] for name in step.keeps}, runs, born)
-        self.compute(
-            took_s,
-            speed_hz / self.offer.steps_hz[-1],
-            partial(self._worked, router, attempt, result, trouble),
-        )
+            trouble, work = "hung", Work(phases=[Phase(limit_s, computing)])
+        outputs = {} if trouble else {name: values[name] for name in step.keeps}
+        then = partial(self._worked, router, attempt, worker, outputs, work, trouble)
+        self.compute(work, speed_hz / self.offer.steps_hz[-1], False, then)
 
     def _worked(
-        self, router: FrameRouter, attempt: Try, result: Worked, trouble: FailureCause | None
+        self,
+        router: FrameRouter,
+        attempt: Try,
+        worker: Worker,
+        outputs: Mapping[str, Blob],
+        work: Work,
+        trouble: FailureCause | None,
     ) -> None:
         if (frozen_s := self.frozen_until_s - self._clock.now_s) > 0:
-            self._clock.after(frozen_s, self._worked, router, attempt, result, trouble)
+            self._clock.after(frozen_s, self._worked, router, attempt, worker, outputs, work, trouble)
             return
         if router is self.router and trouble:
             router.end(attempt.ticket.number)
             self.world.shell.on_failure(self.name, attempt.ticket, trouble)
         elif router is self.router and router.wants(attempt):
-            self._send_on(router, attempt, result)
+            self._send_on(router, attempt, outputs, work)
         if trouble in ("crashed", "hung"):
             self.restarts += 1
             if router is self.router:
-                self._states, self._called = States(), set()
-            self._clock.after(RESTART_S, self._rest)
+                worker.restart()
+            self._clock.after(RESTART_S, self._pool.free, worker)
         else:
-            self._rest()
+            self._pool.free(worker)
 
-    def _send_on(self, router: FrameRouter, attempt: Try, result: Worked) -> None:
-        self._send(attempt, router.ran(attempt, *result), traced=True)
+    def _send_on(self, router: FrameRouter, attempt: Try, outputs: Mapping[str, Blob], work: Work) -> None:
+        self._send(attempt, router.ran(attempt, outputs, work.runs, work.born), traced=True)
         if router.finish(attempt) and self.name == self.world.mobile:
             self.world.shell.on_result(attempt)
         self.wake(attempt)

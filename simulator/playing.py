@@ -34,6 +34,7 @@ class Simulation(Observer):
         self._records = Records(options.out, START_S, scene.mobile, (), graph) if options.out else None
         self._next_frame, self._first_frame = 0, 0
         self._idle_j: dict[str, float] = defaultdict(float)  # within the energy window, by node
+        self._quality_sum, self._done = 0.0, 0
         self.world = World(scene, options, self, policy)
 
     def play(self) -> "Simulation":
@@ -42,6 +43,11 @@ class Simulation(Observer):
         shell.tell(e.Stopped())
         self._count_dropped(shell.frames_given)
         return self
+
+    @property
+    def quality(self) -> float | None:
+        """The true mean agreement with the reference, of all the frames that were delivered."""
+        return self._quality_sum / self._done if self._done else None
 
     def yardstick(self, route: str | None = None) -> YardstickRecord:
         """The run so far, weighted by its objective."""
@@ -91,6 +97,9 @@ class Simulation(Observer):
     def frame(self, outcome: Outcome, charge: Charge) -> None:
         self._count_dropped(outcome.frame)
         self._add(outcome, charge)
+        if outcome.status == "done" and outcome.plan:
+            self._quality_sum += self.world.scene.workload.at(outcome.frame, outcome.plan.setting).quality
+            self._done += 1
 
     def _count_dropped(self, up_to: int) -> None:
         for number in range(self._next_frame, up_to):

@@ -170,7 +170,7 @@ def _replay_of(run: Recorded) -> ReplayRecord:
 
 
 def _step_costs(node: NodeTruth, rows: list[Row], rested_s: float) -> Iterator[tuple[str, TaskCost]]:
-    """Of tasks that ran on one node at a stretch. It undoes what `SimNode.run_tasks` does."""
+    """Of tasks that ran on one node at a stretch. It undoes what `Worker.work` does."""
     waits_s, works = [], []
     head_start_s = min(node.head_start_s(float(rows[0]["speed_hz"])), max(rested_s, 0))
     for row in rows:
@@ -180,7 +180,7 @@ def _step_costs(node: NodeTruth, rows: list[Row], rested_s: float) -> Iterator[t
         gained_s = min(head_start_s, max(computing_s - cpu_s, 0))
         head_start_s -= gained_s
         waits_s.append(busy_s - computing_s + gained_s)
-        works.append(computing_s / node.pace(row["task"], float(row["speed_hz"])))
+        works.append(computing_s / node.pace(row["task"], float(row["speed_hz"])).unit_s)
     for row, work, wait_s in zip(rows, works, _shared_out(waits_s), strict=True):
         yield row["task"], TaskCost(work, wait_s, int(row["output_bytes"]))
 

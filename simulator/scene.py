@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 from ecomobifog.agent.protocol.wire import Blob
+from ecomobifog.common.typed import KnobSetting
 from ecomobifog.tasks.graph import Graph
 from ecomobifog.tasks.steps import allows
 from ecomobifog.testbed.model import Broker, Hop, Link, Node, Security, Stream, Testbed
@@ -23,6 +24,13 @@ class TaskCost(NamedTuple):
 class FrameCosts(NamedTuple):
     size_bytes: int
     tasks: Mapping[str, TaskCost]  # those that are called
+    quality: float = 1.0  # its true agreement with the reference
+    raises: str | None = None  # the task that does, once it has done its work
+
+
+class Pace(NamedTuple):
+    unit_s: float  # that one unit of a task's work takes
+    cores: float  # that it keeps busy meanwhile, on average
 
 
 class _Value:
@@ -38,12 +46,22 @@ class _Value:
 
 
 class Workload:
-    """An app's frames, by number. `first_call` is the further work of each task's first call in a worker."""
+    """An app's frames, by number. `first_call` is the further work of each task's first call in a worker.
+
+    `costs` are the reference's, and `costs_at` those at any other setting of the knobs.
+    """
 
     def __init__(
-        self, graph: Graph, costs: Callable[[int], FrameCosts], first_call: Mapping[str, float] | None = None
+        self,
+        graph: Graph,
+        costs: Callable[[int], FrameCosts],
+        first_call: Mapping[str, float] | None = None,
+        costs_at: Callable[[int, KnobSetting], FrameCosts] | None = None,
     ) -> None:
-        self.graph, self.costs, self.first_call = graph, costs, first_call or {}
+        self.graph, self.costs, self.first_call, self.costs_at = graph, costs, first_call or {}, costs_at
+
+    def at(self, number: int, setting: KnobSetting) -> FrameCosts:
+        return self.costs_at(number, setting) if self.costs_at and any(setting) else self.costs(number)
 
     def frame(self, number: int) -> Blob:
         return cast(Blob, _Value(number, self.costs(number).size_bytes))
@@ -51,11 +69,16 @@ class Workload:
     def number_of(self, value: Blob) -> int:
         return cast(_Value, value).frame
 
-    def call(self, task: str, number: int, values: Mapping[str, Blob], states: dict[str, Any]) -> Blob:
-        return cast(Blob, _Value(number, self.cost(task, number).output_bytes))
+    def call(
+        self, task: str, number: int, values: Mapping[str, Blob], states: dict[str, Any], setting: KnobSetting
+    ) -> Blob:
+        return cast(Blob, _Value(number, self.cost(task, number, setting).output_bytes))
 
-    def cost(self, task: str, number: int) -> TaskCost:
-        return self.costs(number).tasks[task]
+    def cost(self, task: str, number: int, setting: KnobSetting = ()) -> TaskCost:
+        return self.at(number, setting).tasks[task]
+
+    def raises(self, task: str, number: int, setting: KnobSetting) -> bool:
+        return self.at(number, setting).raises == task
 
 
 @dataclass(kw_only=True)
@@ -66,6 +89,8 @@ class NodeTruth:
     tasks: Mapping[str, tuple[float, float]] | None = None
     stretch: Callable[[int], float] = lambda frame: 1.0  # how many times slower it is during each frame
     top_share: float = 1.0  # of a core, where a quota or a waiting worker sets the speed
+    # From a task, its threads and the speed, a `Pace` before `slowdown`. With none, a task has one thread.
+    scaling: Callable[[str, int, float], tuple[float, float]] | None = None
 
     def share(self, speed_hz: float) -> float:
         return (
@@ -74,15 +99,14 @@ class NodeTruth:
             else self.top_share * speed_hz / self.offer.steps_hz[-1]
         )
 
-    def pace(self, task: str, speed_hz: float) -> float:
-        """The seconds that one unit of the task's work takes at this speed."""
+    def pace(self, task: str, speed_hz: float, threads: int = 1) -> Pace:
+        if self.scaling:
+            unit_s, cores = self.scaling(task, threads, speed_hz)
+            return Pace(self.slowdown * unit_s, cores)
         own, unscaled = self.tasks[task] if self.tasks else (1.0, 0.0)
         power, top_hz = self.offer.power, self.offer.steps_hz[-1]
-        return (
-            self.slowdown
-            * own
-            * (unscaled + (1 - unscaled) * power.effective_hz(top_hz) / power.effective_hz(speed_hz))
-        )
+        slower = unscaled + (1 - unscaled) * power.effective_hz(top_hz) / power.effective_hz(speed_hz)
+        return Pace(self.slowdown * own * slower, 1.0)
 
     def head_start_s(self, speed_hz: float) -> float:
         """The most that a step gains on its share after a rest.

@@ -11,7 +11,6 @@ from ecomobifog.agent.execution.router import MAX_TRIES, Try
 from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.mobile import instructions as do
 from ecomobifog.agent.mobile.core import Core
-from ecomobifog.agent.mobile.profiler import tasks_to_replay
 from ecomobifog.agent.mobile.shell.feed import SAMPLES
 from ecomobifog.agent.mobile.streaming.backlog import Backlog
 from ecomobifog.agent.protocol.errors import Lost
@@ -24,20 +23,18 @@ from ecomobifog.common.typed import structure
 from ecomobifog.policy.history import History
 from ecomobifog.results.accountant import Accountant, Charge
 from ecomobifog.results.outcome import Outcome
-from ecomobifog.results.trace import Setting, TaskRun
-from ecomobifog.tasks.steps import allows
+from ecomobifog.results.trace import Setting
+from ecomobifog.simulator.measuring import SMALL_BYTES, Ask, compare, profile
 
 if TYPE_CHECKING:
     from ecomobifog.simulator.world import World
 
-SMALL_BYTES, PART_BYTES, PROBLEM_BYTES = 100, 1000, 3000
+PART_BYTES, PROBLEM_BYTES = 1000, 3000
 OPEN_S, SOLVE_S, APPLY_S, ANSWER_S, WAIT_S = 0.3, 0.01, 0.001, 120.0, 2.0
 PROBE_ERROR = 0.1  # the deviation of the logarithm of each of its times
 # So long that a search ends by itself, which makes its answer the same on any machine.
 SOLVER_BUDGET_S = 5.0
 
-# A request: the node, its size, what the node does with a function for its reply, and the reply's size.
-Ask = tuple[str, int, Callable[[Callable[[Any], None]], None], int]
 # Like a coroutine of the real shell: it yields requests, is sent replies or thrown Lost, and gives an event.
 Work = Generator[Ask, Any, e.Event | None]
 
@@ -151,7 +148,9 @@ class SimShell:
             case do.OpenClone(server):
                 self._run(self._open(server))
             case do.ProfileNode():
-                self._run(self._profile(instruction))
+                self._run(profile(world, instruction))
+            case do.CompareSettings():
+                self._run(compare(world, instruction))
             case do.ProbeLink():
                 self._run(self._probe(instruction))
             case do.AskSolver():
@@ -226,9 +225,7 @@ class SimShell:
 
     def _run(self, work: Work, answer: object = None) -> None:
         try:
-            node, size_bytes, serve, reply_bytes = (
-                work.throw(answer) if isinstance(answer, Lost) else work.send(answer)
-            )
+            node, size_bytes, serve = work.throw(answer) if isinstance(answer, Lost) else work.send(answer)
         except StopIteration as end:
             if end.value:
                 self._clock.after(0, self.tell, end.value)
@@ -236,9 +233,12 @@ class SimShell:
         number = next(self._ids)
         self._waiting[number] = node, work, self._clock.now_s
         if node == self.mobile:
-            serve(partial(self._resume, number))
+            serve(lambda answer, _: self._resume(number, answer))
         else:
-            reply = partial(self.world.send, node, self.mobile, reply_bytes, self._resume, number)
+
+            def reply(answer: object, reply_bytes: int) -> None:
+                self.world.send(node, self.mobile, reply_bytes, self._resume, number, answer)
+
             self.world.send(self.mobile, node, size_bytes, serve, reply)
             self._clock.after(ANSWER_S, self._resume, number, Lost(f"{node} did not answer"))
 
@@ -249,7 +249,7 @@ class SimShell:
     def _after(
         self, node: str, took_s: float, answer: Callable[[], object], size_bytes: int = SMALL_BYTES
     ) -> Ask:
-        return node, size_bytes, lambda reply: self._clock.after(took_s, reply, answer()), SMALL_BYTES
+        return node, size_bytes, lambda reply: self._clock.after(took_s, reply, answer(), SMALL_BYTES)
 
     def _open(self, server: str) -> Work:
         node = self.world.nodes[server]
@@ -258,47 +258,6 @@ class SimShell:
         except Lost as error:
             return e.ServerFailed(server, str(error))
         return e.CloneOpened(server, node.offer, node.room)
-
-    def _profile(self, asked: do.ProfileNode) -> Work:
-        """The first sample runs twice, and the faster pass counts."""
-        node, graph, passes = self.world.nodes[asked.node], self.core.view.graph, dict[int, list[TaskRun]]()
-        able = graph.tasks if node.truth.tasks is None else node.truth.tasks
-        where = {
-            name: next(
-                (
-                    n
-                    for n in (node.name, *asked.offers)
-                    if allows(task.on, n, asked.offers[n].tier) and (n != node.name or name in able)
-                ),
-                "",
-            )
-            for name, task in graph.tasks.items()
-        }
-        if not all(where.values()):
-            return e.ProfilingFailed(node.name, None)
-        for index in (0, *range(len(asked.samples))):
-            values, runs = dict(asked.samples[index]), []
-            for at, tasks in itertools.groupby(
-                tasks_to_replay(graph, values, where, node.name), where.__getitem__
-            ):
-                its = list(tasks)
-                size_bytes = sum(len(values.get(name, b"")) for name in graph.taken_by(its))
-                try:
-                    own = yield (
-                        at,
-                        SMALL_BYTES + size_bytes,
-                        partial(self.world.nodes[at].profile, its, values),
-                        SMALL_BYTES,
-                    )
-                except Lost:
-                    return e.ProfilingFailed(node.name, None)
-                self.accountant.note_profiling(at, self.world.nodes[at].offer.power, own)
-                runs += own
-            passes[index] = min(passes.get(index, runs), runs, key=lambda its: sum(run.busy_s for run in its))
-        tasks_there = frozenset(task for task, at in where.items() if at == node.name)
-        return e.NodeProfiled(
-            node.name, node.offer, tasks_there, {index: (runs, ()) for index, runs in passes.items()}
-        )
 
     def _probe(self, asked: do.ProbeLink) -> Work:
         world, (sender, receiver) = self.world, asked.hop

@@ -128,7 +128,7 @@ class Costs:
         """By step, task and frame."""
         node, scene = self.scene.nodes[name], self.scene
         paces = [
-            [node.pace(task, speed_hz) if scene.may_run(task, name) else 0 for task in self.tasks]
+            [node.pace(task, speed_hz).unit_s if scene.may_run(task, name) else 0 for task in self.tasks]
             for speed_hz in node.offer.steps_hz
         ]
         stretch = np.array([node.stretch(frame) for frame in range(self.frames)])

@@ -226,7 +226,7 @@ def test_a_skipped_frame_wakes_no_server():
     objects = BURSTS["single frames"]
     world = World(trap(objects, with_skip=True), frames=100, placement={"gate": "mobile", "label": "fog"})
     world.run()
-    assert world.nodes["fog"].messages_heard == sum(map(objects, range(100)))
+    assert world.data_heard["fog"] == sum(map(objects, range(100)))
 
 
 @pytest.mark.parametrize("cause", ["slowdown", "contention"])

@@ -10,7 +10,7 @@ def test_a_state_that_is_lost_while_its_first_frame_is_in_flight_is_recorded():
         {"a": ["frame", "@s"], "b": ["a"], "c": ["b"]}, lambda task, n: 0.2 if task == "b" else 0.001
     )
     world = World(app, frames=8, scheduling="pts", placement={"a": "fog", "b": "cloud", "c": "fog"})
-    world.clock.run_until(lambda: world.nodes["fog"].messages_heard == 2)
+    world.clock.run_until(lambda: world.data_heard["fog"] == 2)
     world.clock.after(0.1, setattr, world.nodes["fog"], "next_trouble", "crashed")
     outcomes = world.run()
     assert outcomes[0].tries == 2

@@ -50,7 +50,7 @@ class ModelApp(Workload):
     def number_of(self, value):
         return int.from_bytes(value[:4])
 
-    def call(self, task, number, values, states):
+    def call(self, task, number, values, states, setting=()):
         spec = self.graph.tasks[task]
         heads = [values[name][:8] for name in spec.inputs]
         heads += [values.get(last_result_name(task), b"")[:8]] * spec.remembers
@@ -65,7 +65,10 @@ class ModelApp(Workload):
             else self._value(task, number, zlib.crc32(b"".join(heads) + task.encode()))
         )
 
-    def cost(self, task, number):
+    def raises(self, task, number, setting):
+        return False
+
+    def cost(self, task, number, setting=()):
         time_s = self._work_s(task, number)
         return TaskCost(time_s / 1000, time_s, 0) if self.waits else TaskCost(time_s, 0, 0)
 

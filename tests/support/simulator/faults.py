@@ -121,7 +121,7 @@ class Schedule:
         self.world.clock.after(lasts_s, self._restart_agent, node)
         for (sender, _), wire in self.world.wires.items():
             if sender == node.name:
-                wire.restart_sender()
+                wire._sent += 1  # a new boot id, which the receiver takes for a gap
         if not self.world.wires[node.name, "mobile"].outages:  # Its broker tells of its will.
             self.world.clock.after(0.01, self.world.shell.tell, e.ServerFailed(node.name, "its agent ended"))
         return node.name

@@ -2,6 +2,7 @@
 
 import itertools
 import random
+from collections import Counter
 
 from scenarios import LINKS
 
@@ -92,6 +93,7 @@ class World(world.World, Observer):
         self.app, self.outcomes, self.lines, self.charges = app, [], [], []  # the first two with their times
         self.taken = []  # the numbers of the frames that the source did not drop
         self.packets_s = {server: [] for server in scene.servers}  # when the mobile's link to it was used
+        self.data_heard = Counter()  # the messages with data, by node
         super().__init__(scene, options, self, policy, history, clock)
         go_on = self.shell.go_on
         self.shell.go_on = lambda: (self.taken.append(self.shell.next_frame.number), go_on())
@@ -118,6 +120,13 @@ class World(world.World, Observer):
 
     def slow_down(self, node, factor):
         self.nodes[node].truth.slowdown *= factor
+
+    def send(self, sender, receiver, size_bytes, call, *arguments):
+        def hear():
+            self.data_heard[receiver] += call == self.nodes[receiver].on_data
+            call(*arguments)
+
+        super().send(sender, receiver, size_bytes, hear)
 
     def carried(self, server, *more):
         self.packets_s[server].append(self.clock.now_s)

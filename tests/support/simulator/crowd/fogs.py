@@ -116,13 +116,14 @@ class SharedNode(SimNode):
             data.rooms = (data.rooms or {}) | {self.name: room}
         super().on_data(sender, data, size_bytes)
 
-    def compute(self, took_s, share, then):
+    def compute(self, work, share, aside, then):
+        took_s = sum(phase.alone_s for phase in work.phases)
         self._fog.work_s[self._mobile] += took_s * share
         self._fog.cores.run(took_s * share, share, then)
 
-    def profile(self, tasks, values, then):
-        profile = super().profile
-        self._fog.profiling.take(lambda leave: profile(tasks, values, lambda runs: (leave(), then(runs))))
+    def measure(self, job, aside, then):
+        measure = super().measure
+        self._fog.profiling.take(lambda leave: measure(job, aside, lambda work: (leave(), then(work))))
 
     def _room(self):
         return self._shares.room(self._mobile) if self._fog.offers else None
