@@ -1,4 +1,4 @@
-"""Two real models for networks.py, fetched by name from Hugging Face."""
+"""Real models for the benchmarks, fetched by name from Hugging Face."""
 
 import shutil
 from pathlib import Path
@@ -10,7 +10,7 @@ from huggingface_hub import hf_hub_download
 from onnx import TensorProto, helper, numpy_helper
 from safetensors.numpy import load_file
 
-RESNET, MINILM = "timm/resnet18.a1_in1k", "Xenova/all-MiniLM-L6-v2"
+MINILM = "Xenova/all-MiniLM-L6-v2"
 
 
 def fetch(folder: Path) -> None:
@@ -18,13 +18,22 @@ def fetch(folder: Path) -> None:
     for name, stored in (("minilm.onnx", "onnx/model.onnx"), ("tokenizer.json", "tokenizer.json")):
         if not (folder / name).exists():
             shutil.copyfile(hf_hub_download(MINILM, stored), folder / "partial").rename(folder / name)
-    if not (folder / "resnet18.onnx").exists():
-        onnx.save(resnet18(load_file(hf_hub_download(RESNET, "model.safetensors"))), folder / "partial")
-        (folder / "partial").rename(folder / "resnet18.onnx")
+    fetch_resnet(folder, "resnet18")
 
 
-def resnet18(weights: dict[str, Any]) -> onnx.ModelProto:
-    """The graph of He et al. (2016), with batch norms folded into the convolutions as exporters do."""
+def fetch_resnet(folder: Path, name: str) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    if not (folder / f"{name}.onnx").exists():
+        weights = load_file(hf_hub_download(f"timm/{name}.a1_in1k", "model.safetensors"))
+        onnx.save(resnet(name, weights), folder / "partial")
+        (folder / "partial").rename(folder / f"{name}.onnx")
+
+
+def resnet(name: str, weights: dict[str, Any]) -> onnx.ModelProto:
+    """The graph of He et al. (2016), with batch norms folded into the convolutions as exporters do.
+
+    A block's stride is in its first 3 × 3 convolution, as in timm.
+    """
     nodes, stored = [], []
 
     def add(kind: str, *inputs: Any, **attributes: Any) -> str:
@@ -44,12 +53,15 @@ def resnet18(weights: dict[str, Any]) -> onnx.ModelProto:
 
     x = add("Relu", convolve("pixels", "conv1", "bn1", 2))
     x = add("MaxPool", x, kernel_shape=[3, 3], strides=[2, 2], pads=[1] * 4)
-    for block in (f"layer{layer}.{number}" for layer in (1, 2, 3, 4) for number in (0, 1)):
-        stride = 2 if f"{block}.downsample.0.weight" in weights else 1
-        y = add("Relu", convolve(x, f"{block}.conv1", f"{block}.bn1", stride))
-        y = convolve(y, f"{block}.conv2", f"{block}.bn2", 1)
-        if stride == 2:
-            x = convolve(x, f"{block}.downsample.0", f"{block}.downsample.1", 2)
+    for block in sorted(key.removesuffix(".conv1.weight") for key in weights if ".conv1." in key):
+        stride = 2 if block in ("layer2.0", "layer3.0", "layer4.0") else 1
+        *strides, last = (1, stride, 1) if f"{block}.conv3.weight" in weights else (stride, 1)
+        y = x
+        for number, each in enumerate(strides, start=1):
+            y = add("Relu", convolve(y, f"{block}.conv{number}", f"{block}.bn{number}", each))
+        y = convolve(y, f"{block}.conv{len(strides) + 1}", f"{block}.bn{len(strides) + 1}", last)
+        if f"{block}.downsample.0.weight" in weights:
+            x = convolve(x, f"{block}.downsample.0", f"{block}.downsample.1", stride)
         x = add("Relu", add("Add", y, x))
     x = add(
         "Gemm",
@@ -60,5 +72,5 @@ def resnet18(weights: dict[str, Any]) -> onnx.ModelProto:
     )
     pixels = helper.make_tensor_value_info("pixels", TensorProto.FLOAT, ["batch", 3, 224, 224])
     logits = helper.make_tensor_value_info(x, TensorProto.FLOAT, ["batch", 1000])
-    graph = helper.make_graph(nodes, "resnet18", [pixels], [logits], stored)
+    graph = helper.make_graph(nodes, name, [pixels], [logits], stored)
     return helper.make_model(graph, ir_version=8, opset_imports=[helper.make_opsetid("", 17)])
