@@ -19,6 +19,7 @@ _OMISSIONS = {
     "bad_frame": "unreadable frames",
     "truncated_file": "files that end early",
     "reconnection": "lost connections",
+    "replaced_picture": "pictures replaced by newer ones",
 }
 
 

@@ -4,9 +4,12 @@ import logging
 import math
 import os
 import sys
+import threading
 import time
+import weakref
 from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any, Self
 
@@ -14,6 +17,7 @@ from ecomobifog.common.addresses import is_address, without_passwords
 
 from ..errors import AppError
 from .container import edited_duration_s, is_cut_short
+from .newest import Newest
 from .omissions import OmissionReporter
 from .picamera import PiCapture
 from .vision import require_opencv
@@ -42,13 +46,13 @@ def video(
         raise AppError(f"there is no video file {file}")
     failure = f"cannot read {file} as a video; convert it to MP4 or AVI"
     # Absolute, or FFmpeg takes a name such as "12:30.mp4" for an address.
-    return Capture(str(file.absolute()), str(file), failure, False, math.inf, 0)
+    return Capture(_Decoder(str(file.absolute()), str(file), failure, False, math.inf, 0))
 
 
 def camera(
     index: int | str = 0, *, timeout_s: float = TIMEOUT_S, reconnect_s: float = RECONNECT_S
 ) -> Iterator[bytes]:
-    """The frames of a camera, by its index or address. `return` it, so that the runtime sees that it is live.
+    """A camera's newest picture, by its index or address. `return` it, so the runtime sees that it is live.
 
     A camera that stops is opened again and again for `reconnect_s`, and then is an error. An address that
     is silent for `timeout_s` has stopped.
@@ -63,7 +67,7 @@ def camera(
     if sys.platform != "linux":
         fix = "check that it is connected and free, and that this program may use it"
     name = f"camera {index}"
-    return Capture(index, name, f"{name} gives no picture; {fix}", True, timeout_s, reconnect_s)
+    return Capture(_Decoder(index, name, f"{name} gives no picture; {fix}", True, timeout_s, reconnect_s))
 
 
 def pi_camera(
@@ -85,14 +89,8 @@ def pi_camera(
     _check_times(timeout_s, reconnect_s)
     name = f"Pi camera {index}"
     fix = "check that `rpicam-hello --list-cameras` lists it, that it is free, and that you are in `video`"
-    return Capture(
-        lambda: PiCapture(index, (size_px[0], size_px[1]), fps, timeout_s),
-        name,
-        f"{name} gives no picture; {fix}",
-        True,
-        timeout_s,
-        reconnect_s,
-    )
+    opener = partial(PiCapture, index, (size_px[0], size_px[1]), fps, timeout_s)
+    return Capture(_Decoder(opener, name, f"{name} gives no picture; {fix}", True, timeout_s, reconnect_s))
 
 
 def _check_times(timeout_s: object, reconnect_s: object) -> None:
@@ -127,11 +125,12 @@ def _remote(address: str, timeout_s: float, reconnect_s: float) -> Iterator[byte
         # Their index often comes last, which a reader that cannot seek reaches too late.
         if live is False and not seekable and _suffix(name) in _INDEXED_SUFFIXES:
             with download(address, timeout_s) as file:  # The capture keeps it open once it is deleted.
-                return Capture(file.name, name, f"cannot read {name} as a video", False, math.inf, 0)
+                failure = f"cannot read {name} as a video"
+                return Capture(_Decoder(file.name, name, failure, False, math.inf, 0))
     else:
         schemes = "picamera://, rtsp://, rtsps://, http:// or https://"
         raise AppError(f"cannot read {name}; an address starts with {schemes}")
-    return Capture(address, name, f"{name} gives no picture; {fix}", live, timeout_s, reconnect_s)
+    return Capture(_Decoder(address, name, f"{name} gives no picture; {fix}", live, timeout_s, reconnect_s))
 
 
 def _suffix(name: str) -> str:
@@ -139,10 +138,38 @@ def _suffix(name: str) -> str:
 
 
 class Capture:
-    """Reads the first frame at once, so that a bad input fails early.
+    """A file's frames, or a live source's newest. It reads one at once, so that a bad input fails early."""
 
-    With `live=None`, it is live unless it says how many frames it has.
-    """
+    def __init__(self, decoder: "_Decoder") -> None:
+        self.live, self._decoder = decoder.live, decoder
+        self._pictures = decoder.pictures()
+        self._first = next(self._pictures)
+        if self.live:
+            self._newest = Newest(self._first, self._pictures, decoder.closed)
+        # Also if the app lets go of it, or exits, without closing it.
+        self.close = weakref.finalize(self, self._newest.close) if self.live else self._close_file
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> bytes:
+        import cv2
+
+        if self.live:
+            picture, replaced = self._newest.take()
+            example = f"{self._decoder.name} gave a newer picture before the last was read; passed over"
+            self._decoder.report("replaced_picture", example, replaced)
+        else:
+            picture, self._first = next(self._pictures) if self._first is None else self._first, None
+        return cv2.imencode(".jpg", picture, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1].tobytes()
+
+    def _close_file(self) -> None:
+        self._first = None
+        self._pictures.close()
+
+
+class _Decoder:
+    """With `live=None`, it is live unless it says how many frames it has."""
 
     def __init__(
         self,
@@ -156,12 +183,13 @@ class Capture:
         require_opencv("a video" if isinstance(origin, str) else "a camera")
         import cv2
 
-        self._origin, self._name, self._failure = origin, name, failure
+        self._origin, self.name, self._failure = origin, name, failure
         self._timeout_s, self._reconnect_s = timeout_s, reconnect_s
-        self._report = OmissionReporter()
+        self.report = OmissionReporter()
         self._good = self._bad = 0
         self._position_s = 0.0
-        self._timed_out = False
+        self._timed_out, self._may_be_live = False, live is not False
+        self.closed = threading.Event()
         self._capture = self._open()
         self._listed = round(self._capture.get(cv2.CAP_PROP_FRAME_COUNT))
         self.live = self._listed <= 0 if live is None else live
@@ -170,19 +198,6 @@ class Capture:
         if self._file:  # Now, since a downloaded file is soon deleted.
             with suppress(OSError), open(self._file, "rb") as file:
                 self._whole, self._edited_s = not is_cut_short(file), edited_duration_s(file)
-        self._frames = self._read()
-        self._first: bytes | None = next(self._frames)
-
-    def __iter__(self) -> Self:
-        return self
-
-    def __next__(self) -> bytes:
-        first, self._first = self._first, None
-        return first or next(self._frames)
-
-    def close(self) -> None:
-        self._first = None
-        self._frames.close()
 
     def _open(self) -> Any:
         import cv2
@@ -193,22 +208,27 @@ class Capture:
             return cv2.VideoCapture(self._origin)
         timeout_ms = round(self._timeout_s * 1000)
         limits = [cv2.CAP_PROP_OPEN_TIMEOUT_MSEC, timeout_ms, cv2.CAP_PROP_READ_TIMEOUT_MSEC, timeout_ms]
+        # Each decoding thread but the first holds a picture back.
+        if self._may_be_live and "OPENCV_FFMPEG_THREADS" not in os.environ:
+            limits += [cv2.CAP_PROP_N_THREADS, 1]
         # FFmpeg alone: the back ends that OpenCV would try next print the address, password and all.
         return cv2.VideoCapture(str(self._origin), cv2.CAP_FFMPEG, limits)
 
-    def _read(self) -> Generator[bytes, None, None]:
+    def pictures(self) -> Generator[Any, None, None]:
         try:
-            frame = self._next_good()
-            if frame is None:
+            picture = self._next_good()
+            if picture is None:
                 raise AppError(self._why())
-            while frame is not None:
-                yield frame
-                frame = self._next_good() or (self._reconnect() if self.live else None)
+            while picture is not None:
+                yield picture
+                picture = self._next_good()
+                if picture is None and self.live and not self.closed.is_set():
+                    picture = self._reconnect()
             self._check_whole()
         finally:
             self._capture.release()
 
-    def _next_good(self) -> bytes | None:
+    def _next_good(self) -> Any:
         """None at the end of the file or the connection."""
         import cv2
 
@@ -222,24 +242,25 @@ class Capture:
                 break
             if read:
                 if failures:
-                    where = f"frame {self._good + self._bad} of {self._name}"
-                    self._report("bad_frame", f"{where} cannot be decoded; passed over", failures)
+                    where = f"frame {self._good + self._bad} of {self.name}"
+                    self.report("bad_frame", f"{where} cannot be decoded; passed over", failures)
                 self._good, self._bad = self._good + 1, self._bad + failures
                 self._position_s = max(self._position_s, self._capture.get(cv2.CAP_PROP_POS_MSEC) / 1000)
-                return cv2.imencode(".jpg", picture, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1].tobytes()
+                return picture
         return None
 
-    def _reconnect(self) -> bytes:
-        self._report("reconnection", f"{self._name} stopped after {self._good} frames; reconnecting")
+    def _reconnect(self) -> Any:
+        self.report("reconnection", f"{self.name} stopped after {self._good} frames; reconnecting")
         lost_s, pause_s = time.monotonic(), _FIRST_PAUSE_S
         while (left_s := lost_s + self._reconnect_s - time.monotonic()) > 0:
             self._capture.release()
-            time.sleep(min(pause_s, left_s))
+            if self.closed.wait(min(pause_s, left_s)):
+                break
             pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)
             self._capture = self._open()
-            if frame := self._next_good():
-                log.info("%s is back after %.1f s", self._name, time.monotonic() - lost_s)
-                return frame
+            if (picture := self._next_good()) is not None:
+                log.info("%s is back after %.1f s", self.name, time.monotonic() - lost_s)
+                return picture
         raise AppError(f"after {self._reconnect_s:g} s of reconnecting, {self._why()}")
 
     def _why(self) -> str:
@@ -252,27 +273,27 @@ class Capture:
         import cv2
 
         if self._timed_out:
-            self._report("truncated_file", f"{self._name} stalled after {self._good} frames")
+            self.report("truncated_file", f"{self.name} stalled after {self._good} frames")
             raise AppError(
-                f"{self._name} sent nothing for {self._timeout_s:g} s; check the server and the link"
+                f"{self.name} sent nothing for {self._timeout_s:g} s; check the server and the link"
             )
         listed, fps = self._listed, self._capture.get(cv2.CAP_PROP_FPS)
         if listed <= self._good + self._bad or not fps > 0:
             return
-        counted = _suffix(self._name) in _COUNTED_SUFFIXES
-        gave = f"{self._name} gave {self._good} of the {listed} frames that its header lists"
+        counted = _suffix(self.name) in _COUNTED_SUFFIXES
+        gave = f"{self.name} gave {self._good} of the {listed} frames that its header lists"
         short_s = min((listed - 1) / fps, self._edited_s) - self._position_s
         if self._whole:
             if not counted or self._edited_s < (listed - 0.5) / fps:
                 return
-            if _suffix(self._name) == ".avi":  # Its header also counts the empty frames of a variable rate.
+            if _suffix(self.name) == ".avi":  # Its header also counts the empty frames of a variable rate.
                 listed = self._count_stored()
         elif self._file or short_s > (0.5 / fps if counted else _DURATION_SLACK_S):
             doubt = "" if self._file else "; the transfer broke off, unless the header overstates the video"
-            self._report("truncated_file", f"{gave}, and ends {max(short_s, 0):.1f} s early{doubt}")
+            self.report("truncated_file", f"{gave}, and ends {max(short_s, 0):.1f} s early{doubt}")
             return
         if counted and (missing := listed - self._good - self._bad) > 0:
-            self._report("bad_frame", gave, missing)  # The decoder dropped them without a failure.
+            self.report("bad_frame", gave, missing)  # The decoder dropped them without a failure.
 
     def _count_stored(self) -> int:
         import cv2

@@ -5,6 +5,7 @@ while it reads, and the sources report to that.
 """
 
 import logging
+import threading
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -12,7 +13,13 @@ from typing import Literal, TypeVar
 
 T = TypeVar("T")
 OmissionKind = Literal[
-    "other_file", "not_a_picture", "unreadable_file", "bad_frame", "truncated_file", "reconnection"
+    "other_file",
+    "not_a_picture",
+    "unreadable_file",
+    "bad_frame",
+    "truncated_file",
+    "reconnection",
+    "replaced_picture",
 ]
 MAX_EXAMPLE_CHARACTERS = 500
 
@@ -31,6 +38,7 @@ class Omissions:
 
     def __init__(self) -> None:
         self._by_kind: dict[OmissionKind, PassedOver] = {}
+        self.lock = threading.Lock()  # Each live source reports from a thread of its own.
 
     def records(self) -> list[PassedOver]:
         """Safe to call while another thread reads the source."""
@@ -58,10 +66,13 @@ _COLLECTING: ContextVar[Omissions | None] = ContextVar("omissions", default=None
 
 
 class OmissionReporter:
-    """Made when a source opens, so that it also works if the app reads the source in a thread of its own."""
+    """Made when a source opens. In another thread, it reports to where it last did, or was made."""
 
     def __init__(self) -> None:
-        self._at_opening = _COLLECTING.get() or Omissions()
+        self._omissions = _COLLECTING.get() or Omissions()
 
     def __call__(self, kind: OmissionKind, example: str, count: int = 1) -> None:
-        (_COLLECTING.get() or self._at_opening).add(kind, example, count)
+        self._omissions = omissions = _COLLECTING.get() or self._omissions
+        if count:
+            with omissions.lock:
+                omissions.add(kind, example, count)

@@ -130,8 +130,11 @@ def test_a_download_that_stalls_is_an_error(site):
 def test_mjpeg_is_live_and_reconnects_when_it_closes_or_stalls(site, path):
     source = Source("frame", lambda: video(f"{site}/{path}", timeout_s=1), False)
     assert source.live
-    assert len(list(islice(source, 25))) == 25
-    assert counts(source) == {"reconnection": 1}
+    given = 0
+    while given + counts(source).get("replaced_picture", 0) <= 20:  # more than one connection has
+        given += bool(next(source))
+    source.close()
+    assert counts(source)["reconnection"] >= 1
 
 
 def test_a_wrong_address_says_why(site):
@@ -186,5 +189,5 @@ def test_an_rtsp_camera_that_is_killed_and_restarted_is_read_again():
         while "reconnection" not in counts(source):  # Frames from before the kill may still be buffered.
             next(source)
         assert len(list(islice(source, 5))) == 5
-    assert counts(source)["reconnection"] == 1
-    source.close()
+        assert counts(source)["reconnection"] == 1
+        source.close()

@@ -57,7 +57,7 @@ def cameras(monkeypatch):
 
 
 def test_frames_are_live_jpegs_of_the_right_size_and_colour(cameras):
-    frames = pi_camera(size_px=(64, 48), fps=5)
+    frames = pi_camera(size_px=(64, 48), fps=5, timeout_s=0.01)
     picture = cv2.imdecode(np.frombuffer(next(frames), np.uint8), cv2.IMREAD_COLOR)
     assert (frames.live, picture.shape, cameras[0].config["FrameRate"]) == (True, (48, 64, 3), 5)
     assert picture[0, 0].tolist() == pytest.approx([0, 0, 255], abs=3)
@@ -68,7 +68,9 @@ def test_frames_are_live_jpegs_of_the_right_size_and_colour(cameras):
 def test_a_camera_that_stalls_is_opened_again(cameras):
     frames = video("picamera://0", timeout_s=0.01)
     assert all(next(frames) for _ in range(4))
-    assert [camera.is_open for camera in cameras] == [False, True]
+    frames.close()
+    assert len(cameras) >= 2
+    assert not any(camera.is_open for camera in cameras)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 import re
 import struct
+import threading
 import wave
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
@@ -15,6 +16,7 @@ from ecomobifog.tasks.codec import decode
 from ecomobifog.tasks.loader import load_app
 from ecomobifog.tasks.runner import Runner, Source
 
+CAPTURE = "ecomobifog.tasks.sources.capture"
 SIGNAL = 0.5 * np.sin(np.arange(2500) / 7)
 
 
@@ -105,9 +107,8 @@ def test_a_camera_makes_a_bundled_app_live_and_is_released(captures, tmp_path, a
     source = Runner(load_app(app, tmp_path)).open_source("0", None)
     assert source.live
     assert next(source)
-    assert captures[0].isOpened()
     source.close()
-    assert not captures[0].isOpened()
+    assert not any(capture.isOpened() for capture in captures)
 
 
 def test_a_camera_that_is_absent_or_stops_is_an_error(captures):
@@ -121,17 +122,24 @@ def test_a_camera_that_is_absent_or_stops_is_an_error(captures):
 def test_a_camera_that_stops_is_opened_again(captures):
     source = Source("frame", camera, False)
     assert len(list(islice(source, 7))) == 7
-    assert counts(source) == {"reconnection": 2}
-    assert [capture.isOpened() for capture in captures] == [False, False, True]
+    source.close()
+    assert len(captures) >= 3
+    assert len(captures) - 1 <= counts(source)["reconnection"] <= len(captures)
+    assert not any(capture.isOpened() for capture in captures)
 
 
 def test_reconnecting_backs_off_and_gives_up(captures, tmp_path, monkeypatch):
-    frames, pauses_s = camera(0, reconnect_s=30), []
-    (tmp_path / "0.avi").unlink()
-    clock = SimpleNamespace(monotonic=lambda: sum(pauses_s), sleep=pauses_s.append)
-    monkeypatch.setattr("ecomobifog.tasks.sources.capture.time", clock)
+    pauses_s = []
+
+    class Event(threading.Event):
+        def wait(self, timeout):
+            (tmp_path / "0.avi").unlink(missing_ok=True)
+            pauses_s.append(timeout)
+
+    monkeypatch.setattr(f"{CAPTURE}.time", SimpleNamespace(monotonic=lambda: sum(pauses_s)))
+    monkeypatch.setattr(f"{CAPTURE}.threading", SimpleNamespace(Event=Event))
     with pytest.raises(AppError, match="after 30 s of reconnecting"):
-        list(frames)
+        list(camera(0, reconnect_s=30))
     assert pauses_s == [0.25, 0.5, 1, 2, 4, 8, 10, 4.25]
 
 
