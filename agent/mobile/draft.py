@@ -48,9 +48,18 @@ class Draft:
         self._view, mobile, offers = view, view.mobile, view.offers()
         steps = cut_into_steps(view.graph, placement, mobile, view.options.pipelined)
         hops = [(s.node, peer) for s in steps for peer, names in s.sends if not names[0].startswith(TURN)]
-        self.steps = steps if view.options.pipelined else pass_the_turn(steps, mobile, view.membership.linked)
+        self.steps = (
+            pass_the_turn(steps, mobile, view.membership.linked) if view.options.sequential else steps
+        )
         self.offers = {step.node: offers[step.node] for step in self.steps}
         self.servers = [node for node in self.offers if node != mobile]
+        self.setting = view.setting_of(route.knobs)
+        busy = {node: offer.cores for node, offer in self.offers.items() if node in placement.values()}
+        self.cores = {node: int(route.cores.get(node, cores)) for node, cores in busy.items()}
+        self.workers = {
+            node: int(route.workers.get(node, cores)) if view.options.dataflow else 1
+            for node, cores in busy.items()
+        }
         # A node with no tasks is left to its governor.
         self.speeds_hz = {
             node: float(hz) for node, hz in route.speeds_hz.items() if node in placement.values()
@@ -101,6 +110,10 @@ class Draft:
             epochs=self.epochs,
             claims=self.claims,
             limit_s=hang_limit_s(view, self.route),
+            setting=self.setting,
+            knobs=view.graph.values_of(self.setting),
+            cores=self.cores,
+            workers=self.workers,
         )
 
     def _unshaped(self, hop: Hop) -> Setting:
@@ -127,7 +140,7 @@ class Draft:
             plan=self.number,
             steps=list(own),
             service=view.options.stream.service,
-            sequential=not view.options.pipelined,
+            sequential=view.options.sequential,
             speed_hz=speed_hz,
             limit_s=patient_limit_s
             if stateful
@@ -143,4 +156,8 @@ class Draft:
             },
             beside=beside,
             boost_after_s=self._boosts_s.get(node),
+            cores=self.cores.get(node) if node in self.route.cores else None,
+            workers=self.workers.get(node, 1),
+            dataflow=view.options.dataflow,
+            setting=self.setting,
         )

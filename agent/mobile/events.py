@@ -27,6 +27,9 @@ class SourceFrame(NamedTuple):
     latest: Mapping[str, Blob] = {}
     arrived_s: float | None = None  # when a live source gave it
 
+    def first_values(self, source: str) -> Values:
+        return {source: self.value, **self.latest}
+
 
 class Event:
     pass

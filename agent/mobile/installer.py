@@ -264,7 +264,13 @@ class Installer:
                 )
                 yield do.Log("beyond-calibration", text, {"node": self._view.mobile}, warning=True)
         record, forecast = plan.record(), plan.route.forecast
-        where = ", ".join(f"{count} on {node}" for node, count in Counter(plan.placement.values()).items())
+        places = [
+            f"{count} on {node}"
+            + f" on {plan.cores[node]} of its cores" * (plan.cores[node] < plan.offers[node].cores)
+            + f" in {plan.workers[node]} workers" * (plan.workers[node] > 1)
+            for node, count in Counter(plan.placement.values()).items()
+        ]
+        where = ", ".join([*places, *map("=".join, record.knobs.items())])
         frames = (
             f" for {forecast.decision.used_for}"
             if forecast.decision and forecast.decision.used_for != "all frames"

@@ -14,7 +14,7 @@ from ecomobifog.agent.mobile import instructions as do
 from ecomobifog.agent.mobile.instructions import Handlers, Outputs
 from ecomobifog.agent.mobile.options import RunSetup
 from ecomobifog.agent.protocol.clock import PeerClock
-from ecomobifog.agent.protocol.features import QUIET, shortfall
+from ecomobifog.agent.protocol.features import DATAFLOW, QUIET, shortfall
 from ecomobifog.agent.protocol.liveness import BEAT_S, LOST_BEATS, Silence, back_off_s, longest_wait_s
 from ecomobifog.common.errors import MAX_NAME_LENGTH
 from ecomobifog.testbed.model import Broker
@@ -216,6 +216,9 @@ class Membership:
             and member.take("asked")
         ):
             lacks = shortfall(name, member.features, self._setup.graph.features)
+            if self._setup.options.dataflow and DATAFLOW not in member.features:
+                fix = "upgrade it, or use --scheduling pts"
+                lacks = lacks or f"{name} runs an older release, which has no dataflow; {fix}"
             yield e.CloneRefused(name, lacks, busy=False) if lacks else do.OpenClone(name)
 
     def _on_opened(self, opened: e.CloneOpened, now_s: float) -> Outputs:

@@ -40,6 +40,14 @@ class RunOptions:
         return self.stream.scheduling == "pts"
 
     @property
+    def dataflow(self) -> bool:
+        return self.stream.scheduling == "dataflow"
+
+    @property
+    def sequential(self) -> bool:
+        return not (self.pipelined or self.dataflow)
+
+    @property
     def stock(self) -> bool:
         return self.stream.strategy == STOCK
 

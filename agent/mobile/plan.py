@@ -9,6 +9,7 @@ from ecomobifog.common.typed import KnobSetting
 from ecomobifog.policy.interface import Route
 from ecomobifog.results.schema.plans import PlanRecord, RateRecord, SpeedRecord
 from ecomobifog.results.trace import Setting
+from ecomobifog.tasks.graph import KnobValue, knob_text
 from ecomobifog.tasks.steps import Step
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.offer import Offer
@@ -31,6 +32,7 @@ class AppliedPlan:
     claims: Mapping[str, Claim]  # of the servers' CPUs
     limit_s: float  # after which a step that is not computing is taken to hang
     setting: KnobSetting = ()
+    knobs: Mapping[str, KnobValue] = field(default_factory=dict)  # the same, as values
     cores: Mapping[str, int] = field(default_factory=dict)  # for each node with tasks, as is `workers`
     workers: Mapping[str, int] = field(default_factory=dict)
 
@@ -95,4 +97,7 @@ class AppliedPlan:
             fallback=self.fallback,
             boost_after_s=dict(self.boost_after_s),
             decision=forecast.decision,
+            cores=dict(self.cores),
+            workers=dict(self.workers),
+            knobs={name: knob_text(value) for name, value in self.knobs.items()},
         )

@@ -49,14 +49,20 @@ class Rooms:
     def claims_of(self, draft: Draft) -> dict[str, Claim]:
         """For each server whose speed the route sets. A claim that was won as urgent stays so."""
         testbed, profile, claims = self._view.testbed, self._view.profile, {}
-        interval_s = max(testbed.period_s or 0, draft.route.forecast.time_s or 0) or testbed.deadline_s
+        time_s = draft.route.forecast.time_s or 0
+        if self._view.options.dataflow:  # That is a latency, and frames overlap.
+            time_s = 0 if testbed.period_s else time_s / max(draft.workers.values(), default=1)
+        interval_s = max(testbed.period_s or 0, time_s) or testbed.deadline_s
         for server in sorted(draft.speeds_hz.keys() & set(draft.servers) & profile.nodes.keys()):
             offer, speed_hz, held = draft.offers[server], draft.speeds_hz[server], self._claims.get(server)
             tasks = [task for task, node in draft.placement.items() if node == server]
             cycles = profile.mean_cost(server, tasks, profile.sample).cycles
+            busy_workers = min(
+                cycles / offer.power.effective_hz(speed_hz) / interval_s, draft.workers[server]
+            )
             claims[server] = Claim(
                 share=min(speed_hz / offer.steps_hz[-1], 1.0),
-                duty=min(cycles / offer.power.effective_hz(speed_hz) / interval_s, 1.0),
+                duty=min(busy_workers * draft.cores[server] / offer.cores, 1.0),
                 urgent=draft.route.forecast.urgent or bool(held and held.urgent),
                 # Or each mobile that is cut would cut another, and the crowd would never settle.
                 spare_only=self._has_claimed and not held,

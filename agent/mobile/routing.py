@@ -28,6 +28,7 @@ PERIOD_THAT_MATTERS = 0.85
 # A link that is to run this close to its capacity is left alone, so that frames go on measuring it.
 FULL_RATE = 0.95
 MOST_ERRORS = 20
+MOST_WORKERS = 32
 
 
 class BadRoute(Exception):
@@ -214,7 +215,7 @@ class Routing:
         try:
             return None if self._installer.knows(route) else _fault(route, self._testbed)
         except TypeError:
-            return "a route's tables hold names and numbers"
+            return "a route's tables hold names and numbers, and the values that the knobs list"
 
     def _fault_of_second(self, route: Route, second: object) -> str | None:
         if not isinstance(second, Route) or not _is_amount(route.second_after_s or 0, least=0):
@@ -319,6 +320,8 @@ def _fault(route: Route, testbed: TestbedView) -> str | None:
         ("speeds_hz", route.speeds_hz, nodes, 1),
         ("rates_bps", route.rates_bps, {hop: link for hop, link in testbed.links.items() if link.radio}, 1),
         ("boost_after_s", route.boost_after_s, nodes, 0),
+        ("cores", route.cores, nodes, 1),
+        ("workers", route.workers, nodes, 1),
     ]
     for name, table, known, least in tables:
         for key, value in table.items():
@@ -326,4 +329,15 @@ def _fault(route: Route, testbed: TestbedView) -> str | None:
                 return f"{name} has {key!r}; choose from {', '.join(map(repr, known)) or 'nothing now'}"
             if not _is_amount(value, least):
                 return f"{name} has {value!r} for {key!r}; give a number of {least} or more"
+    for name, counts in ("cores", route.cores), ("workers", route.workers):
+        for node, count in counts.items():
+            if count % 1 or count > (most := nodes[node].cores if name == "cores" else MOST_WORKERS):
+                return f"{name} has {count!r} for {node!r}; give a whole number from 1 to {most}"
+    for knob, given in route.knobs.items():
+        if knob not in graph.knobs:
+            fix = nearest(str(knob), graph.knobs) if graph.knobs else "the app has none, so leave `knobs` out"
+            return f"{knob!r} is not a knob; {fix}"
+        if given not in (allowed := testbed.knobs[knob]):
+            fix = "choose from" if len(allowed) > 1 else "the user has fixed it, so leave it out or give"
+            return f"knobs has {given!r} for {knob!r}; {fix} {', '.join(map(repr, allowed))}"
     return None

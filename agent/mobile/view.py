@@ -9,7 +9,10 @@ from ecomobifog.agent.mobile.membership import Membership
 from ecomobifog.agent.mobile.options import RunSetup
 from ecomobifog.agent.protocol.features import ROUTES
 from ecomobifog.agent.protocol.rooms import Room
+from ecomobifog.common.typed import KnobSetting
 from ecomobifog.policy.view import LinkView, NodeView, TestbedView
+from ecomobifog.tasks.graph import KnobValue
+from ecomobifog.tasks.knobs import allowed_values
 from ecomobifog.tasks.steps import allows
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.offer import Offer
@@ -22,8 +25,14 @@ class View:
         self.mobile, self.graph, self.options = setup.node.name, setup.graph, setup.options
         self.testbed = TestbedView(self.mobile, setup.graph, setup.options.stream, setup.options.seed)
         self.profile = self.testbed.profile
+        self.testbed.knobs = allowed_values(self.graph, self.options.stream.knobs, self.testbed.quality)
+        self.best_setting = self.setting_of({})
         self.rooms: dict[str, Room] = {}  # kept by rooms.py
         self.refresh()
+
+    def setting_of(self, knobs: Mapping[str, KnobValue]) -> KnobSetting:
+        """A knob that is left out has the best value that the user allows."""
+        return self.graph.setting_of({name: its[0] for name, its in self.testbed.knobs.items()} | dict(knobs))
 
     def offers(self) -> dict[str, Offer]:
         """Of the mobile, and of each server that has a clone open."""
@@ -91,7 +100,8 @@ class View:
             boosts=self.holds_routes(name)
             and not room.crowded
             and room.share == 1
-            and self.options.stream.service == "seq",
+            and self.options.stream.service == "seq"
+            and not self.options.dataflow,
             urgent_steps_hz=within(room.urgent_share),
             crowded=room.crowded,
         )

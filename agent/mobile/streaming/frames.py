@@ -348,7 +348,7 @@ class Frames:
         )
         carried.tries.append(attempt)
         carried.outcome.plan = plan
-        values = {self._view.graph.source: carried.frame.value}
+        values = carried.frame.first_values(self._view.graph.source)
         if not self.ledger.needed:
             yield do.StartTry(ticket, values, None)
         elif released:
