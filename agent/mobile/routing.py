@@ -331,7 +331,8 @@ def _fault(route: Route, testbed: TestbedView) -> str | None:
                 return f"{name} has {value!r} for {key!r}; give a number of {least} or more"
     for name, counts in ("cores", route.cores), ("workers", route.workers):
         for node, count in counts.items():
-            if count % 1 or count > (most := nodes[node].cores if name == "cores" else MOST_WORKERS):
+            most = nodes[node].cores if name == "cores" else MOST_WORKERS
+            if count % 1 or count > most:
                 return f"{name} has {count!r} for {node!r}; give a whole number from 1 to {most}"
     for knob, given in route.knobs.items():
         if knob not in graph.knobs:
