@@ -1,17 +1,21 @@
 """Charge all that a run does to its start or to one of its frames, once. No I/O."""
 
 import math
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+from ecomobifog.results.caveats import PowerGaps
 from ecomobifog.results.energy import (
+    COMPARISONS,
     CPU,
     PROFILING,
     EnergyPart,
+    busy_j,
     lost_energy,
     modelled_energy,
     on_air_s,
+    overlap_j,
     total_j,
 )
 from ecomobifog.results.outcome import Outcome
@@ -24,14 +28,19 @@ from ecomobifog.testbed.power import NodePower
 
 # A shorter message says nothing of its link's rate.
 BULKY_BYTES = 32_768
+# Servers that take frames in turn are all in use throughout. One that misses more turns than this was let go.
+MOST_TURNS = 16
+# Of each node's latest runs, to find those that overlap.
+KEPT_RUNS = 256
 
 
 class Counters(NamedTuple):
     """The run's counters at one moment."""
 
     traffic: TrafficTotals
-    profiling_j: dict[str, float]  # by node
+    aside_j: dict[tuple[str, str], float]  # of the tasks that ran outside the stream, by node and part
     agent_cpu_s: float
+    compared_bytes: Mapping[Hop, int] = {}
 
 
 class Charge(NamedTuple):
@@ -44,7 +53,7 @@ class Charge(NamedTuple):
 
 
 class Accountant:
-    """`note_profiling`, `read` and `begin` belong to the thread that notes packets. `charge` may lag."""
+    """The `note_` methods, `read` and `begin` belong to the thread that notes packets. `charge` may lag."""
 
     def __init__(
         self,
@@ -53,11 +62,18 @@ class Accountant:
         offer: Offer,
         traffic: TrafficLog,
         agent_cpu_s: Callable[[], float],
+        dataflow: bool = False,
     ) -> None:
         self.traffic, self._agent_cpu_s = traffic, agent_cpu_s
         self.start: StartRecord | None = None
         self._testbed, self._mobile, self._offer = testbed, mobile, offer
-        self._profiling_j: dict[str, float] = defaultdict(float)
+        self.power_gaps, self._dataflow = PowerGaps(), dataflow
+        self._aside_j: dict[tuple[str, str], float] = defaultdict(float)
+        self._compared_bytes: Counter[Hop] = Counter()
+        self._charged_compared_bytes: Counter[Hop] = Counter()
+        self._runs: dict[str, deque[TaskRun]] = defaultdict(lambda: deque(maxlen=KEPT_RUNS))
+        # The servers of each of the latest frames, and when it ended.
+        self._turns: deque[tuple[set[str], float]] = deque(maxlen=MOST_TURNS)
         self._charged = Counters(TrafficTotals({}, {}), {}, 0.0)
         self._charged_bytes: Counter[Hop] = Counter()
         self._best_bps: dict[Hop, float] = defaultdict(float)
@@ -65,11 +81,32 @@ class Accountant:
         self.last_done: Outcome | None = None
         self._last_end_s: float | None = None
 
-    def note_profiling(self, node: str, power: NodePower, runs: Sequence[TaskRun]) -> None:
-        self._profiling_j[node] += sum(power.dynamic_w(r.speed_hz) * r.busy_s for r in runs if r.speed_hz > 0)
+    def note_profiling(
+        self, node: str, power: NodePower, runs: Sequence[TaskRun], part: str = PROFILING
+    ) -> None:
+        self._aside_j[node, part] += sum(
+            busy_j(power, run.speed_hz, run.busy_s, run.cores, None) for run in runs if run.speed_hz > 0
+        )
+
+    def note_comparison(
+        self,
+        node: str,
+        power: NodePower,
+        runs: Sequence[TaskRun] = (),
+        sent_bytes: int = 0,
+        received_bytes: int = 0,
+    ) -> None:
+        """Call it as a request leaves, with its size, and again with the answer's runs and size.
+
+        The traffic log counts the packets in any case. The sizes only say which of them are a comparison's.
+        """
+        self.note_profiling(node, power, runs, COMPARISONS)
+        self._compared_bytes[self._mobile, node] += sent_bytes
+        self._compared_bytes[node, self._mobile] += received_bytes
 
     def read(self) -> Counters:
-        return Counters(self.traffic.totals(), dict(self._profiling_j), self._agent_cpu_s())
+        aside_j, compared_bytes = dict(self._aside_j), dict(self._compared_bytes)
+        return Counters(self.traffic.totals(), aside_j, self._agent_cpu_s(), compared_bytes)
 
     def begin(self, reading: Counters) -> None:
         """The stream starts. All before was the cost of starting."""
@@ -91,7 +128,13 @@ class Accountant:
         if outcome.plan:
             self._follow_rates(outcome)
             used = {transfer[:2] for transfer in outcome.transfers}
-            own = modelled_energy(outcome, {hop: self._full_bps(hop) for hop in used if self._is_radio(hop)})
+            full_bps = {hop: self._full_bps(hop) for hop in used if self._is_radio(hop)}
+            servers = outcome.plan.offers.keys() - {self._mobile}
+            earlier_s = {
+                server: since_s - self._in_use_from_s(server, outcome, since_s) for server in servers
+            }
+            self._turns.append((servers, self._last_end_s))
+            own = [*modelled_energy(outcome, full_bps, earlier_s), *self._follow_runs(outcome)]
         else:
             own = [EnergyPart(self._mobile, CPU, self._offer.power.idle_w * outcome.span_s, 0)]
         if outcome.runs:
@@ -123,6 +166,31 @@ class Accountant:
             for radio in [self.traffic.radios[name]]
         ]
 
+    def _in_use_from_s(self, server: str, outcome: Outcome, since_s: float) -> float:
+        """Since its last frame if it takes turns, or else since this one began. No second counts twice."""
+        from_s, in_turn = min(outcome.start_s or since_s, since_s), True
+        for servers, end_s in reversed(self._turns):
+            if server in servers:
+                return end_s if in_turn else max(from_s, end_s)
+            # Only under dataflow does the mobile take turns with a server, to keep up with the source.
+            in_turn &= self._dataflow or bool(servers)
+        return from_s
+
+    def _follow_runs(self, outcome: Outcome) -> Iterator[EnergyPart]:
+        plan = outcome.plan
+        assert plan
+        for run in outcome.runs:
+            # Otherwise tasks overlap only within a step, whose time is already shared out among them.
+            beside = [
+                other
+                for other in (self._runs[run.node] if self._dataflow else ())
+                if -run.busy_s < run.start_s - other.start_s < other.busy_s
+            ]
+            self._runs[run.node].append(run)
+            self.power_gaps.add(run, plan.offers[run.node].power, bool(beside))
+            if beside:
+                yield EnergyPart(run.node, CPU, 0, overlap_j(plan, run, beside))
+
     def _like(self, placement: Mapping[str, str]) -> Outcome | None:
         last = self.last_done
         return last if last and last.plan and last.plan.placement == placement else None
@@ -138,30 +206,42 @@ class Accountant:
     ) -> list[EnergyPart]:
         before, self._charged = self._charged, reading
         parts = [
-            EnergyPart(node, PROFILING, 0, joules - before.profiling_j.get(node, 0))
-            for node, joules in reading.profiling_j.items()
-            if joules != before.profiling_j.get(node)
+            EnergyPart(*key, 0, joules - before.aside_j.get(key, 0))
+            for key, joules in reading.aside_j.items()
+            if joules != before.aside_j.get(key)
         ]
-        for name, use in radios.items():
-            power = self.traffic.radios[name].power
-            joules = power.base_w * use.awake_s + power.wake_w * power.wake_s * use.wake_ups
-            parts.append(EnergyPart(self._mobile, name, 0, joules))
+        compared_with = set()
         for server, carried_bytes in reading.traffic.links_bytes.items():
             hops = (self._mobile, server), (server, self._mobile)
             for hop, size_bytes in zip(hops, carried_bytes, strict=True):
                 if (other_bytes := size_bytes - self._charged_bytes[hop] - in_flight_bytes.get(hop, 0)) > 0:
                     self._charged_bytes[hop] += other_bytes
-                    parts += self._other_traffic(hop, server, other_bytes)
+                    owed_bytes = reading.compared_bytes.get(hop, 0) - self._charged_compared_bytes[hop]
+                    if compared_bytes := min(other_bytes, owed_bytes):
+                        self._charged_compared_bytes[hop] += compared_bytes
+                        parts += self._other_traffic(hop, server, compared_bytes, COMPARISONS)
+                        compared_with.add(server)
+                    parts += self._other_traffic(hop, server, other_bytes - compared_bytes)
+        for name, use in radios.items():
+            power, servers = self.traffic.radios[name].power, self.traffic.radios[name].servers
+            joules = power.base_w * use.awake_s + power.wake_w * power.wake_s * use.wake_ups
+            # A comparison pays for a radio that the frame did not need.
+            is_its = compared_with.intersection(servers) and not any(
+                (self._mobile, server) in in_flight_bytes for server in servers
+            )
+            parts.append(EnergyPart(self._mobile, COMPARISONS if is_its else name, 0, joules))
         return [part for part in _merged(parts) if part.dynamic_j > 0]
 
-    def _other_traffic(self, hop: Hop, server: str, size_bytes: int) -> Iterator[EnergyPart]:
+    def _other_traffic(self, hop: Hop, server: str, size_bytes: int, part: str = "") -> Iterator[EnergyPart]:
         """All bytes but a finished try's data: heartbeats, probes, plans, samples and lost tries."""
         power, rate_bps = self.traffic.links[server].power, self._full_bps(hop)
         power = power.reaching(rate_bps)
         ends_w = power.sending_w(rate_bps), power.receiving_w(rate_bps)
         for end, other, watts in zip(hop, hop[::-1], ends_w, strict=True):
             share = power.server_share if end == server else 1
-            yield EnergyPart(end, f"other traffic with {other}", 0, share * watts * 8 * size_bytes / rate_bps)
+            yield EnergyPart(
+                end, part or f"other traffic with {other}", 0, share * watts * 8 * size_bytes / rate_bps
+            )
 
     def _is_radio(self, hop: Hop) -> bool:
         return self._mobile in hop and hop[hop[0] == self._mobile] in self.traffic.links

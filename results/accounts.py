@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ecomobifog.results.energy import CPU_PARTS
+from ecomobifog.results.energy import CPU_PARTS, HELD_CLOCK
 from ecomobifog.results.power_log import PowerLog
 from ecomobifog.results.reader import FrameRow, Recorded
 from ecomobifog.results.samples import SEAM_S, Sample, energy_between, known_until_s, mean_power, overlapping
@@ -119,14 +119,19 @@ def _modelled(
         idle_scale = (window_s / frames.charged_s if frames.charged_s else 1) / done
         work_scale = (done + frames.failed) / done**2
     agent_j = frames.agent_j / done
+    held_j = {
+        run.name(node): sums_j[0] / done for (node, part), sums_j in by_part_j.items() if part == HELD_CLOCK
+    }
     for node, record in run.nodes.items():
         cpu_j = dynamic_j[node, False] * work_scale
         # An interface that is kept up for the stream draws more than the idle device does.
         links_j = dynamic_j[node, True] * work_scale + idle_j[node, True] * idle_scale
-        yield (node, SHARE), FrameEnergy(cpu_j + links_j + idle_j[node, False] * idle_scale, cpu_j + links_j)
+        gross_j = cpu_j + links_j + idle_j[node, False] * idle_scale
+        yield (node, SHARE), FrameEnergy(gross_j, cpu_j + links_j + held_j.get(node, 0))
         if record.power:
             # A server's end of a link is an access point or a router, which its meter does not see.
             above_j, idle_w = cpu_j + (links_j + agent_j) * (node == run.mobile), record.power.idle_w
+            above_j += held_j.get(node, 0) * (record.containers or 1)
             yield (node, WHOLE_HOST), FrameEnergy(above_j + idle_w * window_s / done, above_j, idle_w)
 
 

@@ -1,12 +1,13 @@
 """What a reader must know before quoting a figure, for a run's summary and a report alike."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 
 from ecomobifog.results.schema.events import STALLS
 from ecomobifog.results.schema.nodes import MeterRecord
 from ecomobifog.results.schema.summary import PassedOverRecord, RunSummary
-from ecomobifog.testbed.power import RadioPower
+from ecomobifog.results.trace import TaskRun
+from ecomobifog.testbed.power import NodePower, RadioPower
 
 CUT_OFF = (
     "The run was cut off, as by a kill, a power cut or a full disk, or is still going. "
@@ -21,6 +22,36 @@ _OMISSIONS = {
     "reconnection": "lost connections",
     "replaced_picture": "pictures replaced by newer ones",
 }
+_GAPS = {
+    "waiting": "Tasks' waiting is priced as a busy core, since no `accelerator` power is declared",
+    "cores": "Each further core is assumed to draw as much as the first",
+}
+# Timing is this coarse under a quota, whose period is 4 ms, and on a busy host.
+SLACK_S = 0.005
+LEAST_GAP = 0.25  # of a node's busy time
+
+
+class PowerGaps:
+    """Finds the nodes that spent much of their time in a state that their power model has no figure for."""
+
+    def __init__(self) -> None:
+        self._busy_s: dict[str, float] = defaultdict(float)
+        self._gap_s: dict[tuple[str, str], float] = defaultdict(float)
+
+    def add(self, run: TaskRun, power: NodePower, overlaps: bool) -> None:
+        self._busy_s[run.node] += run.busy_s
+        computing_s = run.cores * run.busy_s
+        if power.wait_w is None and (waited_s := min(run.wall_s, run.busy_s) - computing_s) > SLACK_S:
+            self._gap_s["waiting", run.node] += waited_s
+        if not power.cores_w and (overlaps or computing_s - run.busy_s > SLACK_S):
+            self._gap_s["cores", run.node] += computing_s - run.busy_s * (not overlaps)
+
+    def by_kind(self) -> dict[str, list[str]]:
+        nodes = defaultdict(list)
+        for (kind, node), gap_s in sorted(dict(self._gap_s).items()):
+            if gap_s > LEAST_GAP * self._busy_s[node]:
+                nodes[kind].append(node)
+        return dict(nodes)
 
 
 def caveats(runs: Sequence[RunSummary], meters: Mapping[str, MeterRecord], flags: Sequence[str]) -> list[str]:
@@ -39,6 +70,7 @@ def caveats(runs: Sequence[RunSummary], meters: Mapping[str, MeterRecord], flags
         "Power figures published for other devices": [
             name for name, s in sources if "published" in s.values()
         ],
+        **{text: [n for run in runs for n in run.power_gaps.get(kind, ())] for kind, text in _GAPS.items()},
         "Assumed in radio presets": [
             f"{link.preset} ({', '.join(keys)})"
             for run in runs
@@ -50,10 +82,11 @@ def caveats(runs: Sequence[RunSummary], meters: Mapping[str, MeterRecord], flags
     }
     lines = [f"{what}: {', '.join(dict.fromkeys(names))}." for what, names in listed.items() if names]
     lines += source_caveats(record for run in runs for record in run.passed_over)
-    if len({run.accounting for run in runs}) > 1:
+    if len(accountings := {run.accounting for run in runs}) > 1:
+        first = "left out radios' base power, other traffic, lost tries and profiling, and "
         lines.append(
             "These runs mix two accountings, so do not compare their modelled energy: an earlier release "
-            "left out radios' base power, other traffic, lost tries and profiling."
+            f"{first * (1 in accountings)}charged a task for one core however many it used."
         )
     if any(run.cut_off for run in runs):
         lines.insert(0, CUT_OFF)

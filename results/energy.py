@@ -1,16 +1,18 @@
 """The power models over a frame's measured times. No I/O."""
 
-from collections import defaultdict
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from ecomobifog.results.outcome import FramePlan, LostTry, Outcome
-from ecomobifog.results.trace import Transfer, boosted
+from ecomobifog.results.trace import TaskRun, Transfer, boosted
 from ecomobifog.testbed.model import Hop
-from ecomobifog.testbed.power import RadioPower
+from ecomobifog.testbed.power import NodePower, RadioPower
 
 # The parts that a node's CPU draws. All others are drawn by its links.
-CPU, LOST_TRIES, PROFILING = CPU_PARTS = ("cpu", "lost tries", "profiling")
+CPU_PARTS = ("cpu", "lost tries", "profiling", "comparisons", "held clock")
+CPU, LOST_TRIES, PROFILING, COMPARISONS, HELD_CLOCK = CPU_PARTS
 
 
 class EnergyPart(NamedTuple):
@@ -26,16 +28,68 @@ def total_j(parts: Sequence[EnergyPart]) -> float:
     return sum(part.idle_j + part.dynamic_j for part in parts)
 
 
-def modelled_energy(outcome: Outcome, full_bps: Mapping[Hop, float] | None = None) -> list[EnergyPart]:
-    """Of the try that finished a frame. `full_bps` has what each link gives when it is not faded."""
-    plan, span_s = outcome.plan, outcome.span_s
+def held_hz(plan: FramePlan, node: str) -> float | None:
+    """None where the plan leaves the clock to its governor."""
+    speed = plan.speeds.get(node)
+    return speed.applied if speed and speed.planned else None
+
+
+def idle_energy(plan: FramePlan, node: str, span_s: float) -> Iterator[EnergyPart]:
+    """What a held clock adds is kept apart, since a meter sees it above the idle power."""
+    power, share_s = plan.offers[node].power, span_s / plan.offers[node].containers
+    yield EnergyPart(node, CPU, power.idle_w * share_s, 0)
+    if more_w := power.idle_at_w(held_hz(plan, node)) - power.idle_w:
+        yield EnergyPart(node, HELD_CLOCK, more_w * share_s, 0)
+
+
+def busy_j(power: NodePower, speed_hz: float, busy_s: float, cores: float, idle_hz: float | None) -> float:
+    """Above the idle power at `idle_hz`, from which a governor or a boost raises the clock for the run."""
+    raised_w = power.idle_at_w(speed_hz) - power.idle_at_w(idle_hz)
+    return power.run_j(speed_hz, busy_s, cores) + raised_w * busy_s
+
+
+def run_j(plan: FramePlan, run: TaskRun) -> float:
+    offer, idle_hz = plan.offers[run.node], held_hz(plan, run.node)
+    at_speed = partial(busy_j, offer.power, busy_s=run.busy_s, cores=run.cores, idle_hz=idle_hz)
+    return boosted(at_speed, run, plan.boosted_from_hz.get(run.node), offer.steps_hz[-1])
+
+
+def overlap_j(plan: FramePlan, run: TaskRun, beside: Sequence[TaskRun]) -> float:
+    """What to add to a run's own energy, since it shared its node with runs that are already paid for.
+
+    Two workers draw what two threads do, and one accelerator serves all that wait.
+    """
+    power, idle_hz = plan.offers[run.node].power, held_hz(plan, run.node)
+
+    def watts(cores: Sequence[float]) -> float:
+        """With runs that have these numbers of cores."""
+        waiting = min(sum(max(1 - its, 0) for its in cores), 1) - max(1 - sum(cores), 0)
+        return busy_j(power, run.speed_hz, 1, sum(cores), idle_hz) + waiting * (power.wait_w or 0)
+
+    from_s, to_s = run.start_s, run.start_s + run.busy_s
+    spells = [(other.start_s, other.start_s + other.busy_s, other.cores) for other in beside]
+    edges_s = sorted({min(max(at_s, from_s), to_s) for spell in spells for at_s in spell[:2]})
+    return sum(
+        (end_s - start_s) * (watts([*others, run.cores]) - watts(others) - watts([run.cores]))
+        for start_s, end_s in itertools.pairwise(edges_s)
+        if (others := [cores for first_s, last_s, cores in spells if first_s <= start_s < last_s])
+    )
+
+
+def modelled_energy(
+    outcome: Outcome, full_bps: Mapping[Hop, float] = {}, earlier_s: Mapping[str, float] = {}
+) -> list[EnergyPart]:
+    """Of the try that finished a frame.
+
+    `full_bps` has what each link gives when it is not faded, and `earlier_s` how long each server was in use
+    before the frame's span, with no frame paying for it.
+    """
+    plan = outcome.plan
     assert plan
-    parts = {(node, CPU): [o.power.idle_w / o.containers * span_s, 0.0] for node, o in plan.offers.items()}
+    spans_s = {node: outcome.span_s + earlier_s.get(node, 0) for node in plan.offers}
+    parts = {p[:2]: list(p[2:]) for node, span_s in spans_s.items() for p in idle_energy(plan, node, span_s)}
     for run in outcome.runs:
-        offer, set_hz = plan.offers[run.node], plan.boosted_from_hz.get(run.node)
-        parts[run.node, CPU][1] += (
-            boosted(offer.power.dynamic_w, run, set_hz, offer.steps_hz[-1]) * run.busy_s
-        )
+        parts[run.node, CPU][1] += run_j(plan, run)
     for transfer in outcome.transfers:
         sender, receiver = hop = transfer.sender, transfer.receiver
         if (power := plan.link_power.get(hop)) is None:
@@ -44,7 +98,8 @@ def modelled_energy(outcome: Outcome, full_bps: Mapping[Hop, float] | None = Non
             power.server_share if isinstance(power, RadioPower) and plan.offers[end].tier != "mobile" else 1
             for end in hop
         ]
-        work_j = _transfer_j(plan, transfer, (full_bps or {}).get(hop))
+        work_j = _transfer_j(plan, transfer, full_bps.get(hop))
+        span_s = max(spans_s[sender], spans_s[receiver])
         for end, other, share, joules in zip(hop, (receiver, sender), shares, work_j, strict=True):
             # Each end pays for an idle interface once, whichever ways the data goes.
             part = parts.setdefault((end, f"link to {other}"), [share * power.idle_w * span_s, 0.0])
@@ -86,20 +141,18 @@ def lost_energy(lost: LostTry, like: Outcome | None) -> Iterator[EnergyPart]:
     nodes that had tasks share the time that the plan predicted, or else all the time that passed.
     """
     plan, lasted_s = lost.plan, lost.end_s - lost.start_s
-    busy_s: dict[str, float] = defaultdict(float)
+    spells: list[tuple[str, float, float]] = []  # each a node, a time, and the cores in use
     if like and like.runs:
         # Counted from the first task, so that even a try that was lost at once is not free.
         first_s = min(run.start_s for run in like.runs)
         for run in like.runs:
-            busy_s[run.node] += min(max(lasted_s - (run.start_s - first_s), 0), run.busy_s)
+            spells.append((run.node, min(max(lasted_s - (run.start_s - first_s), 0), run.busy_s), run.cores))
     else:
-        nodes = set(plan.placement.values())
-        for node in sorted(nodes):
-            busy_s[node] = min(lasted_s, plan.predicted_s or lasted_s) / len(nodes)
+        nodes = sorted(set(plan.placement.values()))
+        spells = [(node, min(lasted_s, plan.predicted_s or lasted_s) / len(nodes), 1) for node in nodes]
     if lost.hung_on and lost.hung_on in plan.offers:
-        busy_s[lost.hung_on] += max(lasted_s - sum(busy_s.values()), 0)
-    for node, time_s in busy_s.items():
+        spells.append((lost.hung_on, max(lasted_s - sum(spell[1] for spell in spells), 0), 1))
+    for node, time_s, cores in spells:
         power = plan.offers[node].power
-        yield EnergyPart(
-            node, LOST_TRIES, 0, power.dynamic_w(plan.speeds[node].applied or power.top_hz) * time_s
-        )
+        speed_hz = plan.speeds[node].applied or power.top_hz
+        yield EnergyPart(node, LOST_TRIES, 0, busy_j(power, speed_hz, time_s, cores, held_hz(plan, node)))

@@ -54,7 +54,14 @@ class SimShell:
     def __init__(self, world: "World", observer: Observer, history: History | None) -> None:
         setup = world.setup
         self.core, self.world, self.mobile, self.observer = Core(setup), world, world.mobile, observer
-        self.accountant = Accountant(setup.testbed, self.mobile, setup.offer, world.traffic, lambda: 0.0)
+        self.accountant = Accountant(
+            setup.testbed,
+            self.mobile,
+            setup.offer,
+            world.traffic,
+            lambda: 0.0,
+            setup.options.dataflow,
+        )
         self.solve: Callable[[SolveRequest], Solved] = lambda request: structure(
             solve_request(request, SOLVER_BUDGET_S), Solved
         )

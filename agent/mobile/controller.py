@@ -126,7 +126,14 @@ class Controller:
             log,
             stalls.sink,
             Tally(feed.live, options.warm_up_frames),
-            Accountant(testbed, node.name, host.offer, TrafficLog(), host.agent_cpu_s),
+            Accountant(
+                testbed,
+                node.name,
+                host.offer,
+                TrafficLog(),
+                host.agent_cpu_s,
+                options.dataflow,
+            ),
             runner.agreement,
         )
         self._dispatcher = dispatcher = Dispatcher(core, host, feed, self._delivery, log, self._on_delivered)

@@ -64,6 +64,7 @@ def summarise(
         frames_fallback=tally.counts["fallback"],
         frames_hedged=tally.counts["hedged"],
         start=accountant.start,
+        power_gaps=accountant.power_gaps.by_kind(),
         radios=accountant.radio_records(tally.radios),
         policy_errors=dict(core.routing.errors),
         replay=_replay(core),

@@ -12,7 +12,7 @@ from ecomobifog.results.schema.plans import LinkPowerRecord, LinkRecord, PlanRec
 from ecomobifog.results.schema.replay import HindsightRecord, ReplayRecord
 
 VERSION = 1  # of a run's whole folder
-ACCOUNTING = 2
+ACCOUNTING = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -224,7 +224,8 @@ class RunSummary(Totals, _RunSetup):
     states_lost: list[StateLoss] = field(default_factory=list)
     load_timeout_s: float | None = None
     passed_over: list[PassedOverRecord] = field(default_factory=list)
-    # 1 charged finished tries alone. 2 charges all that happens in the energy window.
+    # 1 charged finished tries alone. 2 charges all that happens in the energy window. 3 also
+    # follows the cores in use and the held clock.
     accounting: int = 1
     warm_up_frames: int = 0
     frames_fallback: int | None = None
@@ -245,6 +246,8 @@ class RunSummary(Totals, _RunSetup):
     knobs: dict[str, str] = field(default_factory=dict)  # those that the user fixed
     agreement: AgreementRecord | None = None  # of an app with knobs
     ruled_out: dict[str, str] = field(default_factory=dict)  # the settings at which a task failed, and how
+    # The nodes whose "waiting" or further "cores" had no figure of their own.
+    power_gaps: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def simulated(self) -> bool:

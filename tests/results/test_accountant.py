@@ -1,5 +1,6 @@
 """What a frame is charged beyond its own try. The packets and their times are made up."""
 
+from collections import Counter
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -8,12 +9,13 @@ import pytest
 from ecomobifog.agent.mobile.plan import AppliedPlan
 from ecomobifog.policy import Route
 from ecomobifog.results.accountant import Accountant
+from ecomobifog.results.energy import total_j
 from ecomobifog.results.outcome import LostTry, Outcome
 from ecomobifog.results.trace import Setting, TaskRun, Transfer
 from ecomobifog.results.traffic import TrafficLog
 from ecomobifog.testbed.model import Link
 from ecomobifog.testbed.offer import Offer
-from ecomobifog.testbed.power import NodePower, RadioPower
+from ecomobifog.testbed.power import CoresPower, HeldPower, NodePower, RadioPower
 
 UP = ("pi", "fog")
 POWER = NodePower(idle_w=1, busy_w=4, exponent=2, top_hz=1e9, sources={})
@@ -26,11 +28,12 @@ OFFERS = {
 
 
 class Run:
-    def __init__(self, radio=STRAIGHT, interface=None):
+    def __init__(self, radio=STRAIGHT, interface=None, power=POWER, dataflow=False):
         self.radio, traffic = radio, TrafficLog()
+        self.offers = {node: replace(offer, power=power) for node, offer in OFFERS.items()}
         self.fog, self.cloud = (traffic.add_link(server, interface, radio) for server in ("fog", "cloud"))
         self.accountant = Accountant(
-            SimpleNamespace(link=lambda *ends: Link()), "pi", OFFERS["pi"], traffic, lambda: 0
+            SimpleNamespace(link=lambda *ends: Link()), "pi", OFFERS["pi"], traffic, lambda: 0, dataflow
         )
 
     def plan(self, rate_bps=8e6, actuator="none"):
@@ -46,7 +49,7 @@ class Run:
             steps=[],
             speeds=dict.fromkeys(OFFERS, Setting(1e9, 1e9, "cpufreq", "")),
             rates={UP: Setting(rate_bps, rate_bps, actuator, "")},
-            offers=OFFERS,
+            offers=self.offers,
             link_power={UP: self.radio},
         )
 
@@ -138,3 +141,93 @@ def test_a_faded_link_never_costs_less_before_or_after_the_plan_follows_it(expon
     )
     assert healthy_j == pytest.approx((healthy_bps / 8e6) ** exponent * 800_000 / healthy_bps)
     assert min(faded_j) >= healthy_j * (1 - 1e-9)
+
+
+WIDE = replace(POWER, cores_w=(CoresPower(2, 1e9, 6), CoresPower(4, 1e9, 8)))
+
+
+def task(start_s, busy_s, cores=1.0, node="fog", share=1):
+    return TaskRun(node, "t", start_s, busy_s, cores * busy_s * share, busy_s, 0, 1e9, share)
+
+
+@pytest.mark.parametrize("share", [1, 0.25])
+def test_the_same_work_costs_the_same_on_more_threads_with_a_caveat_unless_they_have_figures(share):
+    run, known = Run(), Run(power=WIDE)
+    assert run.charge(1, runs=[task(1, 0.6, share=share)])["fog", "cpu"] == pytest.approx(2.4)
+    assert run.accountant.power_gaps.by_kind() == {}
+    assert run.charge(2, runs=[task(2, 0.2, 3, share=share)])["fog", "cpu"] == pytest.approx(2.4)
+    assert run.accountant.power_gaps.by_kind() == {"cores": ["fog"]}
+    assert known.charge(2, runs=[task(2, 0.2, 3, share=share)])["fog", "cpu"] == pytest.approx(1.4)
+    assert known.accountant.power_gaps.by_kind() == {}
+
+
+def test_profiling_and_a_lost_try_pay_for_their_cores_too():
+    run = Run(power=WIDE)
+    run.accountant.note_profiling("fog", WIDE, [task(2, 0.1, 2)])
+    parts = run.charge(3, runs=[task(3, 0.5, 4)], lost=[LostTry(run.plan(), 2, 2.25)])
+    assert (parts["fog", "profiling"], parts["fog", "lost tries"]) == pytest.approx((0.6, 2))
+
+
+@pytest.mark.parametrize(("wait_w", "energy_j", "gaps"), [(None, 2, {"waiting": ["fog"]}), (9, 4.25, {})])
+def test_waiting_costs_the_accelerator_s_power_or_gets_a_caveat(wait_w, energy_j, gaps):
+    run = Run(power=replace(POWER, wait_w=wait_w))
+    assert run.charge(1, runs=[task(1, 0.5, cores=0.1)])["fog", "cpu"] == pytest.approx(energy_j)
+    assert run.accountant.power_gaps.by_kind() == gaps
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_workers_that_overlap_draw_what_as_many_threads_do_and_share_one_accelerator(order):
+    def total(*runs):
+        run = Run(power=replace(WIDE, wait_w=10), dataflow=True)
+        return sum(run.charge(n + 1, runs=[its])["fog", "cpu"] for n, its in enumerate(runs[::order]))
+
+    # 1, 2, 4, 3 and 2 cores, for 0.2 s each
+    assert total(task(0, 0.6), task(0.2, 0.6), task(0.4, 0.6, 2)) == pytest.approx(0.2 * (4 + 6 + 8 + 7 + 6))
+    assert total(task(0, 0.4, 0), task(0.2, 0.4, 0)) == pytest.approx(0.6 * 10)
+    assert total(task(0, 0.4), task(0.2, 0.4, 0)) == pytest.approx(0.4 * 4 + 0.4 * 10)
+
+
+@pytest.mark.parametrize(("planned_hz", "energy_j"), [(1e9, 1.5 + 2), (None, 1 + 2.25)])
+def test_idle_power_follows_a_held_clock_and_a_governor_raises_it_only_for_the_work(planned_hz, energy_j):
+    run = Run(power=replace(POWER, held_w=(HeldPower(5e8, 1), HeldPower(1e9, 1.5))))
+    run.charge(
+        1, plan=replace(run.plan(), speeds={"fog": Setting(planned_hz, 1e9, "cpufreq", "")}), transfers=[]
+    )
+    assert total_j([part for part in run.last.parts if part.node == "fog"]) == pytest.approx(energy_j)
+
+
+@pytest.mark.parametrize(
+    ("nodes", "dataflow", "idle_s"),
+    [
+        ("fog cloud " * 3, False, {"fog": 5, "cloud": 5}),
+        ("fog pi " * 3, True, {"fog": 5}),
+        ("fog pi " * 3, False, {"fog": 3}),
+        ("fog " + "cloud " * 30 + "fog", True, {"fog": 2, "cloud": 30}),
+    ],
+)
+def test_servers_that_take_turns_each_pay_idle_power_for_every_second(nodes, dataflow, idle_s):
+    run, paid_j = Run(dataflow=dataflow), Counter()
+    for second, node in enumerate(nodes.split(), 1):
+        plan = replace(run.plan(), offers=dict.fromkeys(("pi", node), OFFERS["fog"]))
+        run.charge(second, plan=plan, runs=[], transfers=[])
+        paid_j.update({part.node: part.idle_j for part in run.last.parts})
+    assert paid_j == idle_s | {"pi": len(nodes.split())}
+
+
+def test_a_comparison_pays_for_its_tasks_its_bytes_and_a_radio_that_only_it_woke():
+    def parts(noted):
+        run = Run(LTE)
+        run.fog.note(60, 100_000, 0)
+        run.cloud.note(60, 300_000, 0)
+        if noted:
+            run.accountant.note_comparison("cloud", POWER, sent_bytes=200_000)
+            run.accountant.note_comparison("cloud", POWER, [task(60, 0.25, 2, "cloud")])
+        return run.charge(60)
+
+    noted, unnoted = parts(True), parts(False)
+    assert noted["pi", "comparisons"] == pytest.approx(10.5 + 0.2)
+    assert noted["cloud", "comparisons"] == pytest.approx(2 + 0.1)
+    assert (noted["pi", "other traffic with cloud"], noted["pi", "radio to fog"]) == pytest.approx(
+        (0.1, 10.5)
+    )
+    assert sum(noted.values()) == pytest.approx(sum(unnoted.values()) + 2)

@@ -23,5 +23,11 @@ def test_a_run_and_its_report_give_the_same_caveats_but_the_report_names_no_host
 def test_runs_of_two_accountings_are_not_averaged_without_a_note(tmp_path):
     trial = MadeUp(tmp_path)
     old = Recorded(trial.run(trial.slots[0])).summary
-    for runs, noted in (([old, old], False), ([old, replace(old, accounting=2)], True)):
+    for runs, noted in (([old, old], False), ([old, replace(old, accounting=3)], True)):
         assert any("two accountings" in line for line in caveats(runs, {}, [])) == noted
+
+
+def test_a_node_s_unpriced_waiting_is_a_caveat(tmp_path):
+    trial = MadeUp(tmp_path)
+    run = replace(Recorded(trial.run(trial.slots[0])).summary, power_gaps={"waiting": ["fog"]})
+    assert [line for line in run_caveats(run) if "accelerator" in line and line.endswith(": fog.")]

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from ecomobifog.agent.diagnostics.findings import Report
+from ecomobifog.common.units import format_quantity
 from ecomobifog.results.accounts import LEAST_SAMPLES
 from ecomobifog.results.reader import Recorded
 from ecomobifog.results.schema.plans import LinkPowerRecord
@@ -60,5 +61,8 @@ def _bases(run: Recorded) -> Iterator[tuple[str, str]]:
             yield f"{name}'s meter", f"{meter.name} (covering {meter.covers})"
         if node.power:
             yield f"{name}'s power model", numbers(node.power)
+            yield f"{name}'s accelerator power", format_quantity(node.power.wait_w, "W")
+            tables_w = [row[-1] for row in (*node.power.cores_w, *node.power.held_w)]
+            yield f"{name}'s power by cores and held clock", f"{tables_w} W"
     for link in run.summary.link_power:
         yield f"the power model of {link.sender} → {link.receiver}", numbers(link)
