@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ecomobifog.agent.execution.route import Send
+from ecomobifog.agent.execution.route import NumberedStep, Send
 from ecomobifog.agent.execution.router import FrameRouter, Try
 from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.protocol.features import FEATURES
@@ -18,7 +18,6 @@ from ecomobifog.simulator.cores import Cores, Phase
 from ecomobifog.simulator.scene import NodeTruth
 from ecomobifog.simulator.workers import Job, Pool, Work, Worker
 from ecomobifog.tasks.graph import last_result_name
-from ecomobifog.tasks.steps import Step
 
 if TYPE_CHECKING:
     from ecomobifog.simulator.world import World
@@ -112,11 +111,11 @@ class SimNode:
     def wake(self, attempt: Try | None) -> None:
         router = self.router
         for each in router.to_wake(attempt) if router and attempt else ():
-            if router and (step := router.next_step(each)):
+            while router and (step := router.next_step(each)):
                 if step.tasks:
                     self._queue(router, each, step)
                 else:
-                    self._send_on(router, each, {}, Work())
+                    self._send_on(router, each, step, {}, Work())
 
     def measure(self, job: Job, aside: bool, then: Callable[[Work], None]) -> None:
         """Unless it is `aside`, it takes the first worker, so that frames wait for it."""
@@ -144,7 +143,7 @@ class SimNode:
         steps_hz = self.offer.steps_hz
         return next((hz for hz in steps_hz if speed_hz and hz >= speed_hz * (1 - 1e-6)), steps_hz[-1])
 
-    def _queue(self, router: FrameRouter, attempt: Try, step: Step) -> None:
+    def _queue(self, router: FrameRouter, attempt: Try, step: NumberedStep) -> None:
         plan = attempt.route.plan
         among = 1 if any(self._graph.tasks[task].states for task in step.tasks) else plan.workers
         rank = attempt.ticket.frame if plan.dataflow else 0
@@ -153,7 +152,7 @@ class SimNode:
     def _start(self, worker: Worker, job: Job) -> Work:
         return worker.work(job, self.now_s, self._clock.now_s - worker.rested_s, self.contention)
 
-    def _work(self, router: FrameRouter, attempt: Try, step: Step, worker: Worker) -> None:
+    def _work(self, router: FrameRouter, attempt: Try, step: NumberedStep, worker: Worker) -> None:
         if router is not self.router or not router.wants(attempt):
             self._pool.free(worker)
             return
@@ -170,26 +169,27 @@ class SimNode:
         if trouble == "hung" or took_s > limit_s:
             trouble, work = "hung", Work(phases=[Phase(limit_s, computing)])
         outputs = {} if trouble else {name: values[name] for name in step.keeps}
-        then = partial(self._worked, router, attempt, worker, outputs, work, trouble)
+        then = partial(self._worked, router, attempt, step, worker, outputs, work, trouble)
         self.compute(work, speed_hz / self.offer.steps_hz[-1], False, then)
 
     def _worked(
         self,
         router: FrameRouter,
         attempt: Try,
+        step: NumberedStep,
         worker: Worker,
         outputs: Mapping[str, Blob],
         work: Work,
         trouble: FailureCause | None,
     ) -> None:
         if (frozen_s := self.frozen_until_s - self._clock.now_s) > 0:
-            self._clock.after(frozen_s, self._worked, router, attempt, worker, outputs, work, trouble)
+            self._clock.after(frozen_s, self._worked, router, attempt, step, worker, outputs, work, trouble)
             return
         if router is self.router and trouble:
             router.end(attempt.ticket.number)
             self.world.shell.on_failure(self.name, attempt.ticket, trouble)
         elif router is self.router and router.wants(attempt):
-            self._send_on(router, attempt, outputs, work)
+            self._send_on(router, attempt, step, outputs, work)
         if trouble in ("crashed", "hung"):
             self.restarts += 1
             if router is self.router:
@@ -198,9 +198,11 @@ class SimNode:
         else:
             self._pool.free(worker)
 
-    def _send_on(self, router: FrameRouter, attempt: Try, outputs: Mapping[str, Blob], work: Work) -> None:
-        self._send(attempt, router.ran(attempt, outputs, work.runs, work.born), traced=True)
-        if router.finish(attempt) and self.name == self.world.mobile:
+    def _send_on(
+        self, router: FrameRouter, attempt: Try, step: NumberedStep, outputs: Mapping[str, Blob], work: Work
+    ) -> None:
+        self._send(attempt, router.ran(attempt, step, outputs, work.runs, work.born), traced=True)
+        if router.finish(attempt, step) and self.name == self.world.mobile:
             self.world.shell.on_result(attempt)
         self.wake(attempt)
 

@@ -33,11 +33,11 @@ def allows(pin: str | None, node: str, tier: str) -> bool:
 
 
 def cut_into_steps(
-    graph: Graph, placement: Mapping[str, str], mobile: str, pipelined: bool = False
+    graph: Graph, placement: Mapping[str, str], mobile: str, scheduling: str = "sts"
 ) -> list[Step]:
     """The first step is the mobile's and has the source. The last, with no tasks, collects the result."""
-    steps = _order(graph, placement, mobile)
-    if pipelined:
+    steps = (_chains if scheduling == "dataflow" else _order)(graph, placement, mobile)
+    if scheduling == "pts":
         steps = [part for step in steps for part in _split_before_waiting(graph, step)]
     for step in steps:
         inputs = {name for task in step.tasks for name in graph.tasks[task].inputs}
@@ -45,19 +45,22 @@ def cut_into_steps(
     steps[0].needs = [graph.source]
     remembering = graph.last_result_takers()  # The mobile commits these.
     steps.append(Step(node=mobile, needs=sorted({*result_names(graph), *remembering})))
-    for index, step in enumerate(steps):
-        made = [graph.source, *step.tasks] if index == 0 else step.tasks
-        sends: dict[str, dict[str, None]] = {}
-        for later in steps[index + 1 :]:
-            wanted = [name for name in made if name in later.needs]
-            if wanted and later.node != step.node:
-                sends.setdefault(later.node, {}).update(dict.fromkeys(wanted))
+    sends: list[dict[str, list[str]]] = [{} for _ in steps]
+    makers = {graph.source: 0} | {task: index for index, step in enumerate(steps) for task in step.tasks}
+    gated = scheduling == "dataflow" and "skip" in graph.features
+    for step in steps:
         step.keeps = [
             task
             for task in step.tasks
             if graph.tasks[task].states or any(task in other.needs for other in steps)
         ]
-        step.sends = [(node, list(names)) for node, names in sends.items()]
+        for name, index in makers.items():
+            if name in step.needs and steps[index].node != step.node:
+                sender = _last_gate(graph, steps, index, name, step.node) if gated else index
+                if name not in (names := sends[sender].setdefault(step.node, [])):
+                    names.append(name)
+    for step, its in zip(steps, sends, strict=True):
+        step.sends = list(its.items())
     return steps
 
 
@@ -76,6 +79,44 @@ def pass_the_turn(steps: list[Step], mobile: str, linked: Callable[[str, str], b
             before.sends = [*sends.items(), (step.node, with_turn)]
             step.needs = [*step.needs, token]
     return turns
+
+
+def _last_gate(graph: Graph, steps: list[Step], maker: int, name: str, receiver: str) -> int:
+    """The step that sends a value. It waits for any whose skip would leave the receiver no use for it."""
+    there = [step for step in steps if step.node == receiver and name in step.needs]
+    takers = {task for step in there for task in step.tasks if name in graph.taken_by([task])}
+    gates = (
+        index
+        for index, step in enumerate(steps)
+        if step.node == steps[maker].node
+        and (maker == 0 or name in step.needs)
+        and takers <= graph.skipped_with(step.tasks[-1:])
+    )
+    return max(gates, default=maker) if all(step.tasks for step in there) else maker
+
+
+def _chains(graph: Graph, placement: Mapping[str, str], mobile: str) -> list[Step]:
+    """A task joins the step before it if that delays nothing, and ties no other task to a state's worker."""
+    groups = {task: group for group, tasks in graph.state_groups().items() for task in tasks}
+    takers = graph.last_result_takers()
+    waiting = set(takers).union(*takers.values())  # for the frame before
+    steps = [Step(node=mobile)]
+    for name, task in graph.tasks.items():
+        for step in steps[1:]:
+            last = step.tasks[-1]
+            if (
+                step.node == placement[name]
+                and [other for other, its in graph.tasks.items() if last in its.inputs] == [name]
+                and {*step.tasks, *graph.taken_by(step.tasks)}.issuperset(task.inputs)
+                and groups.get(last) == groups.get(name)
+                and (name not in groups or (step is steps[-1]))  # Those of a state keep their order.
+                and (name not in waiting or last in waiting)
+            ):
+                step.tasks.append(name)
+                break
+        else:
+            steps.append(Step(node=placement[name], tasks=[name]))
+    return steps
 
 
 def _split_before_waiting(graph: Graph, step: Step) -> list[Step]:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 
-from ecomobifog.agent.execution.route import Send
+from ecomobifog.agent.execution.route import NumberedStep, Send
 from ecomobifog.agent.execution.router import MAX_TRIES, FrameRouter, Try
 from ecomobifog.agent.execution.templates.store import Templates
 from ecomobifog.agent.execution.workers.pool import Job, StepResult, TaskFailed, Watchers, WorkerPool
@@ -18,7 +18,7 @@ from ecomobifog.agent.protocol.wire import Blob, Malformed
 from ecomobifog.agent.transport.network import Network
 from ecomobifog.common.background import Background
 from ecomobifog.tasks.graph import last_result_name
-from ecomobifog.tasks.steps import TURN, Step, allows
+from ecomobifog.tasks.steps import TURN, allows
 
 BACKLOG_S = 0.1
 
@@ -198,13 +198,13 @@ class Clone:
 
     def _wake(self, attempt: Try) -> None:
         for each in self.router.to_wake(attempt):
-            if step := self.router.next_step(each):
+            while step := self.router.next_step(each):
                 if step.tasks:
                     self._begin(each, step)
                 else:
                     self._go_on(each, step, StepResult({}, [], {}))
 
-    def _begin(self, attempt: Try, step: Step) -> None:
+    def _begin(self, attempt: Try, step: NumberedStep) -> None:
         """What need not wait is done by callbacks: a task for each step would cost more than the rest."""
         plan = attempt.route.plan
         job = Job(
@@ -232,31 +232,31 @@ class Clone:
         else:
             self._background.start(self._run(attempt, step, job))
 
-    async def _run(self, attempt: Try, step: Step, job: Job) -> None:
+    async def _run(self, attempt: Try, step: NumberedStep, job: Job) -> None:
         try:
             result = await self.workers.run(job)
         except TaskFailed as error:
             self._fail(attempt, error.failure)
         else:
             if self.router.wants(attempt):
-                await self._send_and_finish(attempt, step, self.router.ran(attempt, *result))
+                await self._send_and_finish(attempt, step, self.router.ran(attempt, step, *result))
 
-    def _go_on(self, attempt: Try, step: Step, end: StepResult | TaskFailed) -> None:
+    def _go_on(self, attempt: Try, step: NumberedStep, end: StepResult | TaskFailed) -> None:
         if self._closed:
             return
         if isinstance(end, TaskFailed):
             self._fail(attempt, end.failure)
         elif self.router.wants(attempt):
-            sends = self.router.ran(attempt, *end)
+            sends = self.router.ran(attempt, step, *end)
             if not (step.tasks or step.sends):
                 self._send_aside(attempt, sends)
             elif sends and (len(sends) > 1 or self._background or not self._send_at_once(attempt, sends[0])):
                 self._background.start(self._send_and_finish(attempt, step, sends))
                 return
-            self._finish(attempt)
+            self._finish(attempt, step)
 
-    def _finish(self, attempt: Try) -> None:
-        if self.router.finish(attempt):
+    def _finish(self, attempt: Try, step: NumberedStep) -> None:
+        if self.router.finish(attempt, step):
             self._on_finish(attempt)
         self._wake(attempt)
 
@@ -270,14 +270,14 @@ class Clone:
         attempt.tasks, attempt.transfers = data.tasks, data.transfers
         return False
 
-    async def _send_and_finish(self, attempt: Try, step: Step, sends: Sequence[Send]) -> None:
+    async def _send_and_finish(self, attempt: Try, step: NumberedStep, sends: Sequence[Send]) -> None:
         try:
             await self._send_all(attempt, sends)
         except Malformed as error:
             detail = f"its result cannot be sent: {error}"
             self._fail(attempt, Failure(cause="raised", task=", ".join(step.tasks), detail=detail))
         else:
-            self._finish(attempt)
+            self._finish(attempt, step)
 
     def _fail(self, attempt: Try, failure: Failure) -> None:
         self.router.end(attempt.ticket.number)

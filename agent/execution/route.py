@@ -6,7 +6,7 @@ nothing left to do for a frame hears nothing of it. The others learn of the skip
 
 import functools
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ecomobifog.agent.protocol.requests import Apply
@@ -20,21 +20,43 @@ class Send(NamedTuple):
     relay: Sequence[str] = ()  # the servers to which the mobile must pass the skip and the turn on
 
 
+@dataclass(kw_only=True)
+class NumberedStep(Step):
+    index: int
+
+
 class NodeSteps:
     def __init__(self, plan: Apply, node: str, graph: Graph) -> None:
         self.plan, self._node, self._graph = plan, node, graph
         # A mobile of the first release sends only our own steps. Its apps never skip.
-        self.steps = plan.route or [replace(step, node=node) for step in plan.steps]
-        self.own = [index for index, step in enumerate(self.steps) if step.node == node]
-        self.unskipped_sends = [[Send(*send) for send in step.sends] for step in self.steps]
-        self.sends_to_itself = any(node in dict(self.steps[index].sends) for index in self.own)
+        steps = plan.route or [replace(step, node=node) for step in plan.steps]
+        self.steps = [NumberedStep(**vars(step), index=index) for index, step in enumerate(steps)]
+        self.own = [step for step in self.steps if step.node == node]
+        self.has_tasks = any(step.tasks for step in self.own)
+        self.on_mobile = bool(self.own) and self.own[0].index == 0
+        self.returns_records = plan.returns_records or plan.dataflow
+        # A server's step for the records that it still holds when its own are over.
+        self.closing = NumberedStep(node=node, sends=[(step.node, []) for step in steps[:1]], index=-1)
+        groups = graph.state_groups().values()
+        # The steps that each must let finish first, whatever its inputs.
+        self.follows = {
+            step.index: {
+                earlier.index
+                for earlier in self.own[:at]
+                if not (plan.dataflow and step.tasks)
+                or any({*group} & {*earlier.tasks} and {*group} & {*step.tasks} for group in groups)
+            }
+            for at, step in enumerate(self.own)
+        }
+        self.unskipped_sends = [[Send(*send) for send in step.sends] for step in (*self.steps, self.closing)]
+        self.sends_to_itself = any(node in dict(step.sends) for step in self.own)
         self.after_skipping = functools.lru_cache(64)(self._after_skipping)
 
     def sends(self, index: int, known: frozenset[str], skipped: frozenset[str]) -> list[Send]:
         """What this step sends. `known` was skipped before it ran, and `skipped` is now."""
-        step = self.steps[index]
-        if not skipped:
+        if not skipped or index == self.closing.index:
             return self.unskipped_sends[index]
+        step = self.steps[index]
         later = [(at, live) for at, live in enumerate(self.after_skipping(skipped)) if live]
         sends = {}
         for peer, names in step.sends:
@@ -43,11 +65,16 @@ class NodeSteps:
                 sends[peer] = values
         tokens, told = [], []
         if not self.plan.sequential:
-            told = [
-                node
-                for node in dict.fromkeys(live.node for _, live in later)
-                if self._concerns(node, skipped - known)
-            ]
+            nodes = [live.node for _, live in later]
+            if self.returns_records and index:  # One that is left with no work may hold some.
+                made = set(step.tasks) - known
+                unaware = (
+                    live for at, live in later if at != index and made.isdisjoint(self.steps[at].needs)
+                )
+                nodes += [
+                    peer for live in unaware for peer, names in live.sends if not skipped.issuperset(names)
+                ]
+            told = [node for node in dict.fromkeys(nodes) if self._concerns(node, skipped - known)]
         elif following := next(((at, live) for at, live in later if at > index), None):
             tokens, told = [f"{TURN}{following[0] - 1}"], [following[1].node]
         mobile, relay = self.steps[0].node, []
@@ -63,11 +90,11 @@ class NodeSteps:
         ours = (step for step in self.steps if step.node == node)
         return node != self._node and any(not news.isdisjoint((*step.tasks, *step.needs)) for step in ours)
 
-    def _after_skipping(self, skipped: frozenset[str]) -> Sequence[Step | None]:
+    def _after_skipping(self, skipped: frozenset[str]) -> Sequence[NumberedStep | None]:
         """Each step without what is skipped, or None if nothing is left of it."""
         if not skipped:
             return self.steps
-        left: list[Step | None] = []
+        left: list[NumberedStep | None] = []
         for index, step in enumerate(self.steps):
             tasks = [task for task in step.tasks if task not in skipped]
             is_end = index in (0, len(self.steps) - 1)

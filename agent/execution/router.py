@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from ecomobifog.agent.execution.continuity import Continuity
-from ecomobifog.agent.execution.route import NodeSteps, Send
+from ecomobifog.agent.execution.route import NodeSteps, NumberedStep, Send
 from ecomobifog.agent.protocol.notices import Arrival, Birth, Data, DataFlow, Ticket
 from ecomobifog.agent.protocol.requests import Apply
 from ecomobifog.agent.protocol.rooms import Room
@@ -12,7 +12,7 @@ from ecomobifog.agent.protocol.wire import MAX_MESSAGE_BYTES, Blob
 from ecomobifog.results.trace import TaskRun
 from ecomobifog.tasks.graph import Graph, last_result_name
 from ecomobifog.tasks.skip import SKIPPED
-from ecomobifog.tasks.steps import TURN, Step
+from ecomobifog.tasks.steps import TURN
 
 MAX_PLANS = 32
 MAX_TRIES = 64
@@ -27,21 +27,27 @@ class Try:
 
     ticket: Ticket
     route: NodeSteps
+    left: list[NumberedStep]  # of this node's steps, without what is skipped
     values: dict[str, Blob] = field(default_factory=dict)
     flow: DataFlow = _PLAIN
-    position: int = 0  # among this node's own steps
-    running: bool = False
+    running: set[int] = field(default_factory=set)
+    sent: int = 0  # messages with values
     # Measurements ride on to the mobile with the next message out.
     tasks: list[TaskRun] = field(default_factory=list)
     transfers: list[Arrival] = field(default_factory=list)
     rooms: dict[str, Room] | None = None
-    has_turn: bool = (
-        False  # after its step. Then they wait, since a skip may leave the receiver with no work.
-    )
+    # After its step. Then they wait, since a skip may leave the receiver with no work.
+    has_turn: bool = False
+
+    @property
+    def holds_records(self) -> bool:
+        return bool(self.tasks) or any(arrival.outputs for arrival in self.transfers)
 
     def message(self, send: Send, now_s: float, traced: bool) -> Data:
         """If `traced`, it takes along the measurements that have not been sent on yet."""
-        traced = traced and not self.has_turn
+        # A server that gets only word of a skip may never hear that the try is over.
+        aside = self.route.returns_records and not send.names and send.peer != self.route.steps[0].node
+        traced = traced and not (self.has_turn or aside)
         tasks, transfers = (self.tasks, self.transfers) if traced else ([], [])
         if traced:
             self.tasks, self.transfers = [], []
@@ -88,13 +94,16 @@ class FrameRouter:
             self._continuity.keep_moved(flow, values)
         if (attempt := self._tries.get(number)) is None:
             route = self._routes.get(ticket.plan)
-            if route is None or not route.own or number < self._floor or number in self._ended:
+            if route is None or not route.own or number < self._floor:
+                return None
+            # Records may reach a server after a skip has ended the try there.
+            if (over := number in self._ended) and (route.on_mobile or not route.returns_records):
                 return None
             # The mobile's own word on what is over comes only with a ping, which a quiet link lacks.
             # On the mobile itself, a frame may have a second try beside its first.
-            if route.plan.sequential and self._tries and route.own[0]:
+            if route.plan.sequential and self._tries and not route.on_mobile:
                 self.raise_floor(number)
-            attempt = self._tries[number] = Try(ticket, route)
+            attempt = self._tries[number] = Try(ticket, route, [] if over else list(route.own))
         attempt.values.update(values)
         if flow:
             self._learn(attempt, flow)
@@ -105,7 +114,7 @@ class FrameRouter:
     def take(self, sender: str, data: Data, size_bytes: int, now_s: float) -> Try | None:
         """As `receive`, for a message from another node."""
         if attempt := self.receive(data.ticket, dict(zip(data.names, data.blobs, strict=True)), data.flow):
-            if data.rooms and attempt.route.own[0]:  # They have arrived once they are on the mobile.
+            if data.rooms and not attempt.route.on_mobile:  # They have arrived once they are on the mobile.
                 attempt.rooms = (attempt.rooms or {}) | data.rooms
             attempt.tasks += data.tasks
             attempt.transfers += data.transfers
@@ -144,27 +153,30 @@ class FrameRouter:
             else (attempt,)
         )
 
-    def next_step(self, attempt: Try) -> Step | None:
-        """A step to run now. The caller then calls `ran`, sends what that gives, and calls `finish`."""
-        if attempt.running or not self.wants(attempt):
+    def next_step(self, attempt: Try) -> NumberedStep | None:
+        """A step to run now. The caller then calls `ran`, sends what that gives, and calls `finish`.
+
+        Under dataflow there may be several, so ask until there is none.
+        """
+        if not self.wants(attempt) or self._end_if_over(attempt):
             return None
-        if (step := self._first_live_step(attempt)) is None:
-            self.end(attempt.ticket.number)
-            return None
-        if not all(map(attempt.values.__contains__, step.needs)):
-            return None
-        if not self._continuity.tasks.isdisjoint(step.tasks):
-            if (inputs := self._continuity.inputs(step.tasks, attempt.ticket.frame, attempt.flow)) is None:
-                return None
-            attempt.values.update(inputs)
-        attempt.running = True
-        return step
+        for step in attempt.left:
+            if step.index not in attempt.running and self._is_ready(attempt, step):
+                attempt.running.add(step.index)
+                return step
+            if not attempt.route.plan.dataflow:
+                break
+        return None
 
     def ran(
-        self, attempt: Try, outputs: Mapping[str, Blob], runs: Sequence[TaskRun], born: Mapping[str, Birth]
+        self,
+        attempt: Try,
+        step: NumberedStep,
+        outputs: Mapping[str, Blob],
+        runs: Sequence[TaskRun],
+        born: Mapping[str, Birth],
     ) -> Sequence[Send]:
-        ticket, route, known = attempt.ticket, attempt.route, attempt.flow.skipped
-        index = route.own[attempt.position]
+        ticket, route, known, index = attempt.ticket, attempt.route, attempt.flow.skipped, step.index
         attempt.values.update(outputs)
         attempt.tasks += runs
         attempt.has_turn = False
@@ -172,24 +184,24 @@ class FrameRouter:
             self._continuity.keep_results((ticket.frame, ticket.number), outputs)
         made = attempt.values if index == 0 else outputs
         if not (born or known or route.sends_to_itself) and all(made.values()):
+            attempt.sent += len(step.sends)
             return route.unskipped_sends[index]
         skipped = [name for name, value in made.items() if not value and not name.startswith(TURN)]
         if born or (skipped and route.plan.route):
             self._learn(attempt, DataFlow(skipped=tuple(skipped), born=dict(born)))
         sends = route.sends(index, frozenset(known if index else ()), frozenset(attempt.flow.skipped))
         for send in sends:
+            attempt.sent += bool(send.names)
             if send.peer == self._node:
                 attempt.has_turn = True
                 attempt.values.update(dict.fromkeys(send.names, b""))
         return [send for send in sends if send.peer != self._node]
 
-    def finish(self, attempt: Try) -> bool:
+    def finish(self, attempt: Try, step: NumberedStep) -> bool:
         """Whether that was the try's last step here."""
-        attempt.running = False
-        attempt.position += 1
-        if last := self._first_live_step(attempt) is None:
-            self.end(attempt.ticket.number)
-        return last
+        attempt.running.remove(step.index)
+        attempt.left.remove(step)
+        return self._end_if_over(attempt)
 
     def wants(self, attempt: Try) -> bool:
         return self._tries.get(attempt.ticket.number) is attempt
@@ -206,20 +218,55 @@ class FrameRouter:
         for number in [number for number in self._tries if number < floor]:
             self.end(number)
 
-    def _first_live_step(self, attempt: Try) -> Step | None:
+    def _end_if_over(self, attempt: Try) -> bool:
         route, flow = attempt.route, attempt.flow
-        steps = route.after_skipping(frozenset(flow.skipped)) if flow.skipped else route.steps
-        while attempt.position < len(route.own) and steps[route.own[attempt.position]] is None:
-            attempt.position += 1
-        if self._continuity.tasks:
-            finished = {task for index in route.own[: attempt.position] for task in route.steps[index].tasks}
+        if self._continuity.tasks and attempt.ticket.number not in self._ended:
+            left = {step.index for step in attempt.left}
+            finished = {task for step in route.own if step.index not in left for task in step.tasks}
             self._continuity.note_passed(attempt.ticket.frame, flow, finished.union(flow.skipped))
-        return steps[route.own[attempt.position]] if attempt.position < len(route.own) else None
+        if attempt.left:
+            return False
+        if route.returns_records and not route.on_mobile and self.wants(attempt) and attempt.holds_records:
+            attempt.left.append(route.closing)
+            return False
+        self.end(attempt.ticket.number)
+        return True
+
+    def _is_ready(self, attempt: Try, step: NumberedStep) -> bool:
+        route = attempt.route
+        if not all(map(attempt.values.__contains__, step.needs)):
+            return False
+        if step is not attempt.left[0] and any(s.index in route.follows[step.index] for s in attempt.left):
+            return False
+        if not self._continuity.tasks.isdisjoint(step.tasks):
+            if (inputs := self._continuity.inputs(step.tasks, attempt.ticket.frame, attempt.flow)) is None:
+                return False
+            attempt.values.update(inputs)
+        # With no skip, the results depend on every message, and so bring every record.
+        if attempt.flow.skipped and route.returns_records and step.index == len(route.steps) - 1:
+            return self._has_all_records(attempt)
+        return True
+
+    def _has_all_records(self, attempt: Try) -> bool:
+        """On the mobile: of each task that is called, and of each message with values that it sent."""
+        empty = [run.task for run in attempt.tasks if not run.output_bytes]
+        skipped = self._graph.skipped_with([*attempt.flow.skipped, *empty])
+        recorded = {run.task for run in attempt.tasks}
+        return all(
+            name in recorded or not skipped.isdisjoint(set(task.inputs).difference(task.optional))
+            for name, task in self._graph.tasks.items()
+        ) and attempt.sent <= sum(
+            each.sender == self._node and each.outputs > 0 for each in attempt.transfers
+        )
 
     def _learn(self, attempt: Try, news: DataFlow) -> None:
         old = attempt.flow
         skipped = self._graph.skipped_with([*old.skipped, *news.skipped]) if news.skipped else old.skipped
         attempt.values.update(dict.fromkeys(skipped, SKIPPED))
+        if news.skipped:
+            live = attempt.route.after_skipping(frozenset(skipped))
+            steps = (s if s.index in attempt.running or s.index < 0 else live[s.index] for s in attempt.left)
+            attempt.left = [step for step in steps if step]
         attempt.flow = replace(
             old,
             skipped=tuple(sorted(skipped)),

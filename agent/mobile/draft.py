@@ -46,7 +46,7 @@ class Draft:
     ) -> None:
         self.route, self.placement, self.number, self.epochs = route, placement, number, epochs
         self._view, mobile, offers = view, view.mobile, view.offers()
-        steps = cut_into_steps(view.graph, placement, mobile, view.options.pipelined)
+        steps = cut_into_steps(view.graph, placement, mobile, view.options.stream.scheduling)
         hops = [(s.node, peer) for s in steps for peer, names in s.sends if not names[0].startswith(TURN)]
         self.steps = (
             pass_the_turn(steps, mobile, view.membership.linked) if view.options.sequential else steps
@@ -155,6 +155,7 @@ class Draft:
                 if sender == node and rate.applied
             },
             beside=beside,
+            returns_records=view.options.pipelined and all(map(view.returns_records, self.servers)),
             boost_after_s=self._boosts_s.get(node),
             cores=self.cores.get(node) if node in self.route.cores else None,
             workers=self.workers.get(node, 1),

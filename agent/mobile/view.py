@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from ecomobifog.agent.mobile.membership import Membership
 from ecomobifog.agent.mobile.options import RunSetup
-from ecomobifog.agent.protocol.features import ROUTES
+from ecomobifog.agent.protocol.features import DATAFLOW, ROUTES
 from ecomobifog.agent.protocol.rooms import Room
 from ecomobifog.common.typed import KnobSetting
 from ecomobifog.policy.view import LinkView, NodeView, TestbedView
@@ -41,6 +41,10 @@ class View:
     def holds_routes(self, node: str) -> bool:
         """Whether each frame brings its own speed there. An older server has one speed for all."""
         return (member := self.membership.get(node)) is None or ROUTES in member.features
+
+    def returns_records(self, node: str) -> bool:
+        """Whether it sends back the records that a skip leaves with it."""
+        return (member := self.membership.get(node)) is None or DATAFLOW in member.features
 
     def sleeps(self, server: str) -> bool:
         """Whether the radio to this server goes to sleep when we leave it alone."""

@@ -215,6 +215,9 @@ class Apply(Request[SpeedSet]):
     workers: int = 1  # the most steps that run at once
     dataflow: bool = False  # any step of a frame may run once its inputs are there
     setting: tuple[int, ...] = ()  # of the knobs; by default, the reference
+    # After a skip, servers return the records that no result will carry, and the mobile waits for them.
+    # It is always so under dataflow.
+    returns_records: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

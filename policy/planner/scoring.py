@@ -47,7 +47,7 @@ class Placed:
     ) -> None:
         self.sample, self.route, testbed = sample, route, sample.testbed
         self._pipelined, self._gains = testbed.stream.scheduling == "pts", gains
-        steps = cut_into_steps(testbed.graph, route.placement, testbed.mobile, self._pipelined)
+        steps = cut_into_steps(testbed.graph, route.placement, testbed.mobile, testbed.stream.scheduling)
         self.nodes = {step.node: nodes[step.node] for step in steps}
         self._weights = {name: weight(node.tier) for name, node in self.nodes.items()}
         self._idle_w = sum(
