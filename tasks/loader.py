@@ -14,7 +14,7 @@ from .sources.vision import INSTALL, has_vision, require_opencv
 
 __all__ = ["BUNDLED", "has_vision", "load_app"]
 
-BUNDLED = ("objects", "sound", "navigation", "sentry")
+BUNDLED = ("objects", "sound", "navigation", "sentry", "spotter")
 
 
 def load_app(spec: str, base: Path) -> App:

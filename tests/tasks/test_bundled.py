@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from itertools import islice
 from pathlib import Path
 
 import cv2
@@ -14,7 +15,7 @@ from ecomobifog.tasks.apps._scenes import Prints, Walk
 from ecomobifog.tasks.apps.sound import NOTES_HZ
 from ecomobifog.tasks.codec import decode, encode
 from ecomobifog.tasks.loader import BUNDLED, load_app
-from ecomobifog.tasks.runner import Runner
+from ecomobifog.tasks.runner import LocalStream, Runner
 
 # Works back from the last task of the last frame, with no task's earlier calls behind it.
 BACKWARDS = """
@@ -83,6 +84,23 @@ def test_objects_finds_each_print_where_it_lies_and_marks_it(tmp_path):
             assert green > max(blue, red) + 40
 
 
+def test_spotter_names_the_prints_and_its_knobs_trade_bytes_for_agreement(tmp_path):
+    prints, lines = Prints(), run("spotter", tmp_path, frames=4)
+    assert [set(line["names"]) for line in lines] == [set(prints.scene(number)[1]) for number in range(4)]
+    runner = Runner(load_app("spotter", Path()))
+    frames = list(islice(runner.open_source(None, None), 4))
+
+    def passes(**knobs):
+        stream = LocalStream(runner, runner.graph.setting_of(knobs))
+        return [stream.run_tasks(values := {"frame": frame}) or values for frame in frames]
+
+    best, coarse, least = passes(), passes(jpeg=15), passes(side=120, jpeg=15)
+    sizes = [sum(len(values["small"]) for values in each) for each in (best, coarse, least)]
+    assert sizes[0] > 2 * sizes[1] > 4 * sizes[2]
+    assert list(map(runner.agreement, best, best)) == [1] * 4
+    assert 0 < np.mean(list(map(runner.agreement, least, best))) < 0.9
+
+
 def test_no_composed_picture_reads_the_photograph_whose_licence_is_unconfirmed(monkeypatch):
     read = []
     monkeypatch.setattr("ecomobifog.tasks.apps._imaging.packaged", lambda n: read.append(n) or packaged(n))
@@ -103,13 +121,13 @@ def test_objects_knows_the_motorcycle_from_another_viewpoint_and_invents_nothing
     ]
 
 
-@pytest.mark.parametrize(("name", "frames"), [("objects", 6), ("navigation", 5)])
+@pytest.mark.parametrize(("name", "frames"), [("objects", 6), ("navigation", 5), ("spotter", 6)])
 def test_blank_tiny_thin_deep_and_transparent_pictures_pass(tmp_path, name, frames):
     shapes = [(100, 100), (100, 100, 4), (1, 1, 3), (2, 900), (900, 2)]
     odd = [*(np.zeros(shape, np.uint8) for shape in shapes), np.full((70, 70), 40000, np.uint16)]
     lines = run(name, tmp_path, input=folder_of(tmp_path, *odd))
     assert len(lines) == frames
-    assert not any(line.get("objects") or line.get("faces_px") for line in lines)
+    assert not any(line.get("objects") or line.get("names") or line.get("faces_px") for line in lines)
 
 
 def test_a_large_photograph_is_shrunk_before_it_is_sent(tmp_path):
