@@ -89,12 +89,12 @@ class NodePower:
             # Beyond its own rows, a count's power changes with the speed as one core's does.
             edge_hz = min(max(speed_hz, table[0][0]), table[-1][0])
             edge_w = edge_hz != speed_hz and self._one_core_w(edge_hz)
-            known.append((count, _on_lines(table, speed_hz) * (one_w / edge_w if edge_w else 1)))
-        return _on_lines(known, cores) * max(cores / known[-1][0], 1)
+            known.append((count, on_lines(table, speed_hz) * (one_w / edge_w if edge_w else 1)))
+        return on_lines(known, cores) * max(cores / known[-1][0], 1)
 
     def idle_at_w(self, speed_hz: float | None) -> float:
         """While its clock is held there. With None it is left to its governor."""
-        return _on_lines(self.held_w, speed_hz) if speed_hz and self.held_w else self.idle_w
+        return on_lines(self.held_w, speed_hz) if speed_hz and self.held_w else self.idle_w
 
     def effective_hz(self, speed_hz: float) -> float:
         return self._row(speed_hz).effective_hz if self.step_w else speed_hz
@@ -122,7 +122,7 @@ class NodePower:
         return StepPower(*(below + part * (above - below) for below, above in zip(low, high, strict=True)))
 
 
-def _on_lines(points: Sequence[tuple[float, float]], x: float) -> float:
+def on_lines(points: Sequence[tuple[float, float]], x: float) -> float:
     """On the straight lines between ascending points, and level beyond them."""
     index = bisect.bisect_left(points, (x,))
     (x0, y0), (x1, y1) = points[max(index - 1, 0)], points[min(index, len(points) - 1)]

@@ -55,7 +55,8 @@ def node_power(testbed_name: str, node: Node, top_hz: float, scales_voltage: boo
     if not scales_voltage:
         # A quota stops and starts the work at one voltage, so a cycle costs the same at any share.
         values["exponent"], sources["exponent"] = 1.0, "fixed voltage"
-        cores_w = tuple({row.cores: row._replace(speed_hz=top_hz) for row in cores_w}.values())
+        if own.step_w:  # It was made with a clock that varies, and this one stays at its highest.
+            cores_w = tuple({row.cores: row._replace(speed_hz=top_hz) for row in cores_w}.values())
     return NodePower(
         **values,
         top_hz=top_hz,

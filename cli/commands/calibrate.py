@@ -1,4 +1,4 @@
-"""Sweep this node's CPU steps and link rates against its meter, and save the power model that fits.
+"""Sweep this node's CPU steps, cores and link rates against its meter, and save the power model that fits.
 
 Later runs of that testbed and node use it. A mobile's radios need their servers' brokers to be up.
 """
@@ -74,7 +74,7 @@ def main(args: argparse.Namespace) -> int:
 
             async def sweep() -> None:
                 if args.only != "radios":
-                    await calibration.cpu(processor)
+                    await calibration.cpu(processor, node.cores)
                 if args.only != "cpu" and testbed and node.tier == "mobile":
                     await calibration.radios(testbed, node, most_bps)
 
@@ -128,6 +128,12 @@ def _show(fitted: Calibrated, path: str | None, power: NodePower) -> None:
     if fitted.cpu and (table := fitted.cpu.curve.table):
         steps = [tuple(map(format_quantity, step, ("Hz", "W", "Hz"))) for step in table.steps]
         show(TextTable(("Step", "Above idle", "Computes like"), steps))
+    if fitted.cpu and (rows := [*((0, *row) for row in fitted.cpu.curve.held_w), *fitted.cpu.curve.cores_w]):
+        cells = [
+            (str(n), format_quantity(hz, "Hz"), format_quantity(w, "W") + " above that step's idle" * (n > 0))
+            for n, hz, w in rows
+        ]
+        show(TextTable(("Busy cores", "Step", "Power"), cells))
     if fitted.radios:
         states = [_state_row(server, radio.states) for server, radio in fitted.radios.items()]
         show(TextTable(("Radio to", "Base power", "Tail", "Wake-up", "While waking"), states))

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 from ecomobifog import __version__
 from ecomobifog.agent.hardware.actuators.processor import Processor
-from ecomobifog.agent.hardware.calibration.cpu_sweep import chosen_steps, fit_cpu, sweep_cpu
+from ecomobifog.agent.hardware.calibration.cpu_sweep import chosen_states, fit_cpu, sweep_cpu
 from ecomobifog.agent.hardware.calibration.curves import (
     Calibrated,
     CalibratedCpu,
@@ -34,12 +34,12 @@ class Calibration:
     warnings: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
 
-    async def cpu(self, processor: Processor) -> None:
-        seconds = (len(chosen_steps(processor)) + 2) * self.rounds * self.gauge.point_s
+    async def cpu(self, processor: Processor, cores: int) -> None:
+        seconds = len(chosen_states(processor, cores)) * self.rounds * self.gauge.point_s
         how = "at its one speed" if processor.actuator == "fixed" else f"with {processor.actuator}"
         self.tell(f"Sweeping the CPU {how}, for about {seconds:.0f} s. Leave the device alone.")
         try:
-            points, warnings = await sweep_cpu(processor, self.gauge, self.rounds, self.tell)
+            points, warnings = await sweep_cpu(processor, self.gauge, self.rounds, self.tell, cores)
             self.warnings += warnings
             curve = fit_cpu(points, processor.top_hz, processor.scales_voltage)
             if curve.table and curve.table.standard_error is not None:

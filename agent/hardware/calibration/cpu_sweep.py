@@ -1,7 +1,9 @@
-"""Measure the power at each CPU step under load, and fit the node's curve and table."""
+"""Measure the power at each CPU step and number of busy cores, and fit the node's curve and tables."""
 
 import asyncio
 import contextlib
+import itertools
+import os
 import random
 import statistics
 from collections.abc import AsyncIterator, Callable
@@ -37,28 +39,51 @@ def chosen_steps(processor: Processor) -> list[float]:
     return sorted({steps_hz[round(n * (len(steps_hz) - 1) / (most - 1))] for n in range(most)})
 
 
+def chosen_states(processor: Processor, cores: int) -> list[tuple[float, int]]:
+    """A round's speeds, each with a number of busy cores. At speed 0 the governor has the clock."""
+    steps_hz = chosen_steps(processor)
+    counts = [n for n in range(2, cores + 1) if n <= 4 or n.bit_count() == 1 or n == cores]
+    if processor.scales_voltage:
+        return [(0, 0), (0, 0), *itertools.product(steps_hz, [0, 1, *counts])]
+    # A quota changes neither the idle power nor what the cores draw while they run.
+    return [(0, 0), (0, 0), *((hz, 1) for hz in steps_hz), *((steps_hz[-1], count) for count in counts)]
+
+
 async def sweep_cpu(
-    processor: Processor, gauge: Gauge, rounds: int, tell: Callable[[str], None]
+    processor: Processor, gauge: Gauge, rounds: int, tell: Callable[[str], None], cores: int = 1
 ) -> tuple[list[CpuPoint], list[str]]:
     """The points, and warnings. The steps are shuffled each round, so heating does not bias the fit."""
     from ecomobifog.agent.hardware.calibration.cpu_table import needs_more_rounds
 
     points, warnings, order, number = list[CpuPoint](), {}, random.Random(0), 0
-    steps_hz = chosen_steps(processor)
-    async with loaded(processor) as load:
+    async with contextlib.AsyncExitStack() as stack:
+        loads = [await stack.enter_async_context(loaded(processor))]
+        usable = (
+            len(os.sched_getaffinity(loads[0].pid))
+            if hasattr(os, "sched_getaffinity")
+            else os.cpu_count() or 1
+        )
+        if usable < cores:
+            warnings["cores"] = (
+                f"tasks can use only {usable} of the node's {cores} `cores`; no more are swept"
+            )
+        while len(loads) < min(cores, usable):
+            loads.append(await stack.enter_async_context(running_load()))
+            processor.adopt(CLONE, loads[-1].pid)
+        states = chosen_states(processor, len(loads))
         while needs_more_rounds(points, number, rounds):
             number += 1
             tell(
                 f"CPU, round {number}"
                 + (f" of {rounds}" if number <= rounds else ", since the meter is noisy")
             )
-            for step_hz in order.sample([0, 0, *steps_hz], len(steps_hz) + 2):
+            for step_hz, count in order.sample(states, len(states)):
                 applied = processor.set_speed(CLONE, step_hz or None)
-                await load.work(bool(step_hz))
+                await asyncio.gather(*(load.work(True) for load in loads[:count]))
                 await asyncio.to_thread(processor.read)
                 watts = await gauge.watts()
                 reading = await asyncio.to_thread(processor.read)
-                done = await load.work(False)
+                done = await asyncio.gather(*(load.work(False) for load in loads[:count]))
                 if not step_hz:
                     points.append(CpuPoint(0, watts))
                     if (reading.busy_fraction or 0) > 0.2:
@@ -68,22 +93,24 @@ async def sweep_cpu(
                 elif applied.actuator != processor.actuator:
                     raise NoFit(f"the CPU speed could not be set: {applied.note}")
                 else:
-                    share_held = done.cpu_s / done.wall_s / applied.share
-                    work_per_s = done.rounds / done.cpu_s if done.cpu_s else 0.0
-                    points.append(CpuPoint(applied.applied_hz, watts, share_held, work_per_s))
-    held = [point.share_held for point in points if point.speed_hz]
-    if held and statistics.median(held) < 0.9:
-        cause = "another program or a quota took the rest"
-        warnings["share"] = f"the load got only {statistics.median(held):.0%} of its CPU time; {cause}"
+                    share_held = sum(each.cpu_s / each.wall_s / count for each in done) / applied.share
+                    work_per_s = done[0].rounds / done[0].cpu_s if done and done[0].cpu_s else 0.0
+                    points.append(CpuPoint(applied.applied_hz, watts, share_held, work_per_s, count))
+    for count in {point.cores for point in points if point.speed_hz} - {0}:
+        held = statistics.median(p.share_held for p in points if p.speed_hz and p.cores == count)
+        if held < 0.9:
+            cause = "another program or a quota took the rest"
+            warnings["share"] = f"the load got only {held:.0%} of its CPU time; {cause}"
     return points, list(warnings.values())
 
 
-def fit_cpu(points: list[CpuPoint], top_hz: float, scales_voltage: bool) -> CpuCurve:
+def fit_cpu(all_points: list[CpuPoint], top_hz: float, scales_voltage: bool) -> CpuCurve:
     """Under a quota the line is straight, and does not show the exponent."""
     # `doctor` uses this file, and needs no NumPy.
-    from ecomobifog.agent.hardware.calibration.cpu_table import cpu_table
+    from ecomobifog.agent.hardware.calibration.cpu_table import cores_table, cpu_table, held_table
     from ecomobifog.agent.hardware.calibration.fit import fit_curves
 
+    points = [point for point in all_points if point.cores == 1]
     speeds_hz = {point.speed_hz for point in points} - {0}
     if not speeds_hz:
         raise NoFit("the firmware throttled the CPU at every step; cool it, or use a stronger power supply")
@@ -100,6 +127,7 @@ def fit_cpu(points: list[CpuPoint], top_hz: float, scales_voltage: bool) -> CpuC
             "the meter shows no clear rise under load; does it cover this CPU? If so, raise --seconds"
         )
     table = cpu_table(points) if curved else None
+    held_w = held_table(all_points) if table else ()
     return CpuCurve(
         fit.base_w,
         busy_w,
@@ -107,6 +135,8 @@ def fit_cpu(points: list[CpuPoint], top_hz: float, scales_voltage: bool) -> CpuC
         top_hz,
         fit.rms_error,
         fit.worst_error,
-        points,
+        all_points,
         table,
+        cores_table(all_points, held_w or [(0, table.idle_w if table else fit.base_w)]),
+        held_w,
     )

@@ -4,10 +4,13 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean, median
+from typing import TypeVar
 
 from ecomobifog.agent.hardware.calibration.curves import CpuPoint, CpuTable
 from ecomobifog.agent.hardware.calibration.fit import fit_curves
-from ecomobifog.testbed.power import StepPower
+from ecomobifog.testbed.power import CoresPower, HeldPower, StepPower, on_lines
+
+Key = TypeVar("Key")
 
 # A step keeps its label unless its measured speed is off by this many standard errors, and by this part.
 SPEED_ERRORS, LEAST_SPEED_MISS = 4, 0.02
@@ -16,11 +19,20 @@ UNKNOWN_SPEED_NOISE = 0.05
 CURVE_NUMBERS = 3
 # Neighbouring steps differ in cost by a few percent, so a step's mean must be known better than that.
 WANTED_ERROR = 0.01
+# Idle power follows the clock only if it differs by this many standard errors between slow and fast steps.
+IDLE_ERRORS = 3
 
 
 def needs_more_rounds(points: Sequence[CpuPoint], done: int, rounds: int) -> bool:
     """A sweep takes its `rounds`, and up to as many again while its repeats are noisy."""
-    noise = _noise(_by_speed((point.speed_hz, point.watts) for point in points if point.speed_hz)) or 0
+    noise = (
+        _noise(
+            _by_speed(
+                (point.speed_hz, point.watts) for point in points if point.speed_hz and point.cores == 1
+            )
+        )
+        or 0
+    )
     return done < rounds or (done < 2 * rounds and noise > WANTED_ERROR * math.sqrt(done))
 
 
@@ -33,6 +45,39 @@ def cpu_table(points: Sequence[CpuPoint]) -> CpuTable:
     steps = [StepPower(hz, max(means_w[hz] - idle_w, 0), effective_hz.get(hz, hz)) for hz in sorted(watts)]
     counts = [len(repeats) for repeats in watts.values()]
     return CpuTable(idle_w, steps, noise / math.sqrt(min(counts)) if max(counts) > 1 else None)
+
+
+def held_table(points: Sequence[CpuPoint]) -> tuple[HeldPower, ...]:
+    """Empty where the clock makes no clear difference, since a plan would then follow the meter's noise."""
+    watts = dict(sorted(_by_speed((p.speed_hz, p.watts) for p in points if not p.cores).items()))
+    if not (half := len(watts) // 2):
+        return ()
+    noise, repeats = (
+        _noise(_by_speed(((p.speed_hz, p.cores), p.watts) for p in points)) or 0.0,
+        [*watts.values()],
+    )
+    slow_w, fast_w = (
+        [each_w for its in part for each_w in its] for part in (repeats[:half], repeats[-half:])
+    )
+    if fmean(fast_w) / fmean(slow_w) - 1 <= IDLE_ERRORS * noise * math.sqrt(
+        1 / len(slow_w) + 1 / len(fast_w)
+    ):
+        return ()
+    return tuple(map(HeldPower._make, _means_w(watts, noise).items()))
+
+
+def cores_table(points: Sequence[CpuPoint], idle_w: Sequence[tuple[float, float]]) -> tuple[CoresPower, ...]:
+    """`idle_w` is by speed."""
+    rows = []
+    for cores in {point.cores for point in points} - {0, 1}:
+        watts = _by_speed((point.speed_hz, point.watts) for point in points if point.cores == cores)
+        for speed_hz, mean_w in _means_w(watts, _noise(watts) or 0.0).items():
+            rows.append(CoresPower(cores, speed_hz, max(mean_w - on_lines(idle_w, speed_hz), 0)))
+    return tuple(sorted(rows))
+
+
+def _means_w(watts: Mapping[float, Sequence[float]], noise: float) -> dict[float, float]:
+    return {hz: fmean(repeats) for hz, repeats in watts.items()} | _smoothed(watts, noise)
 
 
 def _smoothed(watts: Mapping[float, Sequence[float]], noise: float) -> dict[float, float]:
@@ -72,14 +117,14 @@ def _effective_hz(points: Sequence[CpuPoint]) -> dict[float, float]:
     }
 
 
-def _by_speed(pairs: Iterable[tuple[float, float]]) -> dict[float, list[float]]:
+def _by_speed(pairs: Iterable[tuple[Key, float]]) -> dict[Key, list[float]]:
     repeats = defaultdict(list)
     for speed_hz, value in pairs:
         repeats[speed_hz].append(value)
     return repeats
 
 
-def _noise(repeats: Mapping[float, Sequence[float]]) -> float | None:
+def _noise(repeats: Mapping[Key, Sequence[float]]) -> float | None:
     """The pooled standard deviation of one reading, as a fraction. None where nothing was repeated."""
     freedom = sum(len(values) - 1 for values in repeats.values())
     squares = sum((value / fmean(values) - 1) ** 2 for values in repeats.values() for value in values)

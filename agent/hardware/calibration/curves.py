@@ -4,13 +4,13 @@ from dataclasses import asdict, dataclass, field
 from typing import Literal, NamedTuple
 
 from ecomobifog.common.typed import Plain
-from ecomobifog.testbed.power import StepPower
+from ecomobifog.testbed.power import CoresPower, HeldPower, StepPower
 
 Direction = Literal["tx", "rx"]
 
 
 class CpuPoint(NamedTuple):
-    """At speed 0 the node is idle."""
+    """At speed 0 the node is idle under its governor. With no cores, it is idle at that speed."""
 
     speed_hz: float
     watts: float
@@ -18,6 +18,7 @@ class CpuPoint(NamedTuple):
     share_held: float = 1.0
     # The load's rounds per second of CPU time.
     work_per_s: float = 0.0
+    cores: int = 1
 
 
 class CpuTable(NamedTuple):
@@ -60,6 +61,8 @@ class CpuCurve:
     worst_error: float
     points: list[CpuPoint]
     table: CpuTable | None = None  # None under a quota
+    cores_w: tuple[CoresPower, ...] = ()
+    held_w: tuple[HeldPower, ...] = ()
 
     @property
     def k(self) -> float:
@@ -76,8 +79,16 @@ class CpuCurve:
             "points": [
                 {"speed_hz": point.speed_hz, "watts": point.watts, "work_per_s": point.work_per_s}
                 for point in self.points
+                if point.cores == 1
             ],
             **({"table": self.table.to_plain()} if self.table else {}),
+            "cores_w": [row._asdict() for row in self.cores_w],
+            "held_w": [row._asdict() for row in self.held_w],
+            "other_points": [
+                {"speed_hz": point.speed_hz, "watts": point.watts, "cores": point.cores}
+                for point in self.points
+                if point.cores != 1
+            ],
         }
 
 

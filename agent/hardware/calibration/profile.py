@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ecomobifog.common.config import Table, read_text
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.paths import file_name, state_dir, write_whole
-from ecomobifog.testbed.power import CoresPower, HeldPower, StepPower
+from ecomobifog.testbed.power import CoresPower, HeldPower, StepPower, on_lines
 
 VERSION = 1
 NODE_NUMBERS = ("idle_w", "busy_w", "exponent")
@@ -51,7 +51,10 @@ def load_profile(testbed: str, node: str) -> Profile:
         cpu.quantity("top_hz", "number", positive=True)
         _check(cpu.table("fitted").only(*NODE_NUMBERS), NODE_NUMBERS[:2])
         if "table" in cpu:
-            _check_table(cpu.table("table"))
+            _check_number(cpu.table("table"), "idle_w")
+            _check_rows(cpu.table("table"), "steps", StepPower._fields)
+        _check_rows(cpu, "cores_w", CoresPower._fields)
+        _check_rows(cpu, "held_w", HeldPower._fields)
     for radio in top.named_tables("radios").values():
         _check(radio.table("fitted").only(*RADIO_NUMBERS), RADIO_NUMBERS)
         if "states" in radio:
@@ -77,10 +80,17 @@ def calibrated_node(testbed: str, node: str, top_hz: float) -> NodeFit:
             *(node, cpu["top_hz"] / 1e6, top_hz / 1e6),
         )
         return NodeFit({}, {})
+    cores_w = tuple(CoresPower(**row) for row in cpu.get("cores_w", ()))
     if not (table := cpu.get("table")):
-        return NodeFit(dict(cpu["fitted"]), {})
-    rows = tuple(StepPower(**row) for row in table.get("steps", ()))
-    return NodeFit(dict(cpu["fitted"]), {"idle_w": table["idle_w"]}, rows)
+        return NodeFit(dict(cpu["fitted"]), {}, cores_w=cores_w)
+    rows = [StepPower(**row) for row in table.get("steps", ())]
+    if held_w := tuple(HeldPower(**row) for row in cpu.get("held_w", ())):
+        # Stored rows lie above the governor's idle power, which is all that earlier releases know.
+        rows = [
+            row._replace(busy_w=max(row.busy_w + table["idle_w"] - on_lines(held_w, row.speed_hz), 0))
+            for row in rows
+        ]
+    return NodeFit(dict(cpu["fitted"]), {"idle_w": table["idle_w"]}, tuple(rows), cores_w, held_w)
 
 
 def calibrated_radio(testbed: str, mobile: str, server: str) -> tuple[dict[str, float], dict[str, float]]:
@@ -97,14 +107,13 @@ def _usable(testbed: str, node: str) -> Profile:
         return {}
 
 
-def _check_table(table: Table) -> None:
-    _check_number(table, "idle_w")
-    slower_hz = 0.0
-    for row in table.tables("steps"):
-        _check(row.only(*StepPower._fields), StepPower._fields)
-        if row.values["speed_hz"] <= slower_hz:
+def _check_rows(table: Table, key: str, fields: tuple[str, ...]) -> None:
+    before = (0, 0.0)
+    for row in table.tables(key):
+        _check(row.only(*fields), fields)
+        if (place := (row.integer("cores", 2, least=2), row.values["speed_hz"])) <= before:
             row.fail("speed_hz", "is out of order; run `ecomobifog calibrate` again")
-        slower_hz = row.values["speed_hz"]
+        before = place
 
 
 def _check(fitted: Table, required: tuple[str, ...]) -> None:

@@ -3,8 +3,12 @@ import random
 import cpu_steps
 import pytest
 
+from ecomobifog.agent.hardware.calibration.cpu_sweep import fit_cpu
 from ecomobifog.agent.hardware.calibration.cpu_table import cpu_table
 from ecomobifog.agent.hardware.calibration.curves import CpuPoint
+from ecomobifog.agent.hardware.calibration.profile import save_profile
+from ecomobifog.agent.hardware.power import node_power
+from ecomobifog.testbed.model import Node
 
 STEPS_HZ = [n * 2e8 for n in range(2, 12)]
 
@@ -38,6 +42,28 @@ def test_steps_that_do_half_the_work_of_their_labels_get_their_real_speed():
     table = cpu_table(swept(smooth_w, 0.01, lambda hz: hz / 2 if hz < 1e9 else hz))
     ratios = [step.effective_hz / step.speed_hz for step in table.steps]
     assert ratios == pytest.approx([0.5] * 3 + [1] * 7, rel=0.03)
+
+
+@pytest.mark.parametrize("leak_w", [0, 0.4])
+def test_a_noisy_sweep_finds_each_count_s_power_and_idle_power_that_follows_the_clock(leak_w):
+    def true_w(hz, cores):
+        return 1 + leak_w * (hz / 2e9) ** 2 + (smooth_w(hz) - 1) * cores**0.7
+
+    chance, states = random.Random(1), [(hz, cores) for hz in STEPS_HZ for cores in (0, 1, 2, 4)]
+    points = [
+        CpuPoint(hz, true_w(hz, cores) * chance.gauss(1, 0.02), cores=cores)
+        for hz, cores in [(0, 1), (0, 1), *states] * 3
+    ]
+    stored = fit_cpu(points, STEPS_HZ[-1], scales_voltage=True).to_plain()
+    save_profile("t", "pi", {"cpu": stored})
+    power = node_power("t", Node(name="pi", tier="mobile"), STEPS_HZ[-1], scales_voltage=True)
+    assert bool(power.held_w) == bool(leak_w)
+    for hz, cores in states:
+        busy_w = cores and power.dynamic_w(hz, cores)
+        assert power.idle_at_w(hz) + busy_w == pytest.approx(true_w(hz, cores), rel=0.03)
+    # All that earlier releases read
+    top_w = stored["table"]["idle_w"] + stored["table"]["steps"][-1]["busy_w"]
+    assert top_w == pytest.approx(true_w(STEPS_HZ[-1], 1), rel=0.03)
 
 
 @pytest.mark.parametrize("paced", [False, True])

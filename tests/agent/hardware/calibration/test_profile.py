@@ -50,6 +50,8 @@ def test_a_declared_number_does_not_bend_the_fitted_curve_beside_it(declared):
         json.dumps({"version": 2, "cpu": CPU}),
         *(json.dumps({"cpu": CPU | {"fitted": CPU["fitted"] | odd}}) for odd in ({"busy_w": -1}, {"x": 1})),
         json.dumps({"cpu": CPU | {"fitted": CPU["fitted"] | {"exponent": 0.5}}}),
+        json.dumps({"cpu": CPU | {"cores_w": [{"cores": 1, "speed_hz": 1e9, "busy_w": 1}]}}),
+        json.dumps({"cpu": CPU | {"held_w": [{"speed_hz": 1e9, "idle_w": 1}] * 2}}),
     ],
 )
 def test_a_profile_that_cannot_be_used_is_named_and_the_defaults_say_that_they_are_assumed(text, caplog):

@@ -1,6 +1,8 @@
 import asyncio
 import contextlib
+import os
 
+import psutil
 import pytest
 from device_broker import OPEN, mosquitto
 from fake_kernel import FakeKernel, add_policy, get
@@ -47,6 +49,26 @@ def test_steps_at_which_the_firmware_throttles_are_left_out(tmp_path, monkeypatc
         points, warnings = asyncio.run(sweep_cpu(processor, gauge, 1, print))
     assert {point.speed_hz for point in points} == {0, 0.6e9, 1e9}
     assert any("heat limit" in warning for warning in warnings)
+
+
+@pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="needs two CPUs")
+def test_each_step_is_swept_idle_and_with_each_number_of_cores_really_busy(tmp_path, monkeypatch):
+    class Counting:
+        async def watts(self):
+            """1 W, and 1 W for each load that computes. One that has just answered may not be asleep yet."""
+            await asyncio.sleep(0.05)
+            loads = [c for c in psutil.Process().children() if "calibration.load" in " ".join(c.cmdline())]
+            return 1 + sum(load.status() == psutil.STATUS_RUNNING for load in loads)
+
+    add_policy(tmp_path / "sys", khz=[600_000, 1_400_000])
+    sysfs = FakeKernel(tmp_path / "sys", monkeypatch).sysfs
+    with contextlib.closing(
+        Processor(Node(name="pi", tier="mobile", cores=2), Journal(), sysfs)
+    ) as processor:
+        points, _ = asyncio.run(sweep_cpu(processor, Counting(), 1, print, cores=2))
+    swept = {(point.speed_hz, point.cores): point.watts for point in points if point.speed_hz}
+    assert swept.keys() == {(hz, cores) for hz in (0.6e9, 1.4e9) for cores in (0, 1, 2)}
+    assert all(watts >= 1 + cores for (_, cores), watts in swept.items())
 
 
 def test_a_charging_battery_stops_the_sweep_with_the_fix():
