@@ -2,6 +2,7 @@
 
 import inspect
 import keyword
+import logging
 import math
 import os
 import sys
@@ -19,6 +20,7 @@ from .codec import CustomCodec, TypeTable, is_plain
 from .errors import AppError
 from .graph import Graph, KnobValue, build_graph, knob_text
 from .knobs import best_setting, listed_values
+from .latest import SecondSources
 from .project import Project
 from .runner import LocalStream, Runner
 from .skip import SKIP
@@ -31,6 +33,8 @@ T = TypeVar("T")
 # The file that the loader is running.
 # Every worker loads the app's file, so a bare app.run() in it would stream on all of them.
 LOADING: ContextVar[Path | None] = ContextVar("loading", default=None)
+
+log = logging.getLogger(__name__)
 
 
 class App:
@@ -263,11 +267,14 @@ class App:
         except InputError as error:
             raise AppError(str(error)) from None
         folder = None if out is None else Path(out)
-        done = 0
+        done, second = 0, SecondSources(runner)
         text = None if input is None else str(input)
-        with closing(runner), closing(runner.open_source(text, folder)) as source:
+        with closing(runner), closing(runner.open_source(text, folder)) as source, closing(second):
+            second.open()
+            second.start()
             for frame in islice(source, frames):
-                values = {runner.graph.source: frame}
+                values = {runner.graph.source: frame, **second.newest()}
+                second.report(lambda notice: log.warning("%s", notice.text))
                 stream.run_tasks(values)
                 runner.deliver(done, values, folder)
                 done += 1

@@ -222,7 +222,7 @@ def build_graph(
     summary = [name, version, source.name, source.fps, live, shape, sinks, *uses.items()]
     fingerprint = text_hash(file_text, json.dumps(summary).encode())
     fingerprint = _SAME_RESULTS.get(fingerprint, fingerprint)
-    seen = {*uses, *features}
+    seen = {*uses, *features, *(["skip"] if second else [])}
     used = tuple(feature for feature in FEATURES if feature in seen)
     return Graph(
         name, fingerprint, source.name, source.fps, live, tasks, sinks, used, knobs=knobs, judged=judged

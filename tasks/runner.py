@@ -7,8 +7,10 @@ its inputs, so where it runs cannot change what it or any other function sees.
 import copy
 import io
 import threading
+import time
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol, Self
 
@@ -42,15 +44,23 @@ class Source:
     """The encoded frames of an app's source."""
 
     def __init__(
-        self, name: str, start: Callable[[], Any], live: bool, types: TypeTable = STANDARD_TYPES
+        self,
+        name: str,
+        start: Callable[[], Any],
+        live: bool,
+        types: TypeTable = STANDARD_TYPES,
+        fps: float | None = None,
+        omissions: Omissions | None = None,
     ) -> None:
-        self._omissions = Omissions()
+        self._omissions = omissions or Omissions()
         frames = self._omissions.during(start)
         if not isinstance(frames, Iterable) or isinstance(frames, str | bytes | Mapping):
             kind = type(frames).__name__
             problem = f"source '{name}' returned {kind}; yield the frames, or return an iterator"
             raise AppError(problem, function=name)
-        self.live = live or getattr(frames, "live", False) is True
+        self.real_time = live or getattr(frames, "live", False) is True  # it goes on whether read or not
+        self.fps, self.live = fps, self.real_time or fps is not None
+        self.arrived_s = 0.0  # when it gave its last frame
         self._name = name
         self._types = types
         self._frames = frames
@@ -66,6 +76,7 @@ class Source:
 
     def __next__(self) -> bytes:
         frame = self._omissions.during(self._iterator.__next__)
+        self.arrived_s = time.monotonic()
         try:
             return SKIPPED if frame is SKIP else encode(frame, self._types)
         except CodecError as error:
@@ -92,6 +103,8 @@ class Runner:
         self._judge = next((step for step in self._steps.values() if step.role == "quality"), None)
         self._states: dict[str, Any] = {}
         self._input: str | None = None
+        self._out: Path | None = None
+        self._omissions = Omissions()
         self.previewed = next((name for name, step in self._steps.items() if step.preview), None)
         self.on_deliver: Callable[[int, Mapping[str, bytes]], None] | None = None
 
@@ -206,7 +219,7 @@ class Runner:
         raise judge.error(f"returned {score!r:.60}; return a number from 0 to 1, where 1 is full agreement")
 
     def open_source(self, input: str | None, out: Path | None) -> Source:
-        """Start the source, and make the folder `out`. The sinks get the same `input`."""
+        """Start the source, and make the folder `out`. Second sources and the sinks get the same `input`."""
         name = self.graph.source
         if input is not None and not any("input" in wiring.reserved for wiring in self._wiring.values()):
             given = without_passwords(input)
@@ -217,10 +230,16 @@ class Runner:
                 out.mkdir(parents=True, exist_ok=True)
             except OSError as error:
                 raise AppError(f"cannot make the folder {out}: {error.strerror}; choose another") from None
-        self._input = input
-        return Source(
-            name, lambda: self._call_on_mobile(name, {}, input=input, out=out), self.graph.live, self._types
+        self._input, self._out, self._omissions = input, out, Omissions()
+        return self.open_another(name)
+
+    def open_another(self, name: str) -> Source:
+        """After `open_source`, whose `passed_over` then covers this source too."""
+        step, start = (
+            self._steps[name],
+            partial(self._call_on_mobile, name, {}, input=self._input, out=self._out),
         )
+        return Source(name, start, step.live, self._types, step.fps, self._omissions)
 
     def deliver(self, frame_number: int, inputs: Mapping[str, bytes], out: Path | None) -> None:
         """One sink's exception does not keep the frame from the others. The first is raised."""

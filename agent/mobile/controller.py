@@ -44,6 +44,7 @@ from ecomobifog.results.tally import Tally
 from ecomobifog.results.traffic import TrafficLog
 from ecomobifog.results.writer import Records
 from ecomobifog.tasks.errors import AppError
+from ecomobifog.tasks.latest import SecondSources
 from ecomobifog.tasks.runner import Runner
 from ecomobifog.tasks.steps import allows, result_names
 from ecomobifog.testbed.model import Node, Testbed
@@ -107,7 +108,8 @@ class Controller:
             graph.fps,
             options.frames,
             options.stream.deadline_s,
-            stalls.source,
+            stalls,
+            SecondSources(runner),
         )
         stack.callback(feed.join, 1)
         stack.callback(feed.stop)

@@ -19,6 +19,7 @@ from ecomobifog.results.schema.summary import LocalSummary
 from ecomobifog.results.tally import Tally
 from ecomobifog.results.writer import Records
 from ecomobifog.tasks.errors import describe
+from ecomobifog.tasks.latest import SecondSources
 from ecomobifog.tasks.runner import LocalStream, Runner, Source
 from ecomobifog.tasks.steps import result_names
 
@@ -43,6 +44,7 @@ class OneProcess:
         self._log = EventLog(time.monotonic())
         self._watch = StallWatch(self._log.write, runner.graph.fps, limit)
         self._source: Source | None = None
+        self._second = SecondSources(runner)
         self._error: BaseException | None = None
         self._end_s, self._interrupted = math.inf, False
         self._ended = threading.Event()
@@ -67,6 +69,8 @@ class OneProcess:
                 graph = self._runner.graph
                 self._log.records = Records(self._out, self._log.began_s, "", result_names(graph), graph)
             self._runner.preload(self._runner.graph.tasks, setting=self._setting)
+            self._second.open()
+            self._second.start()
             self._end_s = time.monotonic() + (duration_s or math.inf)
             self._stream(source, frames)
         except _GivenUp:
@@ -74,6 +78,7 @@ class OneProcess:
         finally:
             self._ended.set()
             watcher.join()
+            self._second.close()
         return self._finish()
 
     def _stream(self, source: Source, frames: int | None) -> None:
@@ -97,7 +102,8 @@ class OneProcess:
             source.close()
 
     def _run_frame(self, stream: LocalStream, number: int, value: bytes) -> Outcome:
-        values = {self._runner.graph.source: value}
+        values = {self._runner.graph.source: value, **self._second.newest()}
+        self._second.report(self._watch.tell)
         outcome = Outcome(frame=number, status="done", tries=1, start_s=time.monotonic(), results=values)
         try:
             stream.run_tasks(values)

@@ -8,6 +8,8 @@ from ecomobifog.results.schema.plans import LinkRecord, PlanRecord
 # The events that flag a run as a whole, each with its flag.
 STALLS = {
     "source-stalled": "the source stalled",
+    "second-source-stalled": "a second source stalled",
+    "second-source-ended": "a second source ended or failed",
     "sink-stalled": "a sink stalled",
     "frozen": "the mobile's process stood still",
     "clock-stepped": "the wall clock was stepped",

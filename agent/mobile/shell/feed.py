@@ -6,19 +6,21 @@ import itertools
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from ecomobifog.agent.mobile.events import SourceFrame
-from ecomobifog.agent.mobile.shell.stalls import Calls
+from ecomobifog.agent.mobile.shell.stalls import StallWatch
 from ecomobifog.agent.mobile.streaming.backlog import LEAST_FRAMES, Backlog
 from ecomobifog.common.median import median
 from ecomobifog.results.schema.summary import PassedOverRecord
 from ecomobifog.tasks.errors import AppError, describe
+from ecomobifog.tasks.latest import SecondSources
 from ecomobifog.tasks.runner import Runner, Source
 
 SAMPLES = 3
-PERIOD_FRAMES = 30
+PERIOD_FRAMES = 32
+CATCH_UP_S = 0.25  # A live source that was held for profiling first gives what it has buffered.
 
 
 def open_source(runner: Runner, source_input: str | None, out: Path | None) -> Source:
@@ -34,6 +36,13 @@ def passed_over(source: Source) -> list[PassedOverRecord]:
     return [PassedOverRecord(**vars(omission)) for omission in source.passed_over]
 
 
+def period_of(arrivals_s: Sequence[float]) -> float | None:
+    """A median, for stalls, of means over several frames, for a source that gives them in bursts."""
+    if (span := len(arrivals_s) // 4) < 2:
+        return None
+    return median([(last - first) / span for first, last in zip(arrivals_s, arrivals_s[span:], strict=False)])
+
+
 class Feed:
     """A live source drops what its backlog cannot keep, which leaves a gap in the numbers; any other waits.
 
@@ -47,20 +56,23 @@ class Feed:
         fps: float | None,
         most: int | None,
         deadline_s: float,
-        calls: Calls,
+        stalls: StallWatch,
+        second: SecondSources,
     ) -> None:
         self.produced = 0
         self.ended = False
         self.error: BaseException | None = None
-        self._opener, self._fps, self._most, self._calls = opener, fps, most, calls
+        self._opener, self._fps, self._most, self._calls = opener, fps, most, stalls.source
+        self._second, self._tell = second, stalls.tell
         self._source: Source | None = None
         self._loop = asyncio.get_running_loop()
         self._samples: deque[SourceFrame] = deque()
         self._waiting = Backlog(deadline_s)
-        self._offered_s: deque[float] = deque(maxlen=PERIOD_FRAMES)
+        self._arrivals_s: deque[float] = deque(maxlen=PERIOD_FRAMES)
         self._changed = threading.Condition()
         self._arrived = asyncio.Event()
         self._starved = self._awaited = False
+        self._due_s = 0.0
         self.started_s = 0.0  # until `start`
         # A daemon, because a source may block for ever.
         self._thread = threading.Thread(target=self._read, name="source", daemon=True)
@@ -92,6 +104,7 @@ class Feed:
 
     def start(self) -> None:
         with self._changed:
+            self._second.start()
             self.started_s = time.monotonic()
             self._changed.notify()
 
@@ -100,12 +113,20 @@ class Feed:
         if self._fps:
             return 1 / self._fps
         with self._changed:
-            gaps_s = [after - before for before, after in itertools.pairwise(self._offered_s)]
-        return median(gaps_s) if self.live and len(gaps_s) >= PERIOD_FRAMES // 4 else None
+            return period_of(list(self._arrivals_s))
 
     async def next(self) -> SourceFrame | None:
         if self._samples and self._fps and self.started_s:
-            await asyncio.sleep(self.started_s + self._samples[0].number / self._fps - time.monotonic())
+            due_s = self.started_s + self._samples[0].number / self._fps
+            self._samples[0] = self._samples[0]._replace(arrived_s=due_s)
+            await asyncio.sleep(due_s - time.monotonic())
+        frame = await self._take()
+        if frame and not self.live:  # It was read ahead, and its time is now.
+            frame = frame._replace(latest=self._second.newest())
+        self._second.report(self._tell)
+        return frame
+
+    async def _take(self) -> SourceFrame | None:
         while True:
             with self._changed:
                 self._awaited = not (self._samples or self._waiting)
@@ -138,31 +159,32 @@ class Feed:
             self._end()
 
     def join(self, timeout_s: float) -> None:
+        self._second.close()
         self._thread.join(timeout_s)
 
     def _read(self) -> None:
-        due_s = 0.0
         try:
             with self._calls:
                 source = self._opener()
             self._calls.reset()
+            self._second.open()
             with self._changed:
                 self._source = source
                 self._wake()
             for _ in itertools.islice(itertools.count(), self._most):
+                if source.real_time:  # Its picture would age while it waited for its turn.
+                    self._pace()
                 with self._calls:
-                    value = next(source, None)
+                    value = None if self.ended else next(source, None)
                 if value is None:
                     break
+                if not source.real_time:
+                    self._pace()
                 with self._changed:
-                    if self._fps and self.started_s:
-                        due_s = max(due_s + 1 / self._fps, self.started_s + self.produced / self._fps)
-                        due_s = max(due_s, time.monotonic())
-                        self._changed.wait_for(lambda: self.ended, due_s - time.monotonic())
                     self._changed.wait_for(self._has_room)
                     if self.ended:
                         break
-                    self._offer(SourceFrame(self.produced, value))
+                    self._offer(value, max(source.arrived_s, self._due_s))
                     self._changed.wait_for(lambda: self.started_s or self.ended or self.produced < SAMPLES)
         except BaseException as error:
             self.error = error
@@ -173,16 +195,28 @@ class Feed:
                 if self._source:
                     self._source.close()
 
+    def _pace(self) -> None:
+        with self._changed:
+            if self._fps and self.started_s:
+                due_s = max(self._due_s + 1 / self._fps, self.started_s + self.produced / self._fps)
+                self._due_s = max(due_s, time.monotonic())
+                self._changed.wait_for(lambda: self.ended, self._due_s - time.monotonic())
+
     def _has_room(self) -> bool:
         return self.live or len(self._waiting) < LEAST_FRAMES or self.ended
 
-    def _offer(self, frame: SourceFrame) -> None:
+    def _offer(self, value: bytes, arrived_s: float) -> None:
+        """A sample's arrival is left out, since its wait for the profiler is not the stream's."""
+        frame = SourceFrame(self.produced, value)
         self.produced += 1
-        if self.started_s:
-            self._waiting.add(frame, time.monotonic())
-            self._offered_s.append(time.monotonic())
+        if not self.started_s:
+            self._samples.append(frame._replace(latest=self._second.newest()))
+        elif self.live:
+            self._waiting.add(frame._replace(latest=self._second.newest(), arrived_s=arrived_s), arrived_s)
+            if arrived_s > self.started_s + CATCH_UP_S:
+                self._arrivals_s.append(arrived_s)
         else:
-            self._samples.append(frame)
+            self._waiting.add(frame, arrived_s)
         self._wake()
 
     def _end(self) -> None:

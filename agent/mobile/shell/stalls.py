@@ -7,7 +7,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ecomobifog.agent.mobile.instructions import Log
+from ecomobifog.results.schema.events import STALLS
 from ecomobifog.tasks.errors import AppError
+from ecomobifog.tasks.latest import Notice
 
 LOOK_S = 0.5
 # A call has stalled when it has lasted this long, and this many times as long as the call before it.
@@ -92,6 +94,11 @@ class StallWatch:
             f"the source gave no frame for {waited_s:.0f} s, so the run was ended; "
             "if such pauses are normal, give a longer --source-timeout"
         )
+
+    def tell(self, notice: Notice) -> None:
+        if notice.event in STALLS:
+            self.counts[notice.event] += 1
+        self._write(Log(notice.event, notice.text, {"source": notice.source}, warning=notice.warning))
 
     @property
     def source_is_stalled(self) -> bool:

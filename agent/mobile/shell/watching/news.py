@@ -45,6 +45,7 @@ EVENTS = (
     "throttled",
     *STALLS,
     "source-resumed",
+    "second-source-resumed",
     "sink-resumed",
 )
 
