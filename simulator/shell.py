@@ -178,7 +178,10 @@ class SimShell:
             self.tell(e.PingWanted(offers))
             self._clock.after(OPEN_S / 3, self._begin, history, give_up_s)
             return
-        self.tell(e.SamplesTaken([self.world.scene.workload.frame(n) for n in range(SAMPLES)], history))
+        workload = self.world.scene.workload
+        self.tell(
+            e.SamplesTaken([{workload.graph.source: workload.frame(n)} for n in range(SAMPLES)], history)
+        )
 
     def _tick(self) -> None:
         self._clock.after(BEAT_S, self._tick)

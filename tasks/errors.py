@@ -23,4 +23,6 @@ def describe(error: BaseException) -> str:
 
 
 def _is_ours(package: str) -> bool:
-    return package == "ecomobifog.tasks" or package.startswith("ecomobifog.agent")
+    return package in ("ecomobifog.tasks", "ecomobifog.tasks.sources") or package.startswith(
+        "ecomobifog.agent"
+    )

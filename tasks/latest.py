@@ -16,7 +16,7 @@ FIRST_VALUE_S, CLOSE_S = 5.0, 0.5
 # A source that never waits would spin a core, so there is a least time from one read to the next.
 LEAST_PERIOD_S, MOST_CORES = 0.001, 0.25
 HELD_BACK_S = 1.0  # Longer than this is no burst.
-STALL_FACTOR = 3  # A source that is always slower than its `latest` is warned of once.
+STALL_FACTOR = 3  # A source that is always slower than its `latest` is not warned of each time.
 
 
 class Notice(NamedTuple):
@@ -24,6 +24,12 @@ class Notice(NamedTuple):
     source: str
     text: str
     warning: bool = True
+
+
+class _Value(NamedTuple):
+    encoded: bytes
+    came_s: float
+    gaps_s: tuple[float, ...] = ()  # between the last three, so that one stall does not pass for its pace
 
 
 class SecondSources:
@@ -68,15 +74,15 @@ class _Reader:
     def __init__(self, runner: Runner, name: str, notices: deque[Notice]) -> None:
         self.name, self._runner, self._notices = name, runner, notices
         self._latest_s = runner.graph.tasks[name].latest_s or 0
-        self._newest = SKIPPED, time.monotonic(), 0.0  # with when it came, and how long after the one before
+        self._newest = _Value(SKIPPED, time.monotonic())
         self._held = self._ended = False
-        self._missed: tuple[bytes, float, float] | None = None  # the newest, when it was reported as too old
+        self._missed: _Value | None = None  # the newest, when it was reported as too old
         self.answered, self._started, self._stopped = threading.Event(), threading.Event(), threading.Event()
         self.thread = threading.Thread(target=self._work, name=f"source {name}", daemon=True)
 
     def start(self) -> None:
         if self._held:
-            self._newest, self._held = (self._newest[0], time.monotonic(), 0.0), False
+            self._newest, self._held = _Value(self._newest.encoded, time.monotonic()), False
         self._started.set()
 
     def stop(self) -> None:
@@ -84,14 +90,14 @@ class _Reader:
         self._started.set()
 
     def newest(self) -> bytes:
-        value, came_s, gap_s = newest = self._newest
+        value, came_s, gaps_s = newest = self._newest
         age_s = time.monotonic() - came_s
         if self._missed and self._missed is not newest:
-            self._note("resumed", f"went on after {came_s - self._missed[1]:.1f} s", warning=False)
+            self._note("resumed", f"went on after {came_s - self._missed.came_s:.1f} s", warning=False)
             self._missed = None
         if self._held or (age_s <= self._latest_s and self.answered.is_set()):
             return value
-        if not (self._missed or self._ended) and age_s > STALL_FACTOR * gap_s:
+        if not (self._missed or self._ended) and age_s > STALL_FACTOR * min(gaps_s, default=0):
             self._missed = newest
             self._note("stalled", f"has given nothing for {age_s:.1f} s, so frames get SKIP from it")
         return SKIPPED
@@ -117,8 +123,8 @@ class _Reader:
             began_s, began_cpu_s = time.monotonic(), time.thread_time()
             if (value := next(source, None)) is None:
                 return
-            gap_s = source.arrived_s - self._newest[1] if self.answered.is_set() else 0.0
-            self._newest = value, source.arrived_s, gap_s
+            _, last_s, gaps_s = self._newest
+            self._newest = _Value(value, source.arrived_s, (*gaps_s[-1:], source.arrived_s - last_s))
             self._held = bool(source.fps) and not (source.real_time or self._started.is_set())
             self.answered.set()
             if self._held:

@@ -257,15 +257,15 @@ class Controller:
             for pin in (*pins, *(self._options.placement or {}).values())
         )
 
-    async def _samples(self) -> list[bytes]:
+    async def _samples(self) -> list[e.Values]:
         feed = self._feed
         await _until(lambda: feed.ended or feed.produced >= SAMPLES, WAIT_FOR_SAMPLES_S)
         if not (feed.ended or feed.produced):
             self._log.write(Log("waiting", "waiting for the source's first frame"))
             await _until(lambda: feed.ended or feed.produced > 0, self._options.duration_s or math.inf)
-        return feed.samples()
+        return [frame.first_values(self._runner.graph.source) for frame in feed.samples()]
 
-    async def _stream(self, samples: list[bytes]) -> None:
+    async def _stream(self, samples: list[e.Values]) -> None:
         options, dispatcher = self._options, self._dispatcher
         if self._policy.profiles:
             await asyncio.to_thread(warm_up)

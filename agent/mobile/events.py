@@ -139,7 +139,7 @@ class BackhaulLost(Event):
 class SamplesTaken(Event):
     """The source's first frames, with which the run begins."""
 
-    samples: Sequence[Blob]
+    samples: Sequence[Values]
     history: History | None = None
 
 

@@ -74,7 +74,7 @@ class Profiler:
         }
 
     def _on_samples(self, taken: e.SamplesTaken, now_s: float) -> Outputs:
-        self._replays = {n: ({self._view.graph.source: value}, None) for n, value in enumerate(taken.samples)}
+        self._replays = {n: (values, None) for n, values in enumerate(taken.samples)}
         self._active, self._history = self._view.setup.policy.profiles, taken.history
         yield from self._measure_next(now_s) if self._active else [e.FirstProfileDone()]
 

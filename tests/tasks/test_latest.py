@@ -92,7 +92,9 @@ def test_a_stall_gives_skip_and_one_warning_and_the_end_does_not_wait_for_it():
         for value in (2, 3):
             values.put(value)
         wait_for(lambda: newest() == 3, "the source")
-        assert kinds(events) == ["stalled", "resumed"]
+        assert kinds(events)[:2] == ["stalled", "resumed"]
+        wait_for(lambda: newest() is SKIP, "the source")
+        assert kinds(events) == ["stalled", "resumed", "stalled"]
     values.put(None)
 
 

@@ -98,9 +98,9 @@ class Feed:
                 self._arrived.clear()
             await self._arrived.wait()
 
-    def samples(self) -> list[bytes]:
+    def samples(self) -> list[SourceFrame]:
         with self._changed:
-            return [frame.value for frame in self._samples]
+            return list(self._samples)
 
     def start(self) -> None:
         with self._changed:
