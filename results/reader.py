@@ -16,12 +16,14 @@ from typing import NamedTuple, TypeVar
 from ecomobifog.common.config import read_text
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.typed import Plain, ShapeError, structure
+from ecomobifog.results.agreement import AgreementTally
 from ecomobifog.results.samples import Sample, Samples
 from ecomobifog.results.schema.events import EVENT_CLASSES, STALLS, EventRecord, PlanEvent
 from ecomobifog.results.schema.plans import DecisionRecord
-from ecomobifog.results.schema.summary import VERSION, FrameCounts, RunSummary
+from ecomobifog.results.schema.summary import VERSION, AgreementRecord, FrameCounts, RunSummary
 from ecomobifog.results.trace import KnobComparison, SettingRun, TaskRun
-from ecomobifog.results.writer import CHECKPOINT, COMPARISONS, PROBLEMS, cell
+from ecomobifog.results.writer import CHECKPOINT, COMPARISONS, PROBLEMS, cell, read_pairs
+from ecomobifog.tasks.graph import knob_text
 
 _NAME_COLUMNS = ("node", "sender", "receiver", "task")
 _TAIL_BYTES = 2**18
@@ -284,7 +286,20 @@ class Recorded:
             last_end_s=last_s,
             stalls=Counter(event.kind for event in self.events() if event.kind in STALLS),
             kinds=[],
+            agreement=self._agreement_again() if self.summary.agreement else None,
         )
+
+    def _agreement_again(self) -> AgreementRecord:
+        texts = {name: [*map(knob_text, its)] for name, its in self.summary.graph.knob_values().items()}
+        tally, comparisons = AgreementTally(), self.comparisons()
+        waiting = next(comparisons, None)
+        for frame, status, knobs in self.columns("frames", "frame status knobs"):
+            if status == "done" and int(frame) >= self.summary.warm_up_frames:
+                tally.add_frame(tuple(texts[name].index(text) for name, text in read_pairs(knobs).items()))
+            while waiting and waiting.frame <= int(frame):
+                tally.add_comparison(waiting)
+                waiting = next(comparisons, None)
+        return tally.record()
 
 
 def _is_whole(line: str) -> bool:

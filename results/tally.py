@@ -61,6 +61,7 @@ class Tally:
         self._last_charge: Charge | None = None
         self._energy_j: dict[tuple[str, str], float] = defaultdict(float)  # within the window
         self.radios: dict[str, RadioUse] = defaultdict(RadioUse)  # likewise
+        self._agent_j = 0.0  # likewise
         self._judged, self._latency, self._predicted = Reservoir(), Reservoir(), Reservoir()
 
     def add(self, outcome: Outcome, charge: Charge) -> None:
@@ -73,7 +74,7 @@ class Tally:
         done, first_frame = outcome.status == "done", self.window.first_frame
         self.window.add(outcome.frame, done, outcome.start_s, outcome.end_s)
         if self.window.first_frame != first_frame:
-            self._energy_j, self.radios = defaultdict(float), defaultdict(RadioUse)
+            self._energy_j, self.radios, self._agent_j = defaultdict(float), defaultdict(RadioUse), 0.0
         if done:
             self._judged.add(outcome.judged_s)
             self._latency.add(outcome.time_s)
@@ -84,6 +85,7 @@ class Tally:
             if outcome.plan and outcome.frame >= self._warm_up_frames:
                 self.agreement.add_frame(outcome.plan.setting)
         if outcome.frame >= self.window.first_frame:
+            self._agent_j += charge.agent_j or 0
             for part in charge.parts:
                 self._energy_j[part.node, part.part] += part.idle_j + part.dynamic_j
             for name, use in charge.radios.items():
@@ -112,6 +114,14 @@ class Tally:
         for (node, _), joules in dict(self._energy_j).items():
             totals_j[node] += joules
         return totals_j
+
+    def mean_power_w(self, mobile: str, frame_j: float | None = None) -> float | None:
+        """Of this energy per finished frame, or else modelled, with the agent's own process."""
+        start_s, end_s = self.window.bounds_s()
+        if not self.window.finished or end_s == start_s:
+            return None
+        modelled_j = self.energy_by_node_j()[mobile] + self._agent_j
+        return (modelled_j if frame_j is None else frame_j * self.window.finished) / (end_s - start_s)
 
     def frames(self) -> FrameCounts:
         return FrameCounts.of(self.counts)

@@ -62,6 +62,10 @@ def pairs_text(values: Mapping[str, object]) -> str:
     return shlex.join(f"{name}={value}" for name, value in values.items())
 
 
+def read_pairs(text: str) -> dict[str, str]:
+    return dict(pair.split("=", 1) for pair in shlex.split(text))
+
+
 def setting_text(graph: Graph, setting: KnobSetting) -> str:
     return pairs_text({name: knob_text(value) for name, value in graph.values_of(setting).items()})
 

@@ -73,6 +73,7 @@ class Simulation(Observer):
             summary,
             energy_source="simulated",
             all_on_mobile=summary.all_on_mobile and replace(summary.all_on_mobile, energy_source="simulated"),
+            battery=summary.battery and replace(summary.battery, energy_source="simulated"),
             stream_start_s=shell.source_started_s and shell.source_started_s - START_S,
             hindsight=hindsight,
         )

@@ -69,6 +69,7 @@ class Recording:
             trip_s=self._trip_s,
             read_s=self._read_s,
             shaping=self._replay.shaping,
+            battery_j=battery.capacity_j if (battery := self.run.summary.battery) else None,
         )
 
     def _read_calls(self) -> dict[str, dict[str, TaskCost]]:

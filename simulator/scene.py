@@ -143,6 +143,7 @@ class Scene:
     trip_s: float = 0.0  # that a frame loses in the agents, beside its tasks and messages
     read_s: float = 0.0  # from one frame's end to the next one's start, where the source is not live
     shaping: str = "auto"
+    battery_j: float | None = None  # the mobile's
     servers: Sequence[str] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -160,6 +161,7 @@ class Scene:
                 tier=node.offer.tier,
                 broker=None if name == self.mobile else Broker("simulated", port, tls=False),
                 shaping=self.shaping,
+                battery_j=self.battery_j if name == self.mobile else None,
             )
             for port, (name, node) in enumerate(self.nodes.items())
         }

@@ -138,11 +138,11 @@ def _stream(table: Table, apps: tuple[str, ...], folder: Path) -> Stream:
         load_timeout_s=table.quantity("load_timeout", "time", Stream.load_timeout_s, positive=True),
         on_time=on_time,
         quality=quality,
-        knobs=_knobs(table.table("knobs")),
+        knobs=read_knobs(table.table("knobs")),
     )
 
 
-def _knobs(table: Table) -> dict[str, str]:
+def read_knobs(table: Table) -> dict[str, str]:
     """As `--knob` takes them. Only the app knows which names and values there are."""
     knobs = {}
     for name, value in table.values.items():

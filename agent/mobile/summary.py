@@ -8,6 +8,7 @@ from ecomobifog.agent.mobile.core import Core
 from ecomobifog.common.addresses import without_passwords
 from ecomobifog.policy.loading import strategy_label
 from ecomobifog.results.accountant import Accountant
+from ecomobifog.results.battery import battery_life
 from ecomobifog.results.schema.nodes import NodeRecord, OfferRecord
 from ecomobifog.results.schema.plans import PlanRecord, link_power_record
 from ecomobifog.results.schema.replay import CostsRecord, ProbeRecord, ReplayRecord, TaskRecord
@@ -22,6 +23,7 @@ def summarise(
 ) -> RunSummary:
     view, installer = core.view, core.installer
     options, stream, plan = view.options, view.options.stream, installer.plan
+    capacity_j = view.setup.node.battery_j
     shown = replace(
         stream,
         input=stream.input and without_passwords(stream.input),
@@ -70,6 +72,7 @@ def summarise(
         replay=_replay(core),
         agreement=tally.agreement.record() if view.graph.knobs else None,
         ruled_out={setting_text(view.graph, its): why for its, why in view.profile.ruled_out.items()},
+        battery=battery_life(capacity_j, tally.mean_power_w(view.mobile), "modelled") if capacity_j else None,
     )
 
 

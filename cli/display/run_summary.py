@@ -1,14 +1,14 @@
 """A run's summary and its plan, in words."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 
 from ecomobifog.cli.display.output import Block, TextTable
 from ecomobifog.common.units import format_quantity as quantity
 from ecomobifog.results.caveats import run_caveats, source_caveats, stall_flags
-from ecomobifog.results.energy import CPU
+from ecomobifog.results.energy import COMPARISONS, CPU
 from ecomobifog.results.schema.plans import PlanRecord, RateRecord, SpeedRecord
-from ecomobifog.results.schema.summary import FrameCounts, LocalSummary, RunSummary
+from ecomobifog.results.schema.summary import AgreementRecord, FrameCounts, LocalSummary, RunSummary
+from ecomobifog.results.writer import pairs_text
 
 _SET_BY = {
     "cgroup": "cgroup quota",
@@ -25,6 +25,16 @@ def describe_counts(counts: FrameCounts) -> str:
     )
 
 
+def describe_placement(plan: PlanRecord) -> Iterator[str]:
+    for node in dict.fromkeys(plan.placement.values()):
+        tasks = ", ".join(task for task, its in plan.placement.items() if its == node)
+        cores, workers = plan.cores.get(node, 1), plan.workers.get(node, 1)
+        used = [f"{workers} workers"] * (workers > 1) + [f"{cores} cores a task"] * (cores > 1)
+        yield f"{node}: {tasks}" + f" ({', '.join(used)})" * bool(used)
+    if plan.knobs:
+        yield f"Knobs: {pairs_text(plan.knobs)}"
+
+
 def describe_plan(plan: PlanRecord) -> Iterator[Block]:
     def row(name: str, planned: float | None, applied: float | None, unit: str, actuator: str) -> list[str]:
         asked = quantity(planned, unit) if planned else "default"
@@ -36,10 +46,7 @@ def describe_plan(plan: PlanRecord) -> Iterator[Block]:
         yield f"  It takes {plan.decision.used_for}. Another route takes the rest."
     if plan.note:
         yield f"  Note: {plan.note}."
-    tasks = defaultdict(list)
-    for task, node in plan.placement.items():
-        tasks[node].append(task)
-    yield from (f"  {node}: {', '.join(names)}" for node, names in tasks.items())
+    yield from (f"  {line}" for line in describe_placement(plan))
     rows = [row(f"{s.node} CPU", s.planned_hz, s.applied_hz, "Hz", s.actuator) for s in plan.speeds]
     rows += [
         row(f"{r.sender} → {r.receiver}", r.planned_bps, r.applied_bps, "bit/s", r.actuator)
@@ -68,16 +75,18 @@ def describe_run(run: RunSummary | LocalSummary, out: str | None) -> Iterator[Bl
         if run.stalls:
             yield f"Note        Flagged: {'; '.join(stall_flags(run.stalls))}."
     else:
-        pipelined, predicted = run.scheduling == "pts", quantity(run.predicted_time_s, "s")
         yield (
-            f"{'Interval  ' if pipelined else 'Frame time'}  predicted {predicted}; "
+            f"{run.time_name:12}predicted {quantity(run.predicted_time_s, 's')}; "
             f"{'simulated' if run.simulated else 'measured'} {measured}; "
             f"deadline {quantity(run.deadline_s, 's')}"
         )
-        if pipelined:
+        if run.scheduling == "pts":
             yield f"Latency     median {quantity(run.median_latency_s, 's')}"
         yield from _kinds(run)
         yield from _energy(run)
+        if run.battery:
+            yield f"Battery     {run.battery.describe()}"
+        yield from _agreement(run)
         if run.start and run.start.energy_modelled_j:
             joules = quantity(run.start.energy_modelled_j, "J")
             yield f"Starting    {joules} once ({run.energy_source}), to dial, profile and probe"
@@ -88,10 +97,34 @@ def describe_run(run: RunSummary | LocalSummary, out: str | None) -> Iterator[Bl
         for error, count in run.policy_errors.items():
             yield f"Policy      failed {count} times at {error}"
         yield from _hindsight(run)
-        yield f"Changes     {run.replans} of placement, {run.retunes} of speeds and rates"
+        yield f"Changes     {run.replans} of placement, {run.retunes} of speeds, rates, cores or knobs"
+        yield from _keeping_up(run)
         yield from (f"Note        {caveat}" for caveat in run_caveats(run))
     if out:
         yield f"Wrote       {out}"
+
+
+def describe_agreement(agreement: AgreementRecord, floor: float | None) -> str:
+    return f"with the best setting{'' if floor is None else f' (floor {floor:g})'}: {agreement.describe()}"
+
+
+def _agreement(run: RunSummary) -> Iterator[str]:
+    if run.agreement:
+        yield f"Agreement   {describe_agreement(run.agreement, run.quality)}"
+    if run.agreement and run.agreement.comparisons:
+        spent_j = sum(part.energy_modelled_j for part in run.energy_parts if part.part == COMPARISONS)
+        cost = f", for {quantity(spent_j, 'J')} of the energy per frame ({run.energy_source})" * bool(spent_j)
+        yield f"Compared    {run.agreement.comparisons} frames with the best setting{cost}"
+    yield from (f"Ruled out   {setting}: {why}" for setting, why in run.ruled_out.items())
+
+
+def _keeping_up(run: RunSummary) -> Iterator[str]:
+    fixes = ["--scheduling dataflow, which runs frames and branches at once"] * (run.scheduling != "dataflow")
+    used = dict.fromkeys((run.placement or {}).values())
+    if single := [name for name, node in run.nodes.items() if name in used and node.cores == 1]:
+        fixes.append(f"`cores` above 1 in the testbed file for {', '.join(single)}, if it has more")
+    if run.frames_dropped and fixes:
+        yield f"Try         {'; and '.join(fixes)}. Fewer frames may then be dropped."
 
 
 def _kinds(run: RunSummary) -> Iterator[str]:

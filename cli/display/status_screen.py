@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from ecomobifog.cli.display.output import Block, TextTable
-from ecomobifog.cli.display.run_summary import describe_counts, describe_plan
+from ecomobifog.cli.display.run_summary import describe_agreement, describe_counts, describe_plan
 from ecomobifog.common.typed import Plain, ShapeError, structure
 from ecomobifog.common.units import format_quantity as quantity
 from ecomobifog.results.schema.status import MobileStatus, ServerStatus
@@ -51,6 +51,8 @@ def _row(status: MobileStatus | ServerStatus) -> tuple[str, str, str]:
 def _stream(name: str, status: MobileStatus) -> Iterator[Block]:
     timing = f"the last took {quantity(status.time_s, 's')} of {quantity(status.deadline_s, 's')}"
     yield from ("", f"{name}: {describe_counts(status)}; {timing}")
+    if status.agreement:
+        yield f"  Agreement {describe_agreement(status.agreement, status.quality)}"
     yield from (f"  {server} is {state}" for server, state in status.servers.items() if state != "open")
     yield from (f"  WiFi signal on {interface}: {dbm:g} dBm" for interface, dbm in status.wifi_dbm.items())
     yield from describe_plan(status.plan) if status.plan else ["  profiling"]

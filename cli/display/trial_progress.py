@@ -58,6 +58,8 @@ class TrialProgress(TrialObserver):
         source = account.run.summary.energy_source
         flags = f"; flagged: {account.describe_flags()}" if account.flags else ""
         say(f"  {', '.join(words)}; {format_quantity(energy_j, 'J')} per frame ({source}){flags}")
+        if agreement := account.run.summary.agreement:
+            say(f"  Agreement with the best setting: {agreement.describe()}")
         self.tick()
 
     def _left_s(self, results: Results) -> float | None:

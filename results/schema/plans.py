@@ -80,6 +80,9 @@ class DecisionRecord:
     chosen: ScoreRecord
     rivals: list[ScoreRecord]  # the best single route for each placement
 
+    def others(self) -> list[ScoreRecord]:
+        return [rival for rival in self.rivals if rival.routes != self.chosen.routes]
+
 
 @dataclass(frozen=True, kw_only=True)
 class PlanRecord:

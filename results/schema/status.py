@@ -1,10 +1,11 @@
 """The `status` notice that each running node publishes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
+from ecomobifog.common.typed import OMIT_DEFAULT
 from ecomobifog.results.schema.plans import LinkRecord, PlanRecord
-from ecomobifog.results.schema.summary import FrameCounts, PartRecord
+from ecomobifog.results.schema.summary import AgreementRecord, FrameCounts, PartRecord
 
 # Names the socket of a live page on this host, to which a node also sends its status.
 PAGE_VARIABLE = "ECOMOBIFOG_PAGE"
@@ -46,3 +47,6 @@ class MobileStatus(FrameCounts):
     servers: dict[str, str]  # each one's state
     links: list[LinkRecord]
     wifi_dbm: dict[str, float]
+    # Both are left out for an app with no knobs, since every byte rides on the mobile's radio.
+    quality: float | None = field(default=None, metadata=OMIT_DEFAULT)  # the floor
+    agreement: AgreementRecord | None = field(default=None, metadata=OMIT_DEFAULT)

@@ -112,6 +112,38 @@ class AgreementRecord:
     comparisons: int
     checks: int  # the agreements that were found at a setting after frames had run at it
 
+    def describe(self) -> str:
+        if self.frames and self.frames == self.frames_at_best:
+            return "1, since every frame ran at it"
+        if self.mean is None:
+            why = "frames ran at a setting that was never compared" if self.frames else "no frame finished"
+            return f"unknown, since {why}"
+        return (
+            f"about {self.mean:.3f} (95 % interval {self.low:.3f} to {self.high:.3f}); "
+            f"{self.frames_at_best} of {self.frames} frames ran at it, and the rest had {self.checks} checks"
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class BatteryRecord:
+    """The mobile's mean power over the energy window, and how long its battery's whole capacity lasts."""
+
+    capacity_j: float
+    power_w: float | None
+    energy_source: str  # measured, modelled or simulated
+    covers: str
+    life_s: float | None
+
+    def describe(self) -> str:
+        if self.life_s is None:
+            return "its life is unknown, since the mean power is"
+        unit_s, unit = (86400, "days") if self.life_s > 3.6e5 else (3600, "h")
+        return (
+            f"{format_quantity(self.capacity_j / 3600, 'Wh')} lasts {self.life_s / unit_s:.3g} {unit} "
+            f"at a mean of {format_quantity(self.power_w, 'W')} "
+            f"({self.energy_source}, covering {self.covers})"
+        )
+
 
 @dataclass(frozen=True, kw_only=True)
 class AllOnMobile:
@@ -248,6 +280,12 @@ class RunSummary(Totals, _RunSetup):
     ruled_out: dict[str, str] = field(default_factory=dict)  # the settings at which a task failed, and how
     # The nodes whose "waiting" or further "cores" had no figure of their own.
     power_gaps: dict[str, list[str]] = field(default_factory=dict)
+    battery: BatteryRecord | None = None  # if the mobile declares one
+
+    @property
+    def time_name(self) -> str:
+        """Of what the deadline bounds."""
+        return {"pts": "Interval", "dataflow": "Latency"}.get(self.scheduling, "Frame time")
 
     @property
     def simulated(self) -> bool:

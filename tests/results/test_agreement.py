@@ -137,3 +137,14 @@ def test_knobs_and_comparisons_are_read_back_also_after_a_kill(tmp_path):
     path = shutil.copytree(whole, tmp_path / "cut") / "comparisons.jsonl"
     path.write_bytes(path.read_bytes()[:-20])
     assert list(Recorded(path.parent).comparisons()) == made[:1]
+
+
+def test_a_run_that_was_cut_off_is_judged_by_its_rows_and_not_by_its_checkpoint(tmp_path):
+    records, stored = Records(tmp_path, 0, "mobile", [], GRAPH), Recorded(STORED).summary
+    records.checkpoint(replace(stored, graph=graph_record(GRAPH), agreement=AgreementTally().record()))
+    for number, setting in enumerate([(0, 0), (1, 1), (1, 1), (1, 1)]):
+        records.frame(frame(number, setting), Charge())
+    for number, agreement in ((2, 0.5), (3, 1.0)):
+        records.compared(KnobComparison(number, [], [SettingRun((1, 1), [], agreement)]))
+    assert Recorded(tmp_path).summary.agreement.mean == pytest.approx((1 + 2 * 0.5 + 1) / 4)
+    records.finish(stored, None)

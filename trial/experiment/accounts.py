@@ -59,6 +59,7 @@ class Account(EnergyAccount):
     p95_time_s: float | None
     flags: list[Flag]  # with the meters'
     outline: Outline
+    frames_per_s: float  # finished, over the energy window
 
     def describe_flags(self) -> str:
         return "; ".join(map(str, self.flags))
@@ -89,6 +90,7 @@ def account(slot: Slot, run: Recorded, power: PowerLog, method: Method | None) -
         p95_time_s=float(np.sort(times_s)[int(0.95 * len(times_s))]) if times_s else None,
         flags=list(dict.fromkeys([*_run_flags(run, counts, method), *_node_flags(run), *energy.meter_flags])),
         outline=outline,
+        frames_per_s=sums.window.finished / (energy.end_s - energy.start_s or math.inf),
     )
 
 

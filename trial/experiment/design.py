@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 
 from ecomobifog.common.units import format_quantity
@@ -27,17 +27,25 @@ class Case:
     service: str
     scheduling: str
     scenario: str
+    quality: float | None = None  # the floor
+    knobs: str = ""  # those that are fixed, as `pairs_text` gives them
+
+    @property
+    def setting(self) -> str:
+        """The floor and the fixed knobs, in words."""
+        floor = "" if self.quality is None else f"floor {self.quality:g}"
+        return ", ".join(filter(None, (floor, self.knobs)))
 
     def describe(self, among: Sequence["Case"]) -> str:
         """The app, the deadline, and whatever else tells it from the others."""
         words = {
             "objective": f"{self.objective} objective",
             "service": self.service.upper(),
-            "scheduling": self.scheduling.upper(),
+            "scheduling": self.scheduling if self.scheduling == "dataflow" else self.scheduling.upper(),
         }
         telling = [text for axis, text in words.items() if len({getattr(case, axis) for case in among}) > 1]
         within = f"{self.app} within {format_quantity(self.deadline_s, 's')}"
-        return ", ".join(filter(None, [within, *telling, self.scenario]))
+        return ", ".join(filter(None, [within, *telling, self.scenario, self.setting]))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,10 +65,12 @@ class Slot:
     scenario: str
     strategy: str
     seed: int
+    quality: float | None = None
+    knobs: str = ""
 
     @property
     def case(self) -> Case:
-        return Case(self.app, self.deadline_s, self.objective, self.service, self.scheduling, self.scenario)
+        return Case(**{field.name: getattr(self, field.name) for field in fields(Case)})
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,6 +12,7 @@ from ecomobifog.common import spawn
 from ecomobifog.common.paths import write_whole
 from ecomobifog.common.typed import Plain, ShapeError, structure
 from ecomobifog.lab import Lab
+from ecomobifog.results.writer import read_pairs
 from ecomobifog.trial.experiment.design import WEIGHTED, Case, Slot, Trial
 from ecomobifog.trial.experiment.scenarios import as_toml
 
@@ -95,6 +96,7 @@ class Launcher:
             "objective": None if case.objective == WEIGHTED else case.objective,
             "service": case.service,
             "scheduling": case.scheduling,
+            "quality": "off" if case.quality is None else case.quality,
             "history": "off",  # or one strategy's runs would teach another's
             "default-radio": self._default_radio,
             "power-since": since_unix_s,
@@ -102,6 +104,7 @@ class Launcher:
             **more,
         }
         words = [f"--{flag.replace('_', '-')}={value}" for flag, value in flags.items() if value is not None]
+        words += [f"--knob={name}={value}" for name, value in read_pairs(case.knobs).items()]
         return self._call("run", ["--quiet", *words], folder)
 
     def _call(self, command: str, flags: list[str], folder: Path) -> Ended:

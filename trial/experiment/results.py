@@ -9,6 +9,7 @@ from ecomobifog.results.power_log import PowerLog
 from ecomobifog.results.reader import Recorded, naming_damage
 from ecomobifog.results.schema.nodes import NodeRecord
 from ecomobifog.results.schema.plans import LinkPowerRecord
+from ecomobifog.results.writer import pairs_text
 from ecomobifog.trial.experiment.accounts import Account, account
 from ecomobifog.trial.experiment.design import WEIGHTED, Case, Slot
 from ecomobifog.trial.experiment.folder import Folder, holds_trial
@@ -66,6 +67,8 @@ class Results:
             scenario="",
             strategy=summary.strategy,
             seed=summary.seed,
+            quality=summary.quality,
+            knobs=pairs_text(summary.knobs),
         )
         results = cls(path, summary.testbed, [slot], None)
         results.power.add(run)

@@ -19,7 +19,7 @@ from ecomobifog.common import spawn
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.typed import Plain, structure, unstructure
 from ecomobifog.results.reader import Recorded
-from ecomobifog.results.writer import COLUMNS, COMPARISONS
+from ecomobifog.results.writer import COLUMNS, COMPARISONS, read_pairs
 from ecomobifog.simulator.playing import Simulation
 from ecomobifog.simulator.recording import Recording
 from ecomobifog.testbed.model import Stream
@@ -116,6 +116,8 @@ def _start(trial: Trial, slot: Slot, recording: Path, out: Path) -> spawn.Proces
                 service=slot.service,
                 scheduling=slot.scheduling,
                 strategy=strategy,
+                quality=slot.quality,
+                knobs=read_pairs(slot.knobs),
             )
         ),
         placement=placement,

@@ -32,6 +32,11 @@ def write_named_rows(path: Path, rows: Sequence[Row]) -> None:
     write_table(path, list(rows[0]), (row.values() for row in rows))
 
 
+def take_setting(case: dict[str, object]) -> dict[str, object]:
+    """Removes these from a case's or a slot's fields, since new columns go at the end."""
+    return {key: case.pop(key) for key in ("quality", "knobs")}
+
+
 def write_bench_log(path: Path, samples: Iterable[Sample]) -> None:
     rows = ((_unix(s.start_s), _unix(s.end_s), s.energy_j, s.flags) for s in samples)
     write_table(path, _SAMPLE_COLUMNS, rows)
@@ -86,8 +91,10 @@ def _run_row(each: Account, results: Results) -> Row:
         "mobile_metered": each.total(Basis(meter.source, meter.scope) if meter else Basis("", ""), [mobile]),
     }
     errors_s = [node.clock_error_s for node in run.nodes.values() if node.clock_error_s is not None]
+    agreement, slot = run.summary.agreement, asdict(each.slot)
+    setting = take_setting(slot)
     return {
-        **asdict(each.slot),
+        **slot,
         "started_unix_s": _unix(run.started_unix_s),
         "window_start_s": each.start_s,
         "window_end_s": each.end_s,
@@ -108,6 +115,10 @@ def _run_row(each: Account, results: Results) -> Row:
         "flags": each.describe_flags(),
         "start_modelled_j": run.summary.start and run.summary.start.energy_modelled_j,
         "simulated": int(run.summary.simulated),
+        **setting,
+        "agreement": agreement and agreement.mean,
+        "agreement_low": agreement and agreement.low,
+        "agreement_high": agreement and agreement.high,
     }
 
 

@@ -12,14 +12,16 @@ from ecomobifog.common.config import Table, read_toml
 from ecomobifog.common.errors import InputError, nearest
 from ecomobifog.policy.loading import make_policy, policy_file, strategy_label, strategy_named
 from ecomobifog.policy.simple import STOCK, UNPLANNED
+from ecomobifog.results.writer import pairs_text
 from ecomobifog.solver.names import STRATEGIES
 from ecomobifog.tables.answers import QUESTIONS, read_answers
-from ecomobifog.tasks.graph import Graph
+from ecomobifog.tasks.graph import Graph, knob_text
+from ecomobifog.tasks.knobs import allowed_values
 from ecomobifog.tasks.loader import load_app
 from ecomobifog.tasks.project.layout import Layout
 from ecomobifog.tasks.project.modules import follow_imports, text_hash
-from ecomobifog.testbed.file import OBJECTIVES, SCHEDULINGS, SERVICES, load_testbed
-from ecomobifog.testbed.model import Node, Testbed
+from ecomobifog.testbed.file import OBJECTIVES, SCHEDULINGS, SERVICES, load_testbed, read_knobs
+from ecomobifog.testbed.model import Node, Stream, Testbed
 from ecomobifog.trial.experiment.design import STRATEGY_TIERS, WEIGHTED, BenchLog, Case, Method, Trial
 from ecomobifog.trial.experiment.scenarios import Scenario, read_scenario
 
@@ -50,7 +52,9 @@ def load_trial(
         name: read_scenario(table, servers, folder, method.duration_s, trace_notes)
         for name, table in top.named_tables("scenarios").items()
     } or {"": Scenario()}
-    grid = top.table("grid").only("apps", "strategies", "deadlines", "objectives", "services", "schedulings")
+    grid = top.table("grid").only(
+        "apps", "strategies", "deadlines", "objectives", "services", "schedulings", "floors", "knobs"
+    )
     axes = _axes(grid, testbed, apps)
     graphs = {app: load_app(app, testbed.app_folder).graph() for app in axes[0]}
     for graph in graphs.values():
@@ -65,7 +69,9 @@ def load_trial(
             grid.fail(
                 "strategies", f"{strategy} needs a {tier} that {mobile.name} dials; add one, or remove it"
             )
-    runs = math.prod(len(axis) for axis in axes) * len(scenarios) * len(strategies) * method.blocks
+    settings = {app: _settings(grid, testbed.stream.of_app(app), graph) for app, graph in graphs.items()}
+    runs = math.prod(len(axis) for axis in axes[1:]) * len(scenarios) * len(strategies) * method.blocks
+    runs *= sum(map(len, settings.values()))
     if runs > MOST_RUNS:
         top.fail("grid", f"{runs} runs are over the limit of {MOST_RUNS}; split the trial")
     inputs = top.table("inputs").only(*testbed.apps)
@@ -76,7 +82,11 @@ def load_trial(
         mobile=mobile.name,
         lab=top.flag("lab", False) or lab or netns,
         netns=netns,
-        cases=[Case(*values) for values in itertools.product(*axes, scenarios)],
+        cases=[
+            Case(*values, *setting)
+            for values in itertools.product(*axes, scenarios)
+            for setting in settings[values[0]]
+        ],
         strategies=strategies,
         policies={strategy_label(name): name for name in named if policy_file(name)},
         placements=placements,
@@ -112,6 +122,34 @@ def _axes(
         choices("services", SERVICES, stream.service),
         choices("schedulings", SCHEDULINGS, stream.scheduling),
     )
+
+
+def _settings(grid: Table, stream: Stream, graph: Graph) -> list[tuple[float | None, str]]:
+    """Each floor with each choice of the fixed knobs."""
+
+    def allowed(table: Table, key: str, fixed: dict[str, str], floor: float | None) -> dict[str, str]:
+        try:
+            values = allowed_values(graph, fixed, floor)
+        except InputError as error:
+            table.fail(key, str(error))
+        return {name: knob_text(values[name][0]) for name in fixed}
+
+    def floor(table: Table, key: str) -> float | None:
+        share = None if table.values[key] == "off" else round(table.quantity(key, "number"), 9)
+        allowed(table, key, {}, share)
+        return share
+
+    def value(table: Table, key: str) -> str:
+        return allowed(table, key, read_knobs(table), None)[key]
+
+    allowed_values(graph, stream.knobs, stream.quality)
+    knobs = grid.table("knobs")
+    axes = {name: _axis(knobs, name, value, []) for name in knobs.values}
+    return [
+        (share, pairs_text({**stream.knobs, **dict(zip(axes, values, strict=True))}))
+        for share in _axis(grid, "floors", floor, [stream.quality])
+        for values in itertools.product(*axes.values())
+    ]
 
 
 def _axis(grid: Table, key: str, read: Callable[[Table, str], _T], default: list[_T]) -> list[_T]:

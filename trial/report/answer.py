@@ -9,9 +9,11 @@ from dataclasses import asdict
 from ecomobifog.common.units import format_quantity
 from ecomobifog.policy.loading import policy_file
 from ecomobifog.policy.simple import STOCK
+from ecomobifog.results.accounts import WHOLE_HOST, Basis
+from ecomobifog.results.battery import battery_life
 from ecomobifog.results.caveats import caveats
 from ecomobifog.trial.experiment.results import Results
-from ecomobifog.trial.experiment.tables import Row
+from ecomobifog.trial.experiment.tables import Row, take_setting
 from ecomobifog.trial.report.comparison import MISSES, MOST_MISSED, PARTS, Cell, Comparison, Metric, Part
 from ecomobifog.trial.report.intervals import MOST_BLOCKS, Estimate, is_clear, is_tie, more_blocks
 
@@ -52,7 +54,8 @@ def answer(comparison: Comparison) -> list[str]:
         )
         if sentence
     ]
-    return [*energy, _deadline(cell, comparison), *_starting(cell), *_alone(cell), *warnings(cell)]
+    more = (*_agreement(cell), *_battery(cell, comparison), *_starting(cell), *_alone(cell), *warnings(cell))
+    return [*energy, _deadline(cell, comparison), *more]
 
 
 def warnings(cell: Cell) -> Iterator[str]:
@@ -67,6 +70,11 @@ def warnings(cell: Cell) -> Iterator[str]:
         )
     elif cell.stock and cell.missed_share > cell.stock.missed_share:
         yield f"{name} missed more of its frames than the stock device: weigh any saving against that."
+    floor, agreement = cell.accounts[0].slot.quality, cell.agreement
+    if floor and agreement and (agreement.high or 1) < floor:
+        yield f"{name} fell below its floor of {floor:g}: its agreement was {_share(agreement)}."
+    for setting in dict.fromkeys(its for each in cell.accounts for its in each.run.summary.ruled_out):
+        yield f"{name} ruled out {setting}, at which a task failed."
     of_all = f"of {count(counts['in'], 'frame')}"
     if counts["fallback"] and counts["done"]:
         fixed = cell.accounts[0].run.summary.placement_fixed or policy_file(cell.strategy)
@@ -93,6 +101,7 @@ def estimate_rows(comparison: Comparison) -> Iterator[Row]:
     for cell in comparison.cells:
         for measure in [*comparison.leading, *comparison.others]:
             row = asdict(comparison.case) | {"strategy": cell.strategy, "nodes": measure.title}
+            setting = take_setting(row)
             row |= {"energy_source": measure.source, "scope": measure.basis.scope}
             row["runs"] = len(cell.by_block(measure, "gross_j"))
             for part in PARTS:
@@ -103,11 +112,12 @@ def estimate_rows(comparison: Comparison) -> Iterator[Row]:
             row |= {f"frames_{kind}": cell.counts[kind] for kind in kinds}
             simple = comparison.best_simple(cell, measure, "gross_j")
             row["best_simple_strategy"] = simple and simple.strategy
-            yield row | _columns(
+            row |= _columns(
                 "gross_saving_over_simple",
                 "fraction",
                 cell.saving(measure, "gross_j", simple) if simple else None,
             )
+            yield row | setting | _columns("agreement", "fraction", cell.agreement)
 
 
 def _columns(name: str, unit: str, estimate: Estimate | None) -> dict[str, float | None]:
@@ -134,7 +144,7 @@ def _energy(cell: Cell, measure: Metric, part: Part) -> str:
         ends = " to ".join(format_quantity(end, "J") for end in (own.low, own.high))
         interval = _no_interval(own, "run") if own.low is None else f"95 % interval {ends}"
         return f"{opening} used {format_quantity(own.value, 'J')} per finished frame ({interval})."
-    return f"{opening} {_verdict(saving, 'the stock device', cell.pairs(measure, part))}"
+    return f"{opening} {_verdict(saving, 'the stock device', cell.pairs(measure, part), cell, cell.stock)}"
 
 
 def _against_simple(comparison: Comparison, measure: Metric, part: Part) -> str | None:
@@ -152,10 +162,11 @@ def _against_simple(comparison: Comparison, measure: Metric, part: Part) -> str 
         closest = (
             f"{rival.name}, which came closest with {percent(rival.missed_share)} % of its frames missed"
         )
-        return f"No simple strategy kept the deadline, and {cell.name} {_verdict(saving, closest, pairs)}"
+        verdict = _verdict(saving, closest, pairs, cell, rival)
+        return f"No simple strategy kept the deadline, and {cell.name} {verdict}"
     as_often = " as often" * (best.missed_share > MOST_MISSED)
     kept = f"{best.name}, the best simple strategy that kept the deadline{as_often}"
-    return f"It {_verdict(saving, kept, pairs)}"
+    return f"It {_verdict(saving, kept, pairs, cell, best)}"
 
 
 def _against_planner(comparison: Comparison, measure: Metric, part: Part) -> str | None:
@@ -164,13 +175,13 @@ def _against_planner(comparison: Comparison, measure: Metric, part: Part) -> str
     for other in comparison.cells:
         if other.strategy == "exact" != cell.strategy and (saving := cell.saving(measure, part, other)):
             rival = f"exact, which missed {percent(other.missed_share)} % of its frames"
-            return f"It {_verdict(saving, rival, cell.pairs(measure, part, other))}"
+            return f"It {_verdict(saving, rival, cell.pairs(measure, part, other), cell, other)}"
     return None
 
 
-def _verdict(saving: Estimate, rival: str, pairs: Sequence[tuple[float, float]]) -> str:
+def _verdict(saving: Estimate, rival: str, pairs: Sequence[tuple[float, float]], *cells: Cell | None) -> str:
     """The rest of a sentence whose subject is the strategy."""
-    against = f"{rival} ({_interval(saving)}): {_figures(pairs)}."
+    against = f"{rival} ({_interval(saving)}): {_figures(pairs)}{_qualities([*filter(None, cells)])}."
     if is_tie(saving):
         return f"tied with {against}"
     if is_clear(saving):
@@ -182,6 +193,41 @@ def _verdict(saving: Estimate, rival: str, pairs: Sequence[tuple[float, float]])
     if more == MOST_BLOCKS:
         return f"{unclear}, and {MOST_BLOCKS} more blocks would hardly do so."
     return f"{unclear}; about {count(more, 'more block')} would."
+
+
+def _qualities(cells: Sequence[Cell]) -> str:
+    """Less energy at a lower quality is no plain win, so the same sentence must say so."""
+    shares = [_share(cell.agreement) if not cell.at_best else "1" for cell in cells]
+    alike = cells[0].accounts[0].slot.quality is None and len(set(shares)) == 1
+    if alike or all(cell.at_best for cell in cells):
+        return ""
+    return ", but not at the same quality: agreement with the best setting was " + " against ".join(shares)
+
+
+def _share(agreement: Estimate | None) -> str:
+    return f"about {agreement.value:.3f}" if agreement else "unknown"
+
+
+def _agreement(cell: Cell) -> Iterator[str]:
+    if not cell.at_best:
+        known = cell.agreement
+        why = (
+            f"95 % interval {known.low:.3f} to {known.high:.3f}" if known else "a setting was never compared"
+        )
+        yield f"Its agreement with the best setting was {_share(known)} ({why})."
+
+
+def _battery(cell: Cell, comparison: Comparison) -> Iterator[str]:
+    """By a meter on the mobile if there is one, and otherwise by the model of its whole host."""
+    if not (declared := (run := cell.accounts[0].run).summary.battery):
+        return
+    meter = comparison.mobile_meter
+    metered = meter and meter.measured and cell.mean_power_w(Basis(meter.source, meter.scope))
+    if power := metered or cell.mean_power_w(WHOLE_HOST):
+        source = meter if meter and metered else run.summary.energy_source
+        life = battery_life(declared.capacity_j, power.value, source).describe()
+        ends = " to ".join(format_quantity(end, "W") for end in (power.low, power.high))
+        yield f"The mobile's battery of {life}." + f" That power's 95 % interval is {ends}." * bool(power.low)
 
 
 def _no_interval(estimate: Estimate, unit: str) -> str:

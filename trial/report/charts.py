@@ -76,6 +76,43 @@ def savings(canvas: Canvas, name: str, comparison: Comparison) -> None:
         _legend(drawing, keys, cells)
 
 
+def trade_off(canvas: Canvas, name: str, comparisons: Sequence[Comparison]) -> None:
+    """Energy against agreement. The rows of missed frames beside it are also its legend."""
+    measure, cells = comparisons[0].leading[0], [cell for each in comparisons for cell in each.cells]
+    strategies = dict(zip(dict.fromkeys(cell.strategy for cell in cells), itertools.cycle(_MARKERS)))
+    with canvas.figure(name, max(3.8, 1.2 + 0.26 * len(cells))) as drawing:
+        axes, missed = drawing.subplots(1, 2, width_ratios=(3, 1))
+        labels: list[str] = []
+        for each, colour in zip(comparisons, itertools.cycle(COLOURS)):
+            if each.case.quality:
+                axes.axvline(each.case.quality, color=colour, lw=0.8, ls="--")
+            for cell in each.cells:
+                face = colour if measure.source == "measured" else "white"
+                style: dict[str, Any] = {"marker": strategies[cell.strategy], "color": colour, "mfc": face}
+                missed.plot(-12, len(labels), clip_on=False, mew=1.4, **style)
+                labels.append(", ".join(filter(None, (short(cell.strategy), each.case.setting))))
+                if not (joules := cell.energy(measure, "gross_j")):
+                    labels[-1] += " (energy unknown)"
+                elif share := cell.agreement:
+                    _whisker(axes, joules.value, share, colour)
+                    if joules.low is not None and joules.high is not None:
+                        axes.plot([share.value] * 2, [joules.low, joules.high], "_-", color=colour, lw=1.2)
+                    axes.plot(share.value, joules.value, mew=1.4, zorder=3, **style)
+                else:
+                    axes.axhline(joules.value, color=colour, ls=":", lw=1.4)
+                    labels[-1] += " (dotted)"
+        axes.set_title(f"{measure.source.capitalize()}, {short(measure.title)}: gross")
+        axes.set(xlabel="Agreement with the best setting", ylabel="J per finished frame")
+        low = min(axes.get_xlim()[0], 0.95) if any(cell.agreement for cell in cells) else 0
+        axes.set(xlim=(low, 1 + (1 - low) / 25), ylim=(0, 1.08 * axes.get_ylim()[1]))
+        axes.grid()
+        _misses(missed, cells)
+        missed.set_yticks(range(len(cells)), labels)
+        missed.set_ylim(len(cells) - 0.5, -0.5)
+        missed.tick_params(axis="y", length=0, pad=20)
+        _legend(drawing, {"a floor": Line2D([], [], color=GREY, lw=0.8, ls="--")}, cells)
+
+
 def predictions(canvas: Canvas, name: str, results: Results) -> None:
     """A point for each run: its frame time, and each meter against the model of that whole host."""
     sources = {node: meter.source for node, meter in results.power.meters.items() if meter.scope == "host"}

@@ -3,13 +3,14 @@
 import statistics
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
 from ecomobifog.policy.loading import policy_file
 from ecomobifog.policy.simple import STOCK
 from ecomobifog.results.accounts import SHARE, Basis
+from ecomobifog.results.schema.nodes import MeterRecord
 from ecomobifog.trial.experiment.accounts import Account
 from ecomobifog.trial.experiment.design import SIMPLE_STRATEGIES, Case
 from ecomobifog.trial.experiment.results import Results
@@ -92,6 +93,24 @@ class Cell:
     def saving(self, measure: Metric, part: Part, against: "Cell | None" = None) -> Estimate | None:
         return intervals.saving(self.pairs(measure, part, against))
 
+    @cached_property
+    def agreement(self) -> Estimate | None:
+        """With the best setting. None if the app has no knobs, or if any run's is unknown."""
+        records = [each.run.summary.agreement for each in self.accounts]
+        known = [Estimate(its.mean, its.low, its.high, 1) for its in records if its and its.mean is not None]
+        return intervals.mean_share(known) if len(known) == len(records) else None
+
+    @property
+    def at_best(self) -> bool:
+        """Whether every frame ran at the best setting."""
+        records = (each.run.summary.agreement for each in self.accounts)
+        return all(its.frames == its.frames_at_best for its in records if its)
+
+    def mean_power_w(self, basis: Basis) -> Estimate | None:
+        """Of the mobile."""
+        rates = [(each.total(basis, [each.run.mobile]).gross_j, each.frames_per_s) for each in self.accounts]
+        return intervals.mean([joules * per_s for joules, per_s in rates if joules is not None])
+
     def median_time_s(self) -> float | None:
         times_s = [each.median_time_s for each in self.accounts if each.median_time_s is not None]
         return statistics.median(times_s) if times_s else None
@@ -112,6 +131,7 @@ class Comparison(NamedTuple):
     # Those that include the mobile: meters before models, and the objective's own figure before the other.
     leading: Sequence[Metric]
     others: Sequence[Metric]
+    mobile_meter: MeterRecord | None
 
     @property
     def lead(self) -> Cell:
@@ -147,10 +167,20 @@ def compare(results: Results) -> list[Comparison]:
         stock = Cell(STOCK, runs.pop(STOCK), None) if runs.get(STOCK) else None
         cells = [*filter(None, [stock]), *(Cell(name, own, stock) for name, own in runs.items() if own)]
         if cells:
-            comparisons.append(
-                Comparison(case, case.describe(results.cases()), cells, *_measures(results, case))
-            )
+            meter = results.power.meters.get(cells[0].accounts[0].run.mobile)
+            title = case.describe(results.cases())
+            comparisons.append(Comparison(case, title, cells, *_measures(results, case), meter))
     return comparisons
+
+
+def trade_offs(comparisons: Sequence[Comparison]) -> dict[str, list[Comparison]]:
+    """Those of apps with knobs, under one title where they differ only in the floor and the fixed knobs."""
+    cases = [replace(each.case, quality=None, knobs="") for each in comparisons]
+    groups: dict[str, list[Comparison]] = {}
+    for case, each in zip(cases, comparisons, strict=True):
+        if each.case.setting or not all(cell.at_best for cell in each.cells):
+            groups.setdefault(case.describe(cases), []).append(each)
+    return groups
 
 
 def _measures(results: Results, case: Case) -> tuple[list[Metric], list[Metric]]:

@@ -56,6 +56,21 @@ def mean(values: Sequence[float]) -> Estimate | None:
     return Estimate(centre, centre / factor, centre * factor, runs)
 
 
+def mean_share(runs: Sequence[Estimate]) -> Estimate:
+    """Of shares that each have an interval of their own. Runs that agree by chance must not narrow it.
+
+    So each end is the further of two: the runs' own errors added in squares, and t times their scatter.
+    """
+    values = [run.value for run in runs]
+    centre = statistics.fmean(values)
+    scatter = _reach(len(runs)) * statistics.stdev(values) if runs[1:] else 0
+    below = math.hypot(*(run.value - (run.low or 0) for run in runs)) / len(runs)
+    above = math.hypot(*((run.high or 1) - run.value for run in runs)) / len(runs)
+    return Estimate(
+        centre, max(centre - max(below, scatter), 0), min(centre + max(above, scatter), 1), len(runs)
+    )
+
+
 def saving(pairs: Sequence[tuple[float, float]]) -> Estimate | None:
     """1 − mean(own) / mean(base), from each block's (own, base). None unless both means are above zero.
 

@@ -17,7 +17,7 @@ from ecomobifog.trial.experiment.results import Results
 from ecomobifog.trial.report import charts, run_charts
 from ecomobifog.trial.report.answer import answer, count, percent, report_caveats, unbroken, warnings
 from ecomobifog.trial.report.canvas import Canvas
-from ecomobifog.trial.report.comparison import MISSES, PARTS, Cell, Comparison, Metric, compare
+from ecomobifog.trial.report.comparison import MISSES, PARTS, Cell, Comparison, Metric, compare, trade_offs
 from ecomobifog.trial.report.intervals import Estimate
 
 _TEMPLATES = Path(__file__).with_name("templates")
@@ -49,6 +49,10 @@ def write_page(results: Results, path: Path, pdf: bool) -> None:
         _draw_case(canvas, f"case{number}", comparison, results)
         for number, comparison in enumerate(compare(results), 1)
     ]
+    trades = {}
+    for number, (title, group) in enumerate(trade_offs([case.comparison for case in cases]).items(), 1):
+        charts.trade_off(canvas, f"quality{number}", group)
+        trades[title] = canvas.latest
     predictions = None
     if power.meters or any(each.predicted_time_s for each in results.accounts):
         charts.predictions(canvas, "predicted", results)
@@ -56,6 +60,7 @@ def write_page(results: Results, path: Path, pdf: bool) -> None:
     page = _template().render(
         results=results,
         cases=cases,
+        trades=trades,
         caveats=report_caveats(results),
         predictions=predictions,
         meter_sources=sorted({power.source(node) for node in power.meters} - {"modelled"}),

@@ -74,8 +74,10 @@ def timeline(canvas: Canvas, name: str, account: Account, frame: FrameRow) -> No
         took_s, deadline_s = (frame.end_s or 0) - began_s, account.slot.case.deadline_s
         keys.append((axes.axvline(1e3 * took_s, color=INK, lw=1), "result"))
         # A pipeline's deadline bounds the interval between results, and a far one would crush the bars.
-        if account.slot.case.scheduling == "sts" and deadline_s < 2.5 * took_s:
-            keys.append((axes.axvline(1e3 * deadline_s, color=RED, lw=1), "deadline"))
+        if account.slot.case.scheduling != "pts" and deadline_s < 2.5 * took_s:
+            # Under dataflow its time began at its arrival, before its start.
+            left_s = max(took_s + deadline_s - (frame.time_s or took_s), 0)
+            keys.append((axes.axvline(1e3 * left_s, color=RED, lw=1), "deadline"))
         axes.set(
             xlabel=f"{'simulated ' * run.summary.simulated}ms from the start of frame {frame.number}",
             xlim=(0, None),
@@ -119,7 +121,7 @@ def course(canvas: Canvas, name: str, account: Account, power: PowerLog) -> None
 
 
 def _mark_plans(axes: Axes, events: Sequence[EventRecord], labelled: bool) -> None:
-    for kind, label, width in (("replan", "new placement", 1.2), ("retune", "new speeds", 0.3)):
+    for kind, label, width in (("replan", "new placement", 1.2), ("retune", "new settings", 0.3)):
         if times_s := [event.time_s for event in events if event.kind == kind]:
             along = axes.get_xaxis_transform()
             axes.vlines(times_s, 0, 1, transform=along, color="#6b4fa0", lw=width, label=label * labelled)
@@ -176,7 +178,7 @@ def _plot_times(axes: Axes, frames: Sequence[FrameRow], account: Account) -> Non
                 "transform": axes.get_xaxis_transform(),
             }
             axes.plot(times_s, [0.06] * len(times_s), color=MISS_COLOURS[status], label=status, **style)
-    axes.set_ylabel("Interval (s)" if account.slot.case.scheduling == "pts" else "Frame time (s)")
+    axes.set_ylabel(f"{account.run.summary.time_name} (s)")
 
 
 def _plot_rates(axes: Axes, events: Sequence[EventRecord], run: Recorded) -> None:

@@ -11,6 +11,7 @@ from ecomobifog.agent.mobile.shell.dispatcher import Dispatcher
 from ecomobifog.agent.mobile.shell.event_log import EventLog
 from ecomobifog.agent.mobile.shell.metering import Metering
 from ecomobifog.agent.mobile.summary import summarise
+from ecomobifog.results.battery import battery_life
 from ecomobifog.results.schema.status import MobileStatus
 from ecomobifog.results.schema.summary import RunSummary
 
@@ -46,14 +47,22 @@ class Summariser:
             servers={member.name: member.state for member in view.membership},
             links=view.profile.link_records(),
             wifi_dbm=signal_dbm(),
+            quality=view.options.stream.quality,
+            agreement=tally.agreement.record() if view.graph.knobs else None,
         )
 
     def summary(self) -> RunSummary:
         metering, log = self._metering, self._log
         with self._recording:
             summary = summarise(self._core, self._tally, self._accountant, log.began_s, log.began_unix_s)
+        battery, mobile = summary.battery, summary.mobile
+        meter, metered = metering.hardware(mobile).meter, metering.metered(mobile)
+        if battery and meter and meter.measured and metered and metered.energy_j:
+            power_w = self._tally.mean_power_w(mobile, metered.energy_j)
+            battery = battery_life(battery.capacity_j, power_w, meter)
         return replace(
             summary,
+            battery=battery,
             nodes={
                 name: replace(
                     node,
