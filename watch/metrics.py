@@ -26,6 +26,10 @@ METRICS = {
     "frame_predicted_seconds": "The frame time that the plan predicts.",
     "deadline_seconds": "The deadline for each frame.",
     "tasks": "The tasks that the plan puts on the node.",
+    "cores": "The cores that the plan lets each task use on the node.",
+    "workers": "The most steps that the plan runs at once on the node.",
+    "knob_info": "1, with the value that the plan gives a knob as a label.",
+    "agreement_ratio": "This run's agreement with the best setting, by kind: estimate, low, high or floor.",
     "cpu_speed_hertz": "A clone's speed, by kind: planned, applied or real.",
     "link_rate_bytes_per_second": "A link's rate, by kind: planned, applied, real or capacity.",
     "link_round_trip_seconds": "A link's round trip, as last measured.",
@@ -105,6 +109,10 @@ def _gauges(status: MobileStatus, stream: StreamHistory) -> Iterator[_Sample]:
 
     yield "frame_time_seconds", status.time_s, {}
     yield "deadline_seconds", status.deadline_s, {}
+    yield "agreement_ratio", status.quality, {"kind": "floor"}
+    if found := status.agreement:
+        for kind, share in (("estimate", found.mean), ("low", found.low), ("high", found.high)):
+            yield "agreement_ratio", share, {"kind": kind}
     for node, watts in stream.modelled_w.items():
         yield "power_watts", watts, {"node": node, "source": "modelled"}
     for link in status.links:
@@ -116,6 +124,10 @@ def _gauges(status: MobileStatus, stream: StreamHistory) -> Iterator[_Sample]:
         nodes = list(plan.placement.values())
         for node in dict.fromkeys([*(speed.node for speed in plan.speeds), *status.servers, *nodes]):
             yield "tasks", nodes.count(node), {"node": node}
+            yield "cores", plan.cores.get(node), {"node": node}
+            yield "workers", plan.workers.get(node), {"node": node}
+        for knob, value in plan.knobs.items():
+            yield "knob_info", 1, {"knob": knob, "value": value}
         for speed in plan.speeds:
             yield "cpu_speed_hertz", speed.planned_hz, {"node": speed.node, "kind": "planned"}
             yield "cpu_speed_hertz", speed.applied_hz, {"node": speed.node, "kind": "applied"}

@@ -88,6 +88,8 @@ def _node(
         "seen_by_mobile": status.servers.get(name) if status else None,
         "clones": [len(own.clones), own.max_clones] if isinstance(own, ServerStatus) else None,
         "tasks": tasks,
+        "cores": plan and plan.cores.get(name),
+        "workers": plan and plan.workers.get(name),
         "planned_hz": speed and speed.planned_hz,
         "applied_hz": speed and speed.applied_hz,
         "actuator": speed and speed.actuator,
@@ -120,6 +122,9 @@ def _stream(status: MobileStatus, stream: StreamHistory) -> Plain:
         "failed": status.frames_failed,
         "retried": status.frames_retried,
         "hedged": news and news.frames_hedged,
+        "knobs": list(plan.knobs.items()) if plan else [],
+        "floor": status.quality,
+        "agreement": status.agreement and asdict(status.agreement),
         "plan": plan
         and {
             "number": plan.number,

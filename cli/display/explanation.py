@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 from ecomobifog.cli.display.output import Block, TextTable
+from ecomobifog.cli.display.run_summary import describe_agreement, describe_placement
 from ecomobifog.common.units import format_quantity
 from ecomobifog.results.schema.plans import DecisionRecord
 from ecomobifog.trial.experiment.design import Case, Slot
@@ -42,13 +43,15 @@ def of_run(explanation: Explanation) -> list[Block]:
     total = sum(plan.frames for plan in explanation.plans)
     when = f"from {_seconds(chosen.time_s)} ({chosen.cause}); it finished {chosen.frames} of {total} frames."
     lines = [("Plan", f"{chosen.plan}{', a backup' * chosen.backup}, {when}")]
-    lines += [("", f"{node}: {', '.join(tasks)}") for node, tasks in _by_node(chosen.placement).items()]
+    lines += [("", line) for line in describe_placement(explanation.applied)]
     lines.append(("Chosen", _ORIGINS[explanation.origin].format(explanation.strategy)))
     if decision:
         lines += _decision(decision)
     lines.append(
         ("Run", f"Energy per frame over all its plans: {format_quantity(explanation.run_energy_j, 'J')}.")
     )
+    if explanation.agreement:
+        lines.append(("", f"Agreement {describe_agreement(explanation.agreement, explanation.quality)}."))
     notes = [f"The run noted: {explanation.note}."] * bool(explanation.note) + explanation.caveats
     table: list[Block] = []
     if analysis:
@@ -85,7 +88,7 @@ def _trial_cells(explanation: Explanation | None) -> list[str]:
     plan = str(chosen.plan) + ", a fallback" * (explanation.origin == "fallback")
     cells = [plan, _counts(chosen.placement), format_quantity(explanation.run_energy_j, "J")]
     if decision:
-        own_j, others = decision.chosen.energy_modelled_j, decision.rivals[1:2]
+        own_j, others = decision.chosen.energy_modelled_j, decision.others()[:1]
         return [
             *cells,
             format_quantity(own_j, "J"),
@@ -109,9 +112,9 @@ def _decision(decision: DecisionRecord) -> Iterator[tuple[str, str]]:
     energy, price = (format_quantity(joules, "J") for joules in (own.energy_modelled_j, decision.price_j))
     predicted = f"predict {energy} a frame, with {own.missed_share:.1%} missed"
     yield "Sample", f"Its {decision.sample_frames} frames {predicted}. A missed frame is priced at {price}."
-    for place, rival in enumerate(decision.rivals[:_MOST_RIVALS]):
+    for place, rival in enumerate(decision.others()[:_MOST_RIVALS]):
         energy = _compared(rival.energy_modelled_j, own.energy_modelled_j)
-        yield "" if place else "Ranked", f"{energy}, {rival.missed_share:.1%} missed: {rival.routes}."
+        yield "" if place else "Rivals", f"{energy}, {rival.missed_share:.1%} missed: {rival.routes}."
 
 
 def _standing(analysis: Analysis) -> str:

@@ -99,13 +99,21 @@ def test_a_decision_is_told_from_its_last_review_beside_the_runs_own_energy(stor
     (folder / "problems.jsonl").write_text(f"{json.dumps(review(3, 1))}\n{json.dumps(review(200, 5))}\n")
     text = explain(folder)
     assert "Its 200 frames predict 5 J a frame, with 0.4% missed. A missed frame is priced at 64 J." in text
-    assert "10 J (100% more), 25.0% missed: 1 on pi." in text
+    assert "Rivals 10 J (100% more), 25.0% missed: 1 on pi. Run" in text
     assert "over all its plans: 5.2 J." in text
     assert "Solver" not in text
     assert "Solver It uses 4.4 J" in explain(folder, "--solve", "--budget=0")
     assert "5.2 J 5 J 10 J (100% more)" in explain(folder.parents[1])
     fields = explain(folder, "--json", "--budget=0")
     assert (fields["decision"]["price_j"], fields["analysis"]["claim"]) == (64, "best")
+
+
+def test_a_dataflow_plan_is_not_judged_by_the_solver_that_only_proposed_it(stored, explain):
+    folder = stored(problem(), scheduling="dataflow", plan={"workers": {FOG: 2}, "knobs": {"side": "320"}})
+    text = explain(folder, "--solve")
+    assert f"{FOG}: work (2 workers) Knobs: side=320" in text
+    assert "nothing proves this plan the best" in text
+    assert explain(folder, "--json")["analysis"] is None
 
 
 def test_a_slow_frame_may_outlast_a_live_sources_period(stored, explain):

@@ -51,6 +51,16 @@ def mobile(done=0, *blobs, **changes):
     return notice(fields | changes, *blobs)
 
 
+def with_knobs(mean=0.93):
+    """Further fields for `mobile`."""
+    shares = {"mean": mean, "low": mean and 0.85, "high": mean and 0.97}
+    return {
+        "plan": plan() | {"cores": {FOG: 2}, "workers": {FOG: 3}, "knobs": {"<b>side": "320"}},
+        "quality": 0.9,
+        "agreement": shares | {"frames": 90, "frames_at_best": 9, "comparisons": 12, "checks": 7},
+    }
+
+
 def happening(number, text="the run starts", time_s=0.0):
     return {
         "number": number,

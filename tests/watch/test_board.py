@@ -14,6 +14,7 @@ from made_up_status import (
     plan,
     server,
     trial,
+    with_knobs,
 )
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -54,6 +55,15 @@ def test_planned_and_real_speeds_stand_side_by_side(board):
     assert metric(board, 105, "link_rate_bytes_per_second", kind="real", to=FOG) == [500_000]
     assert metric(board, 105, "frames_total", mobile=MOBILE, app=APP, testbed="<i>bed") == [5, 2, 1]
     assert metric(board, 105, "frames_hedged_total") == [4]
+
+
+def test_knobs_cores_workers_and_agreement_are_metrics_where_they_are_known(board):
+    board.hear(MOBILE, mobile(1, **with_knobs()), 1)
+    assert [metric(board, 1, name, node=FOG) for name in ("cores", "workers")] == [[2], [3]]
+    assert metric(board, 1, "knob_info", knob="<b>side", value="320") == [1]
+    assert metric(board, 1, "agreement_ratio") == [0.9, 0.93, 0.85, 0.97]
+    board.hear(MOBILE, mobile(2, **with_knobs(None)), 2)
+    assert metric(board, 2, "agreement_ratio") == [0.9]
 
 
 def test_each_power_and_energy_names_its_source(board):

@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 import pytest
 from live_page import chromium, hear, local_page
-from made_up_status import APP, FOG, MOBILE, backdrop, happening, mobile, news, server, trial
+from made_up_status import APP, FOG, MOBILE, backdrop, happening, mobile, news, server, trial, with_knobs
 from playwright.sync_api import expect
 
 pytestmark = pytest.mark.chromium
@@ -33,7 +33,7 @@ def tab(browser):
 
 def streaming(done=4):
     first = news(1, [(0, 0.5, 0.2)], backdrop=backdrop(happening(1, CAUSE), trial=trial()), preview=PREVIEW)
-    return hear(MOBILE, mobile(1, news=first), mobile(done, news=news(2, [(1, 1.5, 0.4)])))
+    return hear(MOBILE, mobile(1, news=first), mobile(done, news=news(2, [(1, 1.5, 0.4)]), **with_knobs()))
 
 
 def test_all_is_shown_as_text_on_a_desk_and_a_phone_and_nothing_else_is_loaded(tab, tmp_path):
@@ -46,10 +46,16 @@ def test_all_is_shown_as_text_on_a_desk_and_a_phone_and_nothing_else_is_loaded(t
         expect(tab.locator("#nodes")).to_contain_text("9 Wmeasured3 Wmodelled")
         for part, words in {
             "header": ["<i>bed", APP],
-            "#tiles": ["250 ms", "4 hedged", "1.5 Jmodelled"],
+            "#tiles": ["250 ms", "4 hedged", "1.5 Jmodelled", "0.930", "floor 0.9, <b>side=320"],
             "#trial": ["<b>trial", "1 of 4 runs", "<u>throttled"],
             "#happenings": [CAUSE, f"1 on {FOG}"],
-            "#nodes": [MOBILE, "2 GHzset to 1.5 GHz1.2 GHz", "no link to the mobile", "unknown"],
+            "#nodes": [
+                MOBILE,
+                "3 workers2 cores a task",
+                "2 GHzset to 1.5 GHz1.2 GHz",
+                "no link to the mobile",
+                "unknown",
+            ],
             "#links": ["8 Mbit/s4 Mbit/s20 Mbit/s"],
             "#preview": [PREVIEW["text"]],
         }.items():

@@ -12,7 +12,8 @@ from ecomobifog.policy.simple import UNPLANNED
 from ecomobifog.results.caveats import CUT_OFF
 from ecomobifog.results.reader import Recorded
 from ecomobifog.results.schema.events import PlanEvent
-from ecomobifog.results.schema.plans import DecisionRecord
+from ecomobifog.results.schema.plans import DecisionRecord, PlanRecord
+from ecomobifog.results.schema.summary import AgreementRecord
 from ecomobifog.results.writer import PROBLEMS
 from ecomobifog.solver import Problem
 from ecomobifog.testbed.model import Stream
@@ -46,6 +47,9 @@ class Explanation:
     decision: DecisionRecord | None  # None unless this release's planner made the plan
     energy_source: str
     run_energy_j: float | None  # the whole run's per finished frame, weighted as a plan's is
+    quality: float | None  # the floor
+    agreement: AgreementRecord | None  # the whole run's
+    applied: PlanRecord  # the chosen plan in full
 
 
 def explain_run(
@@ -87,6 +91,11 @@ def explain_run(
         caveats.append(
             f"An earlier release stored only the last problem, so only plan {max(plans)} can be explained."
         )
+    elif run.summary.scheduling == "dataflow" or (decision and _beyond_the_solver(plan)):
+        caveats.append(
+            "The solver knows no workers, cores or knobs, and only proposed placements. So its problem "
+            "is not solved again, and nothing proves this plan the best."
+        )
     elif solve or not decision:
         problem = (
             solver.problem_from_dict(stored) if stored else solver.load_problem(run.folder / "problem.toml")
@@ -108,7 +117,14 @@ def explain_run(
         decision=decision,
         energy_source=run.summary.energy_source,
         run_energy_j=_weighted_j(run),
+        quality=run.summary.quality,
+        agreement=run.summary.agreement,
+        applied=plan,
     )
+
+
+def _beyond_the_solver(plan: PlanEvent) -> bool:
+    return bool(plan.knobs) or any(cores > 1 for cores in plan.cores.values())
 
 
 def _origin(run: Recorded, plan: PlanEvent) -> Origin:

@@ -11,7 +11,10 @@ from ecomobifog.trial.timeline.power import PowerCounters
 
 Row = Mapping[str, str]
 
-_FRAME_ARGS = "frame plan tries hedged kind time_s predicted_s energy_modelled_j mobile_energy_modelled_j"
+_FRAME_ARGS = (
+    "frame plan tries hedged kind time_s predicted_s energy_modelled_j mobile_energy_modelled_j "
+    "arrival_latency_s"
+)
 _TASK_ARGS = "frame plan cpu_s output_bytes speed_hz"
 _TRANSFER_ARGS = "frame plan size_bytes applied_rate_bps"
 _ROUNDING_US = 2
@@ -71,9 +74,20 @@ class RunDrawer:
                 continue
             start_s, end_s = self._at(frame["start_s"]), self._at(frame["end_s"])
             outcome = "late" if frame["late"] == "1" else frame["status"]
-            args = _numbers(frame, _FRAME_ARGS) | {"reason": frame["reason"] or None}
+            args = _numbers(frame, _FRAME_ARGS) | {
+                key: frame.get(key) or None for key in ("reason", "knobs", "cores")
+            }
             name = "frame" if outcome == "done" else f"{outcome} frame"
             trace.slice(trace.results(), "frames", name, start_s, end_s - start_s, args)
+            if frame.get("arrived_s") and (waited_s := start_s - self._at(frame["arrived_s"])) > 0:
+                trace.slice(
+                    trace.results(),
+                    "waiting",
+                    "waiting",
+                    start_s - waited_s,
+                    waited_s,
+                    _numbers(frame, "frame"),
+                )
             self._path(frame, own_tasks, own_transfers)
             self._modelled(frame, parts)
 
@@ -82,6 +96,9 @@ class RunDrawer:
             "cause": plan.cause,
             "note": plan.note or None,
             "placement": plan.placement,
+            "cores": plan.cores or None,
+            "workers": plan.workers or None,
+            "knobs": plan.knobs or None,
             "predicted_time_s": plan.predicted_time_s,
             "objective_modelled_j": plan.objective_modelled_j,
         }

@@ -6,6 +6,13 @@ const NODE_STATES = {
 // What the lab's buttons ask for, in the words of a conditions file. A rate of 0 cuts the link.
 const LIMITS = [["Normal", null], ["5 Mbit/s", 5e6], ["1 Mbit/s", 1e6], ["Cut", 0]];
 
+const share = (value) => (value === null ? UNKNOWN : value.toFixed(3));
+
+function quality({ agreement: { low, high }, floor, knobs }) {
+  const parts = [low !== high && `95\u00a0% interval ${share(low)} to ${share(high)}`, floor !== null && `floor ${floor}`];
+  return [...parts, ...knobs.map((pair) => pair.join("="))].filter(Boolean).join(", ");
+}
+
 function drawTiles(state) {
   const stream = state.stream;
   const tile = (title, figure, note, bad) => html(
@@ -23,6 +30,8 @@ function drawTiles(state) {
     tile("On time", frames ? `${Math.floor((100 * (stream.done - stream.late)) / frames)}\u00a0%` : UNKNOWN,
       missed.map((kind) => `${stream[kind]} ${kind}`).join(", ") || "none late or lost"),
     tile("Energy of the last frame", quantity(stream.energy_modelled_j, "J"), "modelled, all nodes"),
+    stream.agreement && tile("Agreement with the best setting", share(stream.agreement.mean), quality(stream),
+      stream.agreement.high !== null && stream.agreement.high < stream.floor),
   );
 }
 
@@ -65,7 +74,7 @@ function drawHappenings(state) {
     const where = joined(happening.tasks.map(([node, count]) => [`${count} on `, named(state, node)]), ", ");
     const title = html("strong", {}, `${happening.kind === "backup" ? "Backup plan" : "Plan"} ${happening.plan}: `);
     return html("li", { class: isMove(happening) && "moved" }, ago, title,
-      happening.kind === "retune" ? "new speeds" : where, html("p", {}, happening.text));
+      happening.kind === "retune" ? "new settings" : where, html("p", {}, happening.text));
   };
   put("happenings", state.happenings.length ? state.happenings.map(item).reverse() : empty("No plan yet."));
 }
@@ -107,7 +116,9 @@ function drawNodes(state) {
     return {
       cells: [
         [named(state, node.name), html("small", {}, about), html("small", { class: "bad" }, nodeState(node))],
-        node.tasks === null ? "–" : String(node.tasks),
+        [node.tasks === null ? "–" : String(node.tasks),
+          node.workers > 1 && html("small", {}, `${node.workers} workers`),
+          node.cores > 1 && html("small", {}, `${node.cores} cores a task`)],
         ifUsed(planned(node.planned_hz, node.applied_hz, "Hz")),
         ifUsed(quantity(node.real_hz, "Hz")),
         ifUsed(quantity(node.busy_s, "s")),

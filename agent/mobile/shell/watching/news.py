@@ -135,7 +135,7 @@ class Newsroom:
         cycles: dict[str, float] = defaultdict(float)
         for run in last.runs:
             busy_s[run.node] += run.busy_s
-            cycles[run.node] += run.cpu_s / min(run.share or 1, 1) * run.speed_hz
+            cycles[run.node] += min(run.cpu_s / min(run.share or 1, 1), run.busy_s) * run.speed_hz
         for node, took_s in busy_s.items():
             speed_hz = cycles[node] / took_s if took_s > 0 else None
             setting = last.plan.speeds.get(node) if last.plan else None
