@@ -108,7 +108,7 @@ def _trial_cells(explanation: Explanation | None) -> list[str]:
 def _decision(decision: DecisionRecord) -> Iterator[tuple[str, str]]:
     own = decision.chosen
     split = decision.used_for != "all frames"
-    yield "", f"It takes {decision.used_for}. The two routes: " * split + f"{own.routes}."
+    yield "", f"It takes {decision.used_for}. The routes: " * split + f"{own.routes}."
     energy, price = (format_quantity(joules, "J") for joules in (own.energy_modelled_j, decision.price_j))
     predicted = f"predict {energy} a frame, with {own.missed_share:.1%} missed"
     yield "Sample", f"Its {decision.sample_frames} frames {predicted}. A missed frame is priced at {price}."

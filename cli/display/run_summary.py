@@ -43,7 +43,7 @@ def describe_plan(plan: PlanRecord) -> Iterator[Block]:
     solved = f"solved on {plan.solved_on}" if plan.solved_on else "not solved"
     yield f"Placement (plan {plan.number}, {solved}{', proved optimal' if plan.optimal else ''})"
     if plan.decision and plan.decision.used_for != "all frames":
-        yield f"  It takes {plan.decision.used_for}. Another route takes the rest."
+        yield f"  It takes {plan.decision.used_for}. The rest take another route."
     if plan.note:
         yield f"  Note: {plan.note}."
     yield from (f"  {line}" for line in describe_placement(plan))
