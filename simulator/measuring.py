@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.mobile import instructions as do
-from ecomobifog.agent.mobile.profiler import tasks_to_replay
+from ecomobifog.agent.mobile.passes import tasks_to_replay
 from ecomobifog.agent.protocol.errors import Lost
 from ecomobifog.common.typed import KnobSetting
 from ecomobifog.policy.interface import Route

@@ -121,7 +121,9 @@ class Controller:
         stack.callback(host.close)
         self._core = core = Core(self._setup(host))
         self._history = (
-            HistoryFile(testbed, node, graph) if options.history and self._policy.profiles else None
+            HistoryFile(testbed, node, graph, core.view.best_setting)
+            if options.history and self._policy.profiles
+            else None
         )
         self._delivery = Delivery(
             lambda n, inputs: runner.deliver(n, inputs, options.out),
@@ -318,8 +320,12 @@ class Controller:
             await sender.tick(status)
             if self._core.installer.plan and self._policy.profiles:
                 self._tell_period()
-            if self._history:  # A stream that runs as a service may never end cleanly.
-                self._history.save(history_of(self._core.view.profile), only_if_grown=True)
+            self._save_history(only_if_grown=True)  # A stream that runs as a service may never end cleanly.
+
+    def _save_history(self, only_if_grown: bool = False) -> None:
+        """The next run starts at the best setting, and would take frames at another for light ones."""
+        if self._history and not self._core.installer.turned_knobs:
+            self._history.save(history_of(self._core.view.profile), only_if_grown)
 
     async def _keep_checkpoints(self) -> None:
         """The rows give a cut run's figures. A checkpoint must be prompt only with what explains the rows."""
@@ -365,8 +371,7 @@ class Controller:
         await self._background.close()
         self._dispatcher.tell(e.Stopped())
         self._feed.stop()
-        if self._history:
-            self._history.save(history_of(self._core.view.profile))
+        self._save_history()
         self._delivery.end(self._feed.produced)
         await _until(lambda: self._delivery.ended or self._interrupted, math.inf)
         await _until(lambda: self._delivery.ended, WAIT_FOR_SINK_S)

@@ -9,7 +9,9 @@ from ecomobifog.agent.protocol.notices import Arrival, Birth, FailureCause, Pong
 from ecomobifog.agent.protocol.requests import Probed, Solved, SpeedSet
 from ecomobifog.agent.protocol.rooms import Room
 from ecomobifog.agent.protocol.wire import Blob
+from ecomobifog.common.typed import KnobSetting
 from ecomobifog.policy.history import History
+from ecomobifog.policy.interface import Route
 from ecomobifog.results.accountant import Charge
 from ecomobifog.results.outcome import Outcome
 from ecomobifog.results.trace import KnobComparison, TaskRun, Transfer
@@ -159,6 +161,21 @@ class NodeProfiled(Event):
     narrower: Mapping[int, Mapping[int, tuple[Sequence[TaskRun], Sequence[TaskRun]]]] = field(
         default_factory=dict
     )
+
+
+@dataclass
+class CompareWanted(Event):
+    route: Route | None  # None if the policy's is not allowed
+    settings: Sequence[KnobSetting]
+
+
+@dataclass
+class SettingFailed(Event):
+    """Where the best setting works."""
+
+    setting: KnobSetting
+    why: str
+    refused_by: str | None = None  # the node that would not take a plan with it
 
 
 @dataclass

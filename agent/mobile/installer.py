@@ -43,6 +43,7 @@ class Installer:
     def __init__(self, view: View, rooms: Rooms) -> None:
         self.plan: AppliedPlan | None = None  # that the last frame took first
         self.route: Route | None = None  # likewise
+        self.turned_knobs = False  # whether any frame has run at another setting than the best
         self.changes: Counter[str] = Counter()
         self.link_power: dict[Hop, RadioPower | BackhaulPower] = {}  # of every link that a plan used
         self._view, self._rooms = view, rooms
@@ -155,6 +156,7 @@ class Installer:
             if not second:
                 self._named, self._named_is_gone = plan, False
             self.changes[kind] += 1
+            self.turned_knobs |= plan.setting != self._view.best_setting
             self.link_power |= plan.link_power
             yield from self._notes(kind, plan)
             yield from self._stand_by(route, now_s)
@@ -223,10 +225,12 @@ class Installer:
     def _on_failed(self, failed: e.InstallFailed, now_s: float) -> Outputs:
         if held := self._installing(failed.number):
             yield from self._drop([held])
-        if failed.refused_by == self._view.mobile:  # No other route would fare better.
+        if failed.refused_by and held and held.draft.setting != self._view.best_setting:
+            yield e.SettingFailed(held.draft.setting, failed.why, failed.refused_by)
+        elif failed.refused_by == self._view.mobile:  # No other route would fare better.
             yield e.NoPlan(failed.why)
             return
-        if failed.refused_by:
+        elif failed.refused_by:
             yield e.ServerFailed(failed.refused_by, f"it refused the plan: {failed.why}")
         yield do.Later(0 if failed.rooms else INSTALL_AGAIN_S, e.ReviewWanted(failed.why))
 

@@ -14,7 +14,7 @@ from ecomobifog.common.typed import KnobSetting
 from ecomobifog.policy.interface import Route
 from ecomobifog.results.outcome import Outcome
 from ecomobifog.results.schema.plans import DecisionRecord
-from ecomobifog.results.trace import Setting
+from ecomobifog.results.trace import Setting, TaskRun
 from ecomobifog.testbed.model import Broker, Hop
 from ecomobifog.testbed.offer import Offer
 
@@ -117,6 +117,8 @@ class ProfileNode(Instruction):
     node: str
     offers: Mapping[str, Offer]
     samples: Sequence[Values]
+    settings: Sequence[KnobSetting]  # of the knobs, for each sample
+    on_fewer_cores: bool  # too, if its tasks use several
 
 
 @dataclass
@@ -124,9 +126,10 @@ class CompareSettings(Instruction):
     """Compared. The frame runs aside on this route's nodes, as the reference and at each setting."""
 
     frame: int
-    values: Values  # of its sources
+    values: Values  # of its sources, the last results that it took, and the results that no knob changes
     route: Route  # with every task placed
     settings: Sequence[KnobSetting]
+    runs: Sequence[TaskRun]  # in the stream, of the tasks that no knob changes
 
 
 @dataclass

@@ -2,19 +2,23 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.mobile import instructions as do
 from ecomobifog.agent.mobile.instructions import Handlers, Outputs
 from ecomobifog.agent.mobile.view import View
 from ecomobifog.agent.protocol.liveness import EAGER_S
+from ecomobifog.common.typed import KnobSetting
 from ecomobifog.common.units import format_quantity
 from ecomobifog.policy.history import History, resume
 from ecomobifog.policy.links import LinkEstimate
 from ecomobifog.policy.profile import Observation, Replayed
 from ecomobifog.results.outcome import Outcome
-from ecomobifog.tasks.graph import Graph
+from ecomobifog.tasks.graph import Graph, knob_text
 from ecomobifog.testbed.model import Hop
 
 # After a failure, a measurement is tried again soon, and then ever more rarely.
@@ -22,18 +26,23 @@ SOON_S, RARELY_S = 5.0, 120.0
 # Learning from a frame takes a good part of a very short frame's time, so those are sampled this far apart.
 SLIGHT_S, ROUTINE_S = 0.005, 0.05
 MOST_REPLAYS = 3
+# A comparison and a measurement would disturb each other, but either may be slow. So one waits this long.
+GIVE_WAY_S = 1.0
 
 
-def tasks_to_replay(graph: Graph, values: e.Values, where: Mapping[str, str], node: str) -> list[str]:
-    """A result that the stream gave stands in for another node's task, and for a task with a state.
+class _Replay(NamedTuple):
+    values: e.Values
+    setting: KnobSetting  # at which those were made
+    seen: Observation | None = None
 
-    The profiler's copy of a state has not seen the stream, and might not find the frame busy.
-    """
-    return [
-        name
-        for name, task in graph.tasks.items()
-        if name not in values or not (task.states or where[name] != node)
-    ]
+
+def knobs_behind(graph: Graph) -> dict[str, frozenset[str]]:
+    """The knobs that can change each task's result within one frame."""
+    behind: dict[str, frozenset[str]] = {}
+    for name, task in graph.tasks.items():
+        sharing = [other for other in behind if set(task.states) & set(graph.tasks[other].states)]
+        behind[name] = frozenset(task.knobs).union(*(behind.get(its, ()) for its in (*task.inputs, *sharing)))
+    return behind
 
 
 class Profiler:
@@ -45,8 +54,8 @@ class Profiler:
         self._active = self._first_done = False
         self._history: History | None = None
         # Frames to run again: the source's first, and then the newest of each group.
-        self._replays: dict[object, tuple[e.Values, Observation | None]] = {}
-        self._replaying: Sequence[tuple[object, e.Values, Observation | None]] = ()
+        self._replays: dict[object, _Replay] = {}
+        self._replaying: Sequence[tuple[object, _Replay]] = ()
         self._measuring: str | Hop | None = None
         self._wanted: dict[str | Hop, None] = {}
         self._failed: dict[str | Hop, tuple[float, float]] = {}  # when each is due again, and after what wait
@@ -54,6 +63,11 @@ class Profiler:
         self._redialled_s: dict[str, float] = {}  # the servers whose connections died idle
         self._hedged: tuple[int, Observation] | None = None
         self._routine_until_s = 0.0
+        self._to_compare: deque[e.CompareWanted] = deque()
+        self._comparing = False
+        self._newest: e.FrameDone | None = None
+        self._busy_since_s = -math.inf  # with a measurement or a comparison
+        self._refused: dict[KnobSetting, str | None] = {}  # the node, of each setting that is ruled out
 
     def handlers(self) -> Handlers:
         return {
@@ -63,7 +77,10 @@ class Profiler:
             e.ServerJoined: self._on_joined,
             e.ConnectionChanged: self._on_connection,
             e.MeasureWanted: self._on_wanted,
-            e.ServerLost: lambda event, now_s: self._forget_links(event.server),
+            e.CompareWanted: self._on_compare_wanted,
+            e.Compared: self._on_compared,
+            e.SettingFailed: self._on_setting_failed,
+            e.ServerLost: self._on_server_lost,
             e.BackhaulLost: lambda event, now_s: self._forget_links(*event.hop),
             e.NodeBroken: self._on_broken,
             e.NodeProfiled: self._on_profiled,
@@ -74,12 +91,12 @@ class Profiler:
         }
 
     def _on_samples(self, taken: e.SamplesTaken, now_s: float) -> Outputs:
-        self._replays = {n: (values, None) for n, values in enumerate(taken.samples)}
+        self._replays = {n: _Replay(its, self._view.best_setting) for n, its in enumerate(taken.samples)}
         self._active, self._history = self._view.setup.policy.profiles, taken.history
         yield from self._measure_next(now_s) if self._active else [e.FirstProfileDone()]
 
     def _on_stopped(self, event: e.Stopped, now_s: float) -> None:
-        self._active = False
+        self._active, self._newest = False, None
 
     def _on_connection(self, changed: e.ConnectionChanged, now_s: float) -> None:
         if changed.died_idle:
@@ -97,8 +114,54 @@ class Profiler:
         self._wanted[wanted.what] = None
         yield from self._measure_next(now_s)
 
+    def _on_compare_wanted(self, wanted: e.CompareWanted, now_s: float) -> Outputs:
+        self._to_compare.append(wanted)
+        yield from self._compare_next(now_s)
+
+    def _compare_next(self, now_s: float) -> Outputs:
+        if self._comparing or (self._measuring and now_s < self._busy_since_s + GIVE_WAY_S):
+            return
+        if self._to_compare and (done := self._newest):
+            view, wanted, self._comparing = self._view, self._to_compare.popleft(), True
+            route, behind, self._busy_since_s = wanted.route, knobs_behind(view.graph), now_s
+            if route and view.offers().keys() >= set(route.placement.values()):
+                values = {name: value for name, value in done.values.items() if not behind.get(name)}
+                route = replace(route, placement=dict.fromkeys(behind, view.mobile) | dict(route.placement))
+                runs = [run for run in done.outcome.runs if not behind[run.task]]
+                yield do.CompareSettings(done.outcome.frame, values, route, wanted.settings, runs)
+            else:
+                yield e.Compared(None)
+
+    def _on_compared(self, compared: e.Compared, now_s: float) -> Outputs:
+        self._comparing = False
+        for other in compared.comparison.others if compared.comparison else ():
+            if other.quality is None:
+                yield from self._on_setting_failed(e.SettingFailed(other.setting, other.error), now_s)
+        self._profile.take_comparison(compared.comparison)
+        yield from self._measure_next(now_s)
+
+    def _on_setting_failed(self, failed: e.SettingFailed, now_s: float) -> Outputs:
+        if failed.setting != self._view.best_setting and failed.setting not in self._profile.ruled_out:
+            self._profile.ruled_out[failed.setting], self._refused[failed.setting] = (
+                failed.why,
+                failed.refused_by,
+            )
+            knobs = {name: knob_text(its) for name, its in self._view.graph.values_of(failed.setting).items()}
+            text = f"the setting {' '.join(map('='.join, knobs.items()))} is left out"
+            yield do.Log("setting-failed", f"{text}: {failed.why}", {"knobs": knobs}, warning=True)
+            yield e.ReviewWanted(text)
+
+    def _on_server_lost(self, lost: e.ServerLost, now_s: float) -> None:
+        """If it refused a plan, the cause may have been its own and not the setting's."""
+        self._forget_links(lost.server)
+        for setting in [setting for setting, node in self._refused.items() if node == lost.server]:
+            del self._profile.ruled_out[setting], self._refused[setting]
+
     def _on_frame(self, done: e.FrameDone, now_s: float) -> Outputs:
         outcome, profile = done.outcome, self._profile
+        if outcome.status == "done" and self._view.graph.knobs:
+            self._newest = done
+            yield from self._compare_next(now_s)
         for _ in range(done.dropped):
             profile.count(missed=True)
         if outcome.status != "done":
@@ -114,10 +177,10 @@ class Profiler:
             ceilings_hz = [profile.ceiling_hz(node) for node in self._view.testbed.nodes]
             seen = profile.observe(outcome)
             self._hedged = (outcome.frame, seen) if seen and outcome.hedged else self._hedged
-            if self._active and seen:
+            if self._active and seen and outcome.plan:
                 if 0 in self._replays:
                     self._replays = {}
-                self._replays[seen.group] = done.values, seen
+                self._replays[seen.group] = _Replay(done.values, outcome.plan.setting, seen)
                 if len(self._replays) > MOST_REPLAYS:  # The heaviest tell most about a node.
                     del self._replays[min(self._replays, key=self._total_of)]
             for node, before_hz in zip(self._view.testbed.nodes, ceilings_hz, strict=True):
@@ -130,7 +193,7 @@ class Profiler:
                     yield e.ReviewWanted(f"{node} {gives}")
 
     def _total_of(self, key: object) -> float:
-        return seen.total if (seen := self._replays[key][1]) else 0.0
+        return seen.total if (seen := self._replays[key].seen) else 0.0
 
     def _teaches_nothing(self, outcome: Outcome, now_s: float) -> bool:
         """A state that had seen the frame answered with no work, or the frame is as slight as the last."""
@@ -166,8 +229,12 @@ class Profiler:
             self._failed.pop(hop, None)
 
     def _measure_next(self, now_s: float) -> Outputs:
-        if self._measuring or not self._active:
-            return
+        gives_way = self._comparing and now_s < self._busy_since_s + GIVE_WAY_S
+        if self._active and not (self._measuring or gives_way):
+            yield from self._measure(now_s)
+        yield from self._compare_next(now_s)
+
+    def _measure(self, now_s: float) -> Outputs:
         view, profile, offers = self._view, self._profile, self._view.offers()
         hops = [
             hop
@@ -183,11 +250,17 @@ class Profiler:
             *(hop for hop in hops if hop in self._wanted or hop not in profile.links),
         ]
         self._measuring = what = next((it for it in due if now_s >= self._failed.get(it, (0, 0))[0]), None)
+        self._busy_since_s = now_s if what and not self._to_compare else self._busy_since_s
         if isinstance(what, str):
             # For a node that is only checked again, the heaviest frame is enough.
             keys = sorted(self._replays, key=self._total_of)[-1:] if what in self._wanted else self._replays
-            self._replaying = [(key, *self._replays[key]) for key in keys]
-            yield do.ProfileNode(what, offers, [values for _, values, _ in self._replaying])
+            replays = [self._replays[key] for key in keys]
+            self._replaying = list(zip(keys, replays, strict=True))
+            # Frames wait for each pass, and how a task scales does not change as its node's speed does.
+            is_new = what not in profile.nodes or profile.nodes[what].tasks is None
+            yield do.ProfileNode(
+                what, offers, [its.values for its in replays], [its.setting for its in replays], is_new
+            )
         elif what:
             yield do.ProbeLink(what, view.cap_bps(what))
         elif not self._first_done:
@@ -240,14 +313,14 @@ class Profiler:
         node, profile, source = event.node, self._profile, self._view.graph.source
         asked = [self._replaying[index] for index in event.passes]
         passes = [
-            Replayed(seen, len(values[source]), *runs)
-            for (_, values, seen), runs in zip(asked, event.passes.values(), strict=True)
+            Replayed(replay.seen, len(replay.values[source]), *runs, event.narrower.get(index, {}))
+            for (_, replay), (index, runs) in zip(asked, event.passes.items(), strict=True)
         ]
-        for (key, values, before), seen in zip(
+        for (key, replay), seen in zip(
             asked, profile.take_profile(node, event.offer, event.tasks, passes), strict=True
         ):
-            if before is None and key in self._replays:
-                self._replays[key] = values, seen
+            if replay.seen is None and key in self._replays:
+                self._replays[key] = replay._replace(seen=seen)
         times_s = {
             t: its for t in self._view.graph.tasks if t in event.tasks and (its := profile.time_s(t, node))
         }

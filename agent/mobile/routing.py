@@ -21,7 +21,7 @@ from ecomobifog.common.units import format_quantity
 from ecomobifog.policy.interface import Forecast, Frame, Policy, Result, Route
 from ecomobifog.policy.loading import blame
 from ecomobifog.policy.simple import NoRoute, all_on, can_take
-from ecomobifog.policy.view import Keep, Proposal, Remeasure, Solve, TestbedView
+from ecomobifog.policy.view import Compare, Keep, Proposal, Remeasure, Solve, TestbedView
 from ecomobifog.results.energy import total_j
 
 PERIOD_THAT_MATTERS = 0.85
@@ -51,9 +51,11 @@ class Routing:
         self._solves = self._observed = 0
         self._unlogged: list[str] = []
         self._last_good: Route | None = None
+        self._first_frames: list[Frame] = []
 
     def handlers(self) -> Handlers:
         return {
+            e.SamplesTaken: self._on_samples,
             e.FirstProfileDone: self._on_start,
             e.Stopped: self._on_stopped,
             e.ReviewWanted: lambda event, now_s: self._tell(event.cause, now_s),
@@ -78,9 +80,9 @@ class Routing:
 
     def allows(self, route: Route) -> bool:
         """Whether a route that was checked can still be taken."""
-        return self._fault_of(route) is None
+        return self._fault_of(route) is None and not self._is_ruled_out(route)
 
-    def route(self, frame: e.SourceFrame) -> Route | None:
+    def route(self, frame: e.SourceFrame, at_best: bool = False) -> Route | None:
         """None while a pinned task's node is out of reach. The caller then passes on `requests`."""
         try:
             try:
@@ -89,12 +91,12 @@ class Routing:
             except NoRoute:
                 raise
             except (Exception, SystemExit) as error:
-                return self._fallback(self._note(error))
+                return self._usable(self._fallback(self._note(error)), at_best)
         except NoRoute as error:
             self.why_none = str(error)
             return None
         self._last_good = route
-        return route
+        return self._usable(route, at_best)
 
     def requests(self, now_s: float) -> Outputs:
         """What the policy has asked for in its last calls."""
@@ -103,16 +105,42 @@ class Routing:
         while self._testbed.requests:
             match request := self._testbed.requests.pop(0):
                 case Keep(routes):
-                    good = [route for route in routes if self._call(self._check, route)]
+                    good = [self._usable(route) for route in routes if self._call(self._check, route)]
                     yield from self._installer.keep(good, now_s)
                 case Remeasure(what):
                     yield e.MeasureWanted(what)
+                case Compare(route, settings):
+                    yield e.CompareWanted(route if self._call(self._check, route) else None, settings)
                 case Solve():
                     yield self._ask_solver(request, now_s)
+
+    def _is_ruled_out(self, route: Route) -> bool:
+        ruled_out = self._view.profile.ruled_out
+        return bool(ruled_out) and self._view.setting_of(route.knobs) in ruled_out
+
+    def _usable(self, route: Route, at_best: bool = False) -> Route:
+        """The best setting stands in for one that has failed. What was forecast for that does not hold."""
+        if at_best or self._is_ruled_out(route):
+            best = self._view.graph.values_of(self._view.best_setting)
+            return replace(route, knobs=best, second=None, forecast=Forecast(cause="another setting failed"))
+        return replace(route, second=None) if route.second and self._is_ruled_out(route.second) else route
+
+    def _on_samples(self, taken: e.SamplesTaken, now_s: float) -> None:
+        self._first_frames = [
+            Frame(n, len(its[self._view.graph.source])) for n, its in enumerate(taken.samples)
+        ]
 
     def _on_start(self, event: e.FirstProfileDone, now_s: float) -> Outputs:
         self._started = True
         yield from self._tell("the run starts", now_s)
+        if self._view.options.dataflow and self.settled:
+            # The policy has kept no route. Its workers must start before any frame's deadline runs.
+            for frame in self._first_frames:
+                try:
+                    self._check(route := self._policy.route(frame, self._testbed))
+                except (Exception, SystemExit):
+                    return  # That is reported when the frame comes.
+                yield from self._installer.install(route)
 
     def _on_stopped(self, event: e.Stopped, now_s: float) -> None:
         self._started = False

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Callable, Coroutine, Iterable, Sequence
+from collections.abc import Callable, Coroutine, Iterable
 from typing import Any
 
 from ecomobifog.agent.hardware.host import Host
@@ -11,19 +11,19 @@ from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.mobile import instructions as do
 from ecomobifog.agent.mobile.core import Core
 from ecomobifog.agent.mobile.membership import Member
+from ecomobifog.agent.mobile.passes import Comparing, Profiling
 from ecomobifog.agent.mobile.shell.applier import Applier
 from ecomobifog.agent.mobile.shell.connections import Connections
 from ecomobifog.agent.mobile.shell.delivery import Delivery
 from ecomobifog.agent.mobile.shell.event_log import EventLog
 from ecomobifog.agent.mobile.shell.feed import Feed
-from ecomobifog.agent.mobile.shell.measuring import NodeMeasurement, probe_link
+from ecomobifog.agent.mobile.shell.measuring import Replayer, probe_link
 from ecomobifog.agent.mobile.shell.nodes import Nodes
 from ecomobifog.agent.protocol.liveness import BEAT_S
 from ecomobifog.agent.transport.dial import make_client
 from ecomobifog.common.background import Background
 from ecomobifog.common.errors import InputError
 from ecomobifog.results.outcome import Outcome
-from ecomobifog.results.trace import TaskRun
 
 
 class Dispatcher:
@@ -39,7 +39,8 @@ class Dispatcher:
         self._on_delivered = on_delivered
         self._core, self._feed, self._delivery, self._log = core, feed, delivery, log
         self._connections = Connections(core.view.setup, host, self.tell, log, delivery.accountant.traffic)
-        self.nodes = Nodes(host, self._connections.network, self._connections.clone, self._note_profiling)
+        self.nodes = Nodes(host, self._connections.network, self._connections.clone)
+        self._replayer = Replayer(self.nodes, core.view, delivery, log)
         self.present = self._connections.present
         self.applier = Applier(self.nodes, core.membership, log)
         self.source_started = asyncio.Event()
@@ -89,7 +90,7 @@ class Dispatcher:
         await self.nodes.network.close()
 
     def _carry_out(self, instruction: do.Instruction) -> None:
-        nodes, applier = self.nodes, self.applier
+        nodes, applier, setup = self.nodes, self.applier, self._core.view.setup
         match instruction:
             case do.StartTry(ticket, values, flow):
                 nodes.clone.start(ticket, values, flow)
@@ -128,7 +129,9 @@ class Dispatcher:
             case do.AbandonRequests(server, why):
                 nodes.network.give_up_on(server, why)
             case do.ProfileNode():
-                self._spawn(NodeMeasurement(nodes, self._core.view.setup, self._log, instruction).run())
+                self._spawn(self._replayer.run(Profiling(setup, instruction, time.monotonic).run()))
+            case do.CompareSettings():
+                self._spawn(self._replayer.run(Comparing(setup, instruction).run()))
             case do.ProbeLink():
                 self._spawn(probe_link(nodes, instruction))
             case do.AskSolver():
@@ -141,10 +144,6 @@ class Dispatcher:
                 self._log.store(instruction)
             case _:
                 raise TypeError(f"the shell cannot carry out {instruction}")
-
-    def _note_profiling(self, node: str, runs: Sequence[TaskRun]) -> None:
-        if offer := self._core.view.offers().get(node):
-            self._delivery.accountant.note_profiling(node, offer.power, runs)
 
     def _spawn(self, work: Coroutine[Any, Any, e.Event | None]) -> None:
         """The event that the work returns goes to the core."""

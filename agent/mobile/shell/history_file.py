@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ecomobifog.common.digest import sha256_hex
 from ecomobifog.common.paths import history_dir, write_whole
-from ecomobifog.common.typed import structure, unstructure
+from ecomobifog.common.typed import KnobSetting, structure, unstructure
 from ecomobifog.policy.history import VERSION, History
 from ecomobifog.tasks.graph import Graph
 from ecomobifog.testbed.model import Node, Testbed
@@ -15,10 +15,14 @@ log = logging.getLogger(__name__)
 
 
 class HistoryFile:
-    def __init__(self, testbed: Testbed, mobile: Node, graph: Graph) -> None:
-        """Other code, or other devices under the same names, get a file of their own."""
+    def __init__(self, testbed: Testbed, mobile: Node, graph: Graph, knobs: KnobSetting = ()) -> None:
+        """Other code, other fixed knobs, or other devices under the same names, get a file of their own.
+
+        Costs are stored task by task, so they hold under any scheduling.
+        """
         devices = [(node.name, node.tier, node.cores, node.emulate) for node in testbed.nodes.values()]
         setting = repr((testbed.name, mobile.name, sorted(graph.modules.items()), devices))
+        setting += repr(knobs) if any(knobs) else ""
         self.path: Path = history_dir() / f"{graph.fingerprint}-{sha256_hex(setting.encode())[:12]}.json"
         self._saved_kinds = 0
 

@@ -1,39 +1,27 @@
 """Ask the same of any node: of a server over the network, and of the mobile directly."""
 
-from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 from ecomobifog.agent.execution.clone import Clone
 from ecomobifog.agent.hardware.host import Host
-from ecomobifog.agent.protocol.requests import Apply, FetchSamples, Measure, Measured, Prepare, Probe, Request
+from ecomobifog.agent.protocol.requests import Apply, FetchSamples, Measure, Prepare, Probe, Request
 from ecomobifog.agent.transport.network import Network
 from ecomobifog.agent.transport.probe import probe
-from ecomobifog.results.trace import TaskRun
 
 R = TypeVar("R")
 
 
 class Nodes:
-    def __init__(
-        self,
-        host: Host,
-        network: Network,
-        clone: Clone,
-        on_profiled: Callable[[str, Sequence[TaskRun]], None],
-    ) -> None:
+    def __init__(self, host: Host, network: Network, clone: Clone) -> None:
         self.host, self.network, self.clone = host, network, clone
-        self.mobile, self._on_profiled = host.node.name, on_profiled
+        self.mobile = host.node.name
         self.longest_load_s = host.testbed.stream.longest_load_s
 
     async def ask(self, node: str, request: Request[R], timeout_s: float) -> R:
         """Raises Lost or Refused."""
         if node == self.mobile:
-            reply = cast(R, await self._answer(request))
-        else:
-            reply = await self.network.request(node, request, timeout_s=timeout_s)
-        if isinstance(reply, Measured):
-            self._on_profiled(node, reply.tasks)
-        return reply
+            return cast(R, await self._answer(request))
+        return await self.network.request(node, request, timeout_s=timeout_s)
 
     async def _answer(self, request: Request[Any]) -> object:
         match request:

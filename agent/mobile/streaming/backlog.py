@@ -31,8 +31,13 @@ class Backlog:
             or now_s - self._waiting[0][0] >= self._deadline_s * (1 - 1e-9)
             or self._bytes > MOST_BYTES
         ):
-            self._bytes -= len(self._waiting.popleft()[1].value)
-            self._overflowing = True
+            self._drop()
+
+    def drop_before(self, earliest_s: float) -> float:
+        """The newest is kept in any case. Returns when the oldest of those that are left came."""
+        while len(self._waiting) > 1 and self._waiting[0][0] < earliest_s:
+            self._drop()
+        return self._waiting[0][0]
 
     def take(self) -> SourceFrame:
         _, frame = self._waiting.popleft()
@@ -45,3 +50,7 @@ class Backlog:
     def clear(self) -> None:
         self._waiting.clear()
         self._bytes = 0
+
+    def _drop(self) -> None:
+        self._bytes -= len(self._waiting.popleft()[1].value)
+        self._overflowing = True

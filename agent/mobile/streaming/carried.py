@@ -26,8 +26,9 @@ LIFE: dict[FrameState, tuple[FrameState, ...]] = {
 class CarriedFrame:
     frame: e.SourceFrame
     outcome: Outcome
-    arrived_s: float
+    waiting_since_s: float
     starved_s: float  # how long the stream waited for this frame
+    queue_s: float = 0.0  # how long it should wait behind earlier frames, which is no sign of trouble
     state: FrameState = "waiting"
     tries: list["FrameTry"] = field(default_factory=list)  # those that run, or the one that finished it
     route: Route | None = None  # as the policy gave it, for the next try or the one that runs
@@ -36,6 +37,7 @@ class CarriedFrame:
     asked_s: float | None = None  # when they were pinged for that
     born: Mapping[str, Birth] = field(default_factory=dict)
     troubles: dict[e.Trouble, int] = field(default_factory=dict)
+    suspect: e.SettingFailed | None = None  # which holds if the frame now succeeds at the best setting
 
     def become(self, state: FrameState) -> None:
         if state not in LIFE[self.state]:

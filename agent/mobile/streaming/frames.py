@@ -12,6 +12,7 @@ from ecomobifog.agent.mobile.instructions import Handlers, Outputs
 from ecomobifog.agent.mobile.plan import AppliedPlan
 from ecomobifog.agent.mobile.routing import Routing
 from ecomobifog.agent.mobile.streaming.carried import CarriedFrame, FrameTry
+from ecomobifog.agent.mobile.streaming.door import Door
 from ecomobifog.agent.mobile.streaming.hedging import UNSTARTED, Hedging
 from ecomobifog.agent.mobile.streaming.ledger import Ledger
 from ecomobifog.agent.mobile.streaming.timing import Judge, on_our_clock
@@ -36,6 +37,7 @@ class Frames:
     def __init__(self, view: View, routing: Routing, installer: Installer) -> None:
         self._view, self._routing, self._installer = view, routing, installer
         self._hedging = Hedging(view)
+        self._door = Door(view, installer) if view.options.dataflow else None
         self.ledger = Ledger(view.graph)
         self._judge = Judge(view.options, view.setup.first_counted_frame)
         self._carried: deque[CarriedFrame] = deque()  # in frame order
@@ -45,6 +47,7 @@ class Frames:
         self._window = 2 if view.options.pipelined else 1
         self._patient = False  # a frame that was taken to hang was only long, so that guess is not made again
         self._timer_s = math.inf
+        self._handed_on_s = 0.0
         self._source: Literal["held", "open", "ended"] = "held"
         self._asked_s: float | None = None  # when the frame that we wait for was asked for
         self._strikes: Counter[str] = Counter()
@@ -94,10 +97,20 @@ class Frames:
 
     def _on_frame(self, arrived: e.FrameArrived, now_s: float) -> Outputs:
         assert self._asked_s is not None
-        outcome = Outcome(frame=arrived.frame.number, status="failed", size_bytes=len(arrived.frame.value))
-        self._carried.append(CarriedFrame(arrived.frame, outcome, now_s, now_s - self._asked_s))
-        self._asked_s = None
+        frame, starved_s, self._asked_s = arrived.frame, now_s - self._asked_s, None
+        if self._door and self._view.setup.live:
+            arrived_s = frame.arrived_s or now_s
+            self._door.waiting.add(frame._replace(arrived_s=arrived_s), arrived_s)
+        else:
+            self._carry(frame, now_s, starved_s)
         yield from self._move_on(now_s)
+
+    def _carry(self, frame: e.SourceFrame, now_s: float, starved_s: float = 0.0) -> None:
+        outcome = Outcome(
+            frame=frame.number, status="failed", size_bytes=len(frame.value), arrived_s=frame.arrived_s
+        )
+        queue_s = self._door.queue_s(self._carried, now_s) if self._door else 0.0
+        self._carried.append(CarriedFrame(frame, outcome, now_s, starved_s, queue_s))
 
     def _on_source_ended(self, event: e.SourceEnded, now_s: float) -> Outputs:
         self._source = "ended"
@@ -106,6 +119,8 @@ class Frames:
     def _on_stopped(self, event: e.Stopped, now_s: float) -> Outputs:
         self._source = "ended"
         self._running.clear()
+        if self._door:
+            self._door.waiting.clear()
         while self._carried:
             yield do.Deliver(Outcome.cut_short(self._carried.popleft().frame.number))
 
@@ -129,6 +144,10 @@ class Frames:
         self._patient |= "hung" in carried.troubles and now_s - won.start_s > won.plan.limit_s
         if not (outcome.lost or won.second):
             self._hedging.note_time(now_s - won.start_s)
+        if self._door:
+            self._door.note(outcome, won.plan, now_s - won.start_s, now_s)
+        if carried.suspect and won.plan.setting == self._view.best_setting:
+            yield carried.suspect
         yield from self._move_on(now_s)
 
     def _note_beaten(self, beaten: FrameTry, now_s: float) -> Outputs:
@@ -153,7 +172,8 @@ class Frames:
         if (attempt := self._running.get(failed.number)) is None:
             return
         yield from self._end_try(attempt, failed.cause, failed.why, now_s, failed.node)
-        if failed.node != self._view.mobile and failed.cause != "raised":
+        blames_node = failed.cause != "raised" and attempt.plan.setting == self._view.best_setting
+        if failed.node != self._view.mobile and blames_node:
             self._strikes[failed.node] += attempt.carried.state == "failed"
             if failed.cause == "unable" or self._strikes[failed.node] >= STRIKES:
                 del self._strikes[failed.node]
@@ -167,13 +187,15 @@ class Frames:
             yield e.AnswerOverdue(sorted(overdue))
         patience_s = max(self._view.options.stream.task_timeout_s, LEAST_PATIENCE_S)
         if (first := next(iter(self._carried), None)) and first.state == "waiting" and first.route is None:
-            if now_s > first.arrived_s + patience_s:
+            if now_s > first.waiting_since_s + patience_s:
                 yield e.NoPlan(self._routing.why_none)
             else:
                 yield from self._move_on(now_s)
         # The last resort: lost messages, lost nodes and hung tasks are all noticed sooner.
         for attempt in list(self._running.values()):
-            if now_s > attempt.start_s + (patience_s := self._patience_s(attempt.plan)):
+            if now_s > max(attempt.start_s, self._handed_on_s) + (
+                patience_s := self._patience_s(attempt.plan)
+            ):
                 yield from self._end_try(attempt, "lost", f"no result came in {patience_s:.0f} s", now_s)
                 yield from self._move_on(now_s)
 
@@ -257,11 +279,13 @@ class Frames:
         if carried.tries:  # Its other try may still finish.
             return
         if carried.troubles[trouble] > RETRIES[trouble]:
-            self._give_up(carried, why, now_s)
-        else:
-            carried.become("waiting")
-            frame, carried.route, carried.arrived_s = carried.frame.number, None, now_s
-            yield do.Log("frame-retried", f"frame {frame} runs again: {why}", {"frame": frame}, warning=True)
+            if trouble == "lost" or attempt.plan.setting == self._view.best_setting:
+                self._give_up(carried, why, now_s)
+                return
+            carried.suspect, carried.troubles = e.SettingFailed(attempt.plan.setting, why), {}
+        carried.become("waiting")
+        frame, carried.route, carried.waiting_since_s = carried.frame.number, None, now_s
+        yield do.Log("frame-retried", f"frame {frame} runs again: {why}", {"frame": frame}, warning=True)
 
     def _give_up(self, carried: CarriedFrame, why: str, now_s: float) -> None:
         carried.become("failed")
@@ -271,35 +295,50 @@ class Frames:
         """Hand on what is over, start what waits, and ask for another frame if there is room."""
         while self._carried and self._carried[0].state in ("done", "failed"):
             yield from self._hand_on(self._carried.popleft(), now_s)
+        door, setup = self._door, self._view.setup
+        # The pipeline drains before this frame, so that no frame's work lies across the energy window's
+        # start. Frames whose deadlines are running cannot wait for that.
+        drains_at = 0 if door and setup.live else setup.first_counted_frame
         for carried in self._carried:
-            if carried.frame.number >= self._view.setup.first_counted_frame > self._carried[0].frame.number:
-                break  # The pipeline drains here, so that no frame's work lies across the window's start.
+            if carried.frame.number >= drains_at > self._carried[0].frame.number:
+                break
             if carried.state == "waiting":
                 yield from self._start(carried, now_s)
                 if carried.state == "waiting":
                     break
+        while door and (frame := door.admit(self._carried, now_s, self._source == "open")):
+            self._carry(frame, now_s)
+            yield from self._start(self._carried[-1], now_s)
         if self.ledger.needed and self._carried and self._carried[0].state == "running":
             for attempt in self._carried[0].tries:
                 if not attempt.released:
                     attempt.released = True
                     yield do.ReleaseTry(attempt.ticket, *self.ledger.release(attempt.plan), late=True)
         # One timer serves many frames, since setting one for each would slow a fast stream.
-        soonest_s = min(
-            (at for c in self._carried for at in (c.second_s, c.check_s) if at > now_s), default=math.inf
-        )
+        take_s = self._take_s(now_s)
+        times_s = (take_s, *(at for c in self._carried for at in (c.second_s, c.check_s)))
+        soonest_s = min((at for at in times_s if at > now_s), default=math.inf)
         if soonest_s < self._timer_s:
             self._timer_s = soonest_s
             yield do.Later(soonest_s - now_s, e.HedgeDue(soonest_s))
-        if self._source == "open" and self._asked_s is None and len(self._carried) < self._window:
+        if take_s <= now_s:
             self._asked_s = now_s
             yield do.TakeFrame()
         elif self._source == "ended" and not self._carried:
             yield do.EndStream()
 
+    def _take_s(self, now_s: float) -> float:
+        """When to ask the source for its next frame."""
+        if self._source != "open" or self._asked_s is not None:
+            return math.inf
+        if self._door:
+            return now_s if self._view.setup.live else self._door.opens_s(self._carried, now_s)
+        return now_s if len(self._carried) < self._window else math.inf
+
     def _start(self, carried: CarriedFrame, now_s: float) -> Outputs:
         """Its time includes the policy's decision, and any wait for its route to be installed."""
         if (route := carried.route) is None or not self._routing.allows(route):
-            if (route := self._routing.route(carried.frame)) is None:
+            if (route := self._routing.route(carried.frame, at_best=bool(carried.suspect))) is None:
                 carried.route = None
                 return
             carried.route, carried.asked_s, carried.outcome.start_s = (
@@ -309,8 +348,9 @@ class Frames:
             )
             carried.second_s = carried.check_s = math.inf
             if route.second and self._view.options.hedge:
-                carried.check_s = now_s + self._hedging.overdue_s(route)
-                carried.second_s = math.inf if route.second_after_s is None else now_s + route.second_after_s
+                turn_s = now_s + carried.queue_s
+                carried.check_s = turn_s + self._hedging.overdue_s(route)
+                carried.second_s = math.inf if route.second_after_s is None else turn_s + route.second_after_s
         second = False
         if (
             self._hedging.stragglers
@@ -342,7 +382,10 @@ class Frames:
             or self._patient
             or hang_limit_s(self._view, route) > 2 * plan.limit_s,
         )
-        released, due_s = carried is self._carried[0], now_s + self._hedging.overdue_s(route)
+        released, due_s = (
+            carried is self._carried[0],
+            now_s + carried.queue_s + self._hedging.overdue_s(route),
+        )
         self._running[ticket.number] = attempt = FrameTry(
             carried, plan, ticket, second, released, now_s, due_s
         )
@@ -362,7 +405,7 @@ class Frames:
         yield from self._installer.take(route, plan, now_s, second)
 
     def _hand_on(self, carried: CarriedFrame, now_s: float) -> Outputs:
-        outcome, values = carried.outcome, carried.outcome.results
+        outcome, values, self._handed_on_s = carried.outcome, carried.outcome.results, now_s
         if carried.state == "done":
             plan, ticket = carried.tries[0].plan, carried.tries[0].ticket
             self._judge.judge(outcome, carried.starved_s, now_s)

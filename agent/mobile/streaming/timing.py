@@ -35,21 +35,29 @@ def on_our_clock(
 
 
 class Judge:
-    """The deadline bounds a frame's time, or under PTS the interval since the result before it."""
+    """The deadline bounds a frame's time, or under PTS the interval since the result before it.
+
+    Under dataflow that time runs from the frame's arrival until it is handed on.
+    """
 
     def __init__(self, options: RunOptions, refill_frame: int = 0) -> None:
         self._refill_frame: float = refill_frame
         self._pipelined, self._deadline_s = options.pipelined, options.stream.deadline_s
+        self._dataflow = options.dataflow
         self._last_result_s: float | None = None
 
     def judge(self, outcome: Outcome, starved_s: float, now_s: float) -> None:
         """Fills in the outcome."""
+        if self._dataflow:
+            outcome.start_s = outcome.arrived_s = outcome.arrived_s or outcome.start_s
+            outcome.end_s = now_s
         outcome.judged_s = outcome.span_s = outcome.time_s or 0
         if outcome.frame >= self._refill_frame:  # An empty pipeline's first result has no interval.
             self._refill_frame, self._last_result_s = math.inf, None
+        last_s, self._last_result_s = self._last_result_s, now_s
+        if last_s and (self._pipelined or self._dataflow):
+            outcome.span_s = now_s - last_s
         if self._pipelined:
-            last_s, self._last_result_s = self._last_result_s, now_s
-            outcome.span_s = now_s - last_s if last_s else outcome.span_s
             # A result is not late for the time that the pipeline waited on its source or its sinks.
             # With no such wait, results could still come no faster than the busiest stage gives them.
             least_s = min(max(outcome.loads_s, default=0), outcome.span_s)

@@ -21,17 +21,19 @@ HISTORY = History(
 )
 
 
-def file_for(folder, graph=GRAPH, slowdown=6):
+def file_for(folder, graph=GRAPH, slowdown=6, knobs=()):
     testbed = load_testbed(
         write_testbed(folder, "app.py", nodes={"mobile": {"emulate": {"slowdown": slowdown}}})
     )
-    return HistoryFile(testbed, testbed.mobiles[0], graph)
+    return HistoryFile(testbed, testbed.mobiles[0], graph, knobs)
 
 
 def test_a_history_is_for_the_same_code_on_the_same_devices(tmp_path):
     file_for(tmp_path).save(HISTORY)
     assert file_for(tmp_path).load() == HISTORY
     assert file_for(tmp_path, slowdown=3).load() is None
+    assert file_for(tmp_path, knobs=(0, 0)).load() == HISTORY
+    assert file_for(tmp_path, knobs=(0, 2)).load() is None
     assert file_for(tmp_path, replace(GRAPH, fingerprint="edited")).load() is None
     assert file_for(tmp_path, replace(GRAPH, modules={"settings.py": "edited"})).load() is None
 
