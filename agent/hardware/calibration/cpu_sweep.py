@@ -10,6 +10,7 @@ from collections.abc import AsyncIterator, Callable
 
 from ecomobifog.agent.hardware.actuators.processor import Processor
 from ecomobifog.agent.hardware.calibration.curves import (
+    LEAST_SHARE_HELD,
     CpuCurve,
     CpuPoint,
 )
@@ -98,9 +99,10 @@ async def sweep_cpu(
                     points.append(CpuPoint(applied.applied_hz, watts, share_held, work_per_s, count))
     for count in {point.cores for point in points if point.speed_hz} - {0}:
         held = statistics.median(p.share_held for p in points if p.speed_hz and p.cores == count)
-        if held < 0.9:
+        if held < LEAST_SHARE_HELD:
             cause = "another program or a quota took the rest"
-            warnings["share"] = f"the load got only {held:.0%} of its CPU time; {cause}"
+            cause += f", so points with {count} cores are left out" * (count > 1)
+            warnings[f"share {count}"] = f"the load got only {held:.0%} of its CPU time; {cause}"
     return points, list(warnings.values())
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean, median
 from typing import TypeVar
 
-from ecomobifog.agent.hardware.calibration.curves import CpuPoint, CpuTable
+from ecomobifog.agent.hardware.calibration.curves import LEAST_SHARE_HELD, CpuPoint, CpuTable
 from ecomobifog.agent.hardware.calibration.fit import fit_curves
 from ecomobifog.testbed.power import CoresPower, HeldPower, StepPower, on_lines
 
@@ -67,8 +67,8 @@ def held_table(points: Sequence[CpuPoint]) -> tuple[HeldPower, ...]:
 
 
 def cores_table(points: Sequence[CpuPoint], idle_w: Sequence[tuple[float, float]]) -> tuple[CoresPower, ...]:
-    """`idle_w` is by speed."""
-    rows = []
+    """`idle_w` is by speed. Loads that took turns on fewer cores would make those cores look free."""
+    rows, points = [], [point for point in points if point.share_held >= LEAST_SHARE_HELD]
     for cores in {point.cores for point in points} - {0, 1}:
         watts = _by_speed((point.speed_hz, point.watts) for point in points if point.cores == cores)
         for speed_hz, mean_w in _means_w(watts, _noise(watts) or 0.0).items():

@@ -7,6 +7,8 @@ from ecomobifog.common.typed import Plain
 from ecomobifog.testbed.power import CoresPower, HeldPower, StepPower
 
 Direction = Literal["tx", "rx"]
+# A load that got less of its CPU time than this was kept from its cores.
+LEAST_SHARE_HELD = 0.9
 
 
 class CpuPoint(NamedTuple):

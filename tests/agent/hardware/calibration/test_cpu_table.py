@@ -66,6 +66,12 @@ def test_a_noisy_sweep_finds_each_count_s_power_and_idle_power_that_follows_the_
     assert top_w == pytest.approx(true_w(STEPS_HZ[-1], 1), rel=0.03)
 
 
+def test_a_count_of_cores_that_the_load_never_got_is_left_out():
+    wide = [CpuPoint(2e9, 5, 0.98, cores=2), CpuPoint(2e9, 5, 0.65, cores=3)]
+    curve = fit_cpu([*swept(smooth_w, 0), *wide], STEPS_HZ[-1], scales_voltage=True)
+    assert curve.cores_w == ((2, 2e9, 4),)
+
+
 @pytest.mark.parametrize("paced", [False, True])
 def test_after_a_noisy_calibration_plans_pick_a_step_near_the_best(paced):
     clusters = cpu_steps.generated_clusters(12)
