@@ -8,6 +8,7 @@ Exits with 1 for any error over 10 %, gross or above idle, or if `exact` costs o
 
 import argparse
 import contextlib
+import os
 import shutil
 import subprocess
 import sys
@@ -28,21 +29,25 @@ from ecomobifog.trial.experiment.results import Results
 
 MOST_ERROR, MOST_REGRET = 0.10, 0.05
 RIVALS = ("stock", "manual", "fog-only")
+CORES = min(len(os.sched_getaffinity(0)), 4)
 METERED = Basis("simulated", "host")
 
 APP = """
+import hashlib
 import itertools
 import os
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 from ecomobifog.tasks import SKIP, App
 
 app = App("truth")
+BLOCK = bytes(100_000)
 
 def spin(cpu_s):
-    end_s = time.process_time() + cpu_s
-    while time.process_time() < end_s:
-        sum(range(1000))
+    end_s = time.thread_time() + cpu_s
+    while time.thread_time() < end_s:
+        hashlib.sha256(BLOCK)  # It releases the interpreter's lock.
 
 @app.source(fps={fps})
 def frame(input=None):
@@ -57,7 +62,10 @@ def shrink(frame):
 
 @app.task
 def analyse(shrink):
-    spin({work_s})
+    spin({work_s} * (1 - {parallel}))
+    if {parallel}:
+        with ThreadPoolExecutor({cores}) as threads:
+            list(threads.map(spin, [{work_s} * {parallel} / {cores}] * {cores}))
     return len(shrink)
 
 @app.sink
@@ -75,6 +83,7 @@ class Stream(NamedTuple):
     burst: int = 1  # frames with work, in each cycle
     cycle: int = 1
     scheduling: str = "sts"
+    parallel: float = 0  # the part of the work that runs on all cores
 
 
 STREAMS = {
@@ -83,6 +92,9 @@ STREAMS = {
     "pipelined": Stream(0.1, 100_000, 30, scheduling="pts"),
     "bursty": Stream(0.12, 40_000, 20, warm_up=10, fps=4, burst=3, cycle=10),
     "slow": Stream(0.3, 40_000, 4, warm_up=1, fps=0.8),
+    "threads": Stream(0.1, 600_000, 30, warm_up=10, parallel=1),
+    "half-threads": Stream(0.1, 600_000, 30, warm_up=10, parallel=0.5),
+    "workers": Stream(0.12, 100_000, 60, warm_up=20, fps=12, scheduling="dataflow"),
 }
 
 
@@ -103,13 +115,14 @@ def device_lab(
 ) -> Iterator[Lab]:
     """`power` and `radio` are figures to declare, in place of a calibration."""
     for name, stream in STREAMS.items():
-        (folder / f"{name}.py").write_text(APP.format(**stream._asdict()))
+        (folder / f"{name}.py").write_text(APP.format(cores=CORES, **stream._asdict()))
     testbed = write_testbed(
         folder,
         "",
         ["fog"],
         apps=[f"{name}.py" for name in STREAMS],
         discovery="off",
+        nodes={"fog": {"cores": CORES}},
         stream={"objective": "mobile", "deadline": "1 s"},
         links=[{"between": ["mobile", "fog"], "max_rate": "20 Mbit/s", **radio}],
     )
@@ -125,6 +138,7 @@ def device_lab(
         document["nodes"]["mobile"] = {
             "tier": "mobile",
             "cpu": "cgroup",
+            "cores": CORES,
             "meter": meter,
             "power": dict(power),
         }

@@ -1,6 +1,6 @@
 """A simulated device, as a user's own meter. It shares no code with the power models that it checks.
 
-Its energy follows the real CPU time of this process and its children, and the real packets on its interface.
+Its energy follows the real CPU time of this process and all below it, and the real packets on its interface.
 The watts are made up, and of the order of a small board with a cellular radio, but for a short tail.
 """
 
@@ -13,6 +13,8 @@ from ecomobifog.agent.meters import Meter, Reading
 
 INTERFACE = "eth0"
 IDLE_W, CORE_W = 0.5, 2.5
+# Cores share a cache and a memory bus, so n of them draw n to this power times what one does.
+CORES_EXPONENT = 0.7
 AWAKE_W, TAIL_S, WAKE_J = 0.8, 0.4, 0.1
 SENT_J_PER_BIT, RECEIVED_J_PER_BIT = 60e-9, 25e-9
 
@@ -38,7 +40,9 @@ class Device(Meter):
         if received or sent:
             self._joules += WAKE_J * (awake_s == 0)
             self._last_packet_s = now_s
-        self._joules += IDLE_W * span_s + CORE_W * cpu_s + AWAKE_W * awake_s
+        at_once = max(cpu_s / span_s, 1) if span_s else 1
+        self._joules += CORE_W * cpu_s * at_once ** (CORES_EXPONENT - 1)
+        self._joules += IDLE_W * span_s + AWAKE_W * awake_s
         self._joules += 8 * (SENT_J_PER_BIT * sent + RECEIVED_J_PER_BIT * received)
         if not telling:
             return None
@@ -47,10 +51,11 @@ class Device(Meter):
 
     def _cpu_s(self, look_for_children):
         """Without this thread's, since a real meter has a supply of its own."""
-        for thread in os.listdir("/proc/self/task") if look_for_children else ():
+        for parent in ("self", *self._children_s) if look_for_children else ():
             with contextlib.suppress(OSError):
-                for pid in Path(f"/proc/self/task/{thread}/children").read_text().split():
-                    self._children_s.setdefault(int(pid), 0.0)
+                for listing in Path(f"/proc/{parent}/task").glob("*/children"):
+                    for pid in listing.read_text().split():
+                        self._children_s.setdefault(int(pid), 0.0)
         for pid in self._children_s:
             with contextlib.suppress(OSError):  # It has ended.
                 self._children_s[pid] = time.clock_gettime(~pid << 3 | 2)  # as clock_getcpuclockid(3)
