@@ -11,7 +11,8 @@ from ecomobifog.policy.interface import Frame, Policy, Route
 from ecomobifog.policy.simple import MANUAL_TIERS, UNPLANNED, ByHand
 from ecomobifog.policy.view import TestbedView
 from ecomobifog.solver.names import STRATEGIES
-from ecomobifog.tasks.project.importing import run_as_module
+from ecomobifog.tasks.errors import AppError
+from ecomobifog.tasks.project.importing import run_file
 
 _FILE = re.compile(r"(.+\.py)(?::(\w+))?", re.IGNORECASE)
 _OURS = str(Path(__file__).parent)
@@ -66,8 +67,6 @@ class _Planned(Policy):
 
 def blame(error: BaseException) -> str:
     """The error, at the last line that it passed in the file where it left our code."""
-    if isinstance(error, SyntaxError) and error.filename:
-        return f"{error.filename}, line {error.lineno}: {type(error).__name__}: {error.msg}"
     package = str(Path(_OURS).parent)
     calls = traceback.extract_tb(error.__traceback__)
     theirs = [
@@ -79,17 +78,9 @@ def blame(error: BaseException) -> str:
 
 def _load(path: Path, name: str | None) -> Policy:
     try:
-        text = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read the policy {path}: {error.strerror}; check its path") from None
-    if text.startswith((b"\xff\xfe", b"\xfe\xff")):
-        raise InputError(f"{path} is saved as UTF-16, which Python does not read; save it as UTF-8")
-    if b"\0" in text:
-        raise InputError(f"{path} has null bytes, so it is not Python's source; check its path")
-    try:
-        module = run_as_module(path.absolute(), text)
-    except (Exception, SystemExit) as error:
-        raise InputError(blame(error)) from error
+        module = run_file(path.absolute(), "policy")
+    except AppError as error:
+        raise InputError(str(error)) from error
     kinds = {
         label: kind
         for label, kind in vars(module).items()

@@ -2,14 +2,12 @@
 
 import importlib
 import re
-import traceback
 from pathlib import Path
 from types import ModuleType
 
 from .app import LOADING, App
 from .errors import AppError
-from .project.importing import run_as_module
-from .project.layout import Layout
+from .project.importing import run_file
 from .sources.vision import INSTALL, has_vision, require_opencv
 
 __all__ = ["BUNDLED", "has_vision", "load_app"]
@@ -43,30 +41,11 @@ def _bundled(name: str) -> App:
 
 
 def _execute(path: Path) -> ModuleType:
-    try:
-        text = path.read_bytes()
-    except OSError as error:
-        raise AppError(f"cannot read the app {path}: {error.strerror}") from None
-    if text.startswith((b"\xff\xfe", b"\xfe\xff")):
-        raise AppError(f"{path} is saved as UTF-16, which Python does not read; save it as UTF-8")
     loading = LOADING.set(path)
     try:
-        return run_as_module(path, text)
-    except (Exception, SystemExit) as error:
-        raise AppError(_describe(error, path), function=getattr(error, "function", None)) from error
+        return run_file(path, "app")
     finally:
         LOADING.reset(loading)
-
-
-def _describe(error: BaseException, path: Path) -> str:
-    """The error, at the last line of the user's own code that it passed."""
-    if isinstance(error, SyntaxError) and error.filename and error.lineno:
-        return f"{error.filename}, line {error.lineno}: {type(error).__name__}: {error.msg}"
-    place, layout = str(path), Layout(path)
-    for frame in traceback.extract_tb(error.__traceback__):
-        if layout.holds(Path(frame.filename)):
-            place = f"{frame.filename}, line {frame.lineno}"
-    return f"{place}: {error}" if isinstance(error, AppError) else f"{place}: {type(error).__name__}: {error}"
 
 
 def _place_of_fault(app: App, error: AppError, path: Path) -> str:

@@ -1,4 +1,4 @@
-"""Runs an app's file as a module that a spawned process can import too, as pickle needs.
+"""Runs an app's or a policy's file as a module that a spawned process can import too, as pickle needs.
 
 The module gets its natural name. If that is taken or cannot be imported, it gets an alias under this
 module that spells out its path, which a fresh process can follow with nothing else to go by.
@@ -8,17 +8,46 @@ import importlib
 import importlib.util
 import os
 import sys
+import traceback
 from importlib.machinery import ModuleSpec, SourceFileLoader
 from pathlib import Path
 from types import ModuleType
 from urllib.parse import quote, unquote_to_bytes
 
+from ..errors import AppError
 from .layout import Layout
 
 __path__: list[str] = []  # makes this module a package, the parent of the aliases
 
 
-def run_as_module(path: Path, text: bytes) -> ModuleType:
+def run_file(path: Path, kind: str) -> ModuleType:
+    """Raises AppError. `kind` is what the user meant the file to be, such as "app"."""
+    try:
+        text = path.read_bytes()
+    except OSError as error:
+        raise AppError(f"cannot read the {kind} {path}: {error.strerror}; check its path") from None
+    if text.startswith((b"\xff\xfe", b"\xfe\xff")):
+        raise AppError(f"{path} is saved as UTF-16, which Python does not read; save it as UTF-8")
+    if b"\0" in text:
+        raise AppError(f"{path} has null bytes, so it is not Python's source; check its path")
+    try:
+        return _run_as_module(path, text)
+    except (Exception, SystemExit) as error:
+        raise AppError(_describe(error, path), function=getattr(error, "function", None)) from error
+
+
+def _describe(error: BaseException, path: Path) -> str:
+    """The error, at the last line of the user's own code that it passed."""
+    if isinstance(error, SyntaxError) and error.filename and error.lineno:
+        return f"{error.filename}, line {error.lineno}: {type(error).__name__}: {error.msg}"
+    place, layout = str(path), Layout(path)
+    for frame in traceback.extract_tb(error.__traceback__):
+        if layout.holds(Path(frame.filename)):
+            place = f"{frame.filename}, line {frame.lineno}"
+    return f"{place}: {error}" if isinstance(error, AppError) else f"{place}: {type(error).__name__}: {error}"
+
+
+def _run_as_module(path: Path, text: bytes) -> ModuleType:
     """Runs `text` afresh, even if the file has been loaded before."""
     layout = Layout(path)
     inner = layout.file.with_suffix("").relative_to(layout.top).parts if layout.in_package else ()
