@@ -263,7 +263,7 @@ class Runner:
 
     def close(self) -> None:
         """Let the resources go now. Left to the cycle collector, a file loses what is in its buffer."""
-        for resource in self._resources.values():
+        for resource in list(self._resources.values()):  # A second source may still be loading one.
             if isinstance(resource, io.IOBase) and not resource.closed:
                 resource.flush()
         self._states.clear()

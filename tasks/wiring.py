@@ -150,7 +150,7 @@ def _objection(name: str, step: AppFunction, steps: Mapping[str, AppFunction]) -
     """What `step` may not take, why, and the fix."""
     named = steps.get(name)
     if step.role == "resource":
-        return f"'{name}', but a resource has no inputs other than knobs; remove the parameter"
+        return f"'{name}', but a resource has no inputs but knobs; name it after an app.knob, or remove it"
     if step.role == "quality":
         tasks = ", ".join(other.name for other in steps.values() if other.role == "task")
         return f"'{name}', which is not a task; its parameters are `reference` and one of: {tasks}"

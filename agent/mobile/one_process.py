@@ -19,6 +19,7 @@ from ecomobifog.results.schema.summary import LocalSummary
 from ecomobifog.results.tally import Tally
 from ecomobifog.results.writer import Records
 from ecomobifog.tasks.errors import describe
+from ecomobifog.tasks.graph import knob_text
 from ecomobifog.tasks.latest import SecondSources
 from ecomobifog.tasks.runner import LocalStream, Runner, Source
 from ecomobifog.tasks.steps import result_names
@@ -140,6 +141,7 @@ class OneProcess:
             interrupted=self._interrupted,
             passed_over=passed_over(self._source) if self._source else [],
             stalls=dict(self._watch.counts),
+            knobs={name: knob_text(value) for name, value in graph.values_of(self._setting).items()},
         )
         if records := self._log.records:
             try:

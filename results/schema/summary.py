@@ -207,6 +207,8 @@ class _LocalSetup(_Format):
 class LocalSummary(Totals, _LocalSetup):
     """Of a run in one process, which has no plan and no energy."""
 
+    knobs: dict[str, str] = field(default_factory=dict)  # each one's value throughout
+
     interrupted: bool
     passed_over: list[PassedOverRecord] = field(default_factory=list)
     stalls: dict[str, int] = field(default_factory=dict)

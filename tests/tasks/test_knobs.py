@@ -1,11 +1,15 @@
 """Knobs, the resources that take them, and agreement between two settings."""
 
+import json
 import math
+import re
 from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
 import pytest
+from commands import ecomobifog
+from waiting import ROOT
 
 from ecomobifog.agent.execution.workers.messages import AppLoaded
 from ecomobifog.agent.process import framing
@@ -14,6 +18,7 @@ from ecomobifog.common.errors import InputError
 from ecomobifog.tasks import SKIP, App, AppError
 from ecomobifog.tasks.codec import decode, encode
 from ecomobifog.tasks.knobs import allowed_values
+from ecomobifog.tasks.loader import load_app
 from ecomobifog.tasks.runner import Runner
 
 KNOBS = {"side": [(64, 48), (32, 24)], "model": ["large", "small", None], "gain": [1.0, 0.5, 2]}
@@ -210,3 +215,14 @@ def test_a_quality_may_be_true_or_pass_1_by_rounding_and_one_that_raises_is_name
         assert agreement(1, 1, near=("quality", lambda label, reference, it=score: it)) == 1
     with pytest.raises(AppError, match=r"(?s)quality function 'near' .*ZeroDivisionError"):
         agreement(1, 0, near=("quality", lambda label, reference: label / reference))
+
+
+def test_the_manuals_examples_run_and_a_local_run_records_its_knobs(tmp_path):
+    reference = (ROOT / "docs/apps.md").read_text(encoding="utf-8").partition("\n## Reference")[2]
+    for name, code in zip(("peaks", "probe"), re.findall(r"(?s)```python\n(.*?)```", reference), strict=True):
+        (tmp_path / f"{name}.py").write_text(code)
+    assert load_app("probe.py", tmp_path).run(2) == 2
+    out, signal = tmp_path / "out", np.random.default_rng(0).normal(size=4096)
+    done = ecomobifog("run", "--local", "--app", tmp_path / "peaks.py", "--knob=stride=8", "--out", out)
+    assert float(done.stdout.split()[0]) == abs(signal[::8]).max() < abs(signal).max()
+    assert json.loads((out / "run.json").read_text())["knobs"] == {"stride": "8"}

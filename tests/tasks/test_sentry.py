@@ -62,7 +62,7 @@ def test_two_things_in_other_footage_keep_their_tracks_through_a_gap(tmp_path):
 def test_the_guide_runs_after_each_step_and_ends_by_tracking_the_visitor(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "path", list(sys.path))
     page = (Path(__file__).parents[2] / "docs" / "apps.md").read_text(encoding="utf-8")
-    steps = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    steps = re.findall(r"```python\n(.*?)```", page.partition("\n## Reference")[0], re.DOTALL)
     (tmp_path / "known").mkdir()
     for name, file in VISITORS.items():
         cv2.imwrite(str(tmp_path / "known" / f"{name}.png"), photograph(file, 200))
