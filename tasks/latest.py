@@ -19,14 +19,14 @@ HELD_BACK_S = 1.0  # Longer than this is no burst.
 STALL_FACTOR = 3  # A source that is always slower than its `latest` is not warned of each time.
 
 
-class Notice(NamedTuple):
+class SourceNotice(NamedTuple):
     event: str
     source: str
     text: str
     warning: bool = True
 
 
-class _Value(NamedTuple):
+class _Newest(NamedTuple):
     encoded: bytes
     came_s: float
     gaps_s: tuple[float, ...] = ()  # between the last three, so that one stall does not pass for its pace
@@ -36,8 +36,8 @@ class SecondSources:
     """Nothing that they do raises here, or holds up a frame. `report` says what went wrong."""
 
     def __init__(self, runner: Runner) -> None:
-        self._notices: deque[Notice] = deque()
-        self._readers = [_Reader(runner, name, self._notices) for name in runner.graph.second_sources]
+        self._notices: deque[SourceNotice] = deque()
+        self._readers = [_SourceReader(runner, name, self._notices) for name in runner.graph.second_sources]
 
     def open(self) -> None:
         """After the app's source has opened. Waits for their first values, which profiling needs."""
@@ -55,7 +55,7 @@ class SecondSources:
     def newest(self) -> dict[str, bytes]:
         return {latest_name(reader.name): reader.newest() for reader in self._readers}
 
-    def report(self, tell: Callable[[Notice], None]) -> None:
+    def report(self, tell: Callable[[SourceNotice], None]) -> None:
         """What has happened since the last call."""
         while self._notices:
             tell(self._notices.popleft())
@@ -70,19 +70,19 @@ class SecondSources:
                 reader.thread.join(give_up_s - time.monotonic())
 
 
-class _Reader:
-    def __init__(self, runner: Runner, name: str, notices: deque[Notice]) -> None:
+class _SourceReader:
+    def __init__(self, runner: Runner, name: str, notices: deque[SourceNotice]) -> None:
         self.name, self._runner, self._notices = name, runner, notices
         self._latest_s = runner.graph.tasks[name].latest_s or 0
-        self._newest = _Value(SKIPPED, time.monotonic())
+        self._newest = _Newest(SKIPPED, time.monotonic())
         self._held = self._ended = False
-        self._missed: _Value | None = None  # the newest, when it was reported as too old
+        self._missed: _Newest | None = None  # the newest, when it was reported as too old
         self.answered, self._started, self._stopped = threading.Event(), threading.Event(), threading.Event()
         self.thread = threading.Thread(target=self._work, name=f"source {name}", daemon=True)
 
     def start(self) -> None:
         if self._held:
-            self._newest, self._held = _Value(self._newest.encoded, time.monotonic()), False
+            self._newest, self._held = _Newest(self._newest.encoded, time.monotonic()), False
         self._started.set()
 
     def stop(self) -> None:
@@ -124,7 +124,7 @@ class _Reader:
             if (value := next(source, None)) is None:
                 return
             _, last_s, gaps_s = self._newest
-            self._newest = _Value(value, source.arrived_s, (*gaps_s[-1:], source.arrived_s - last_s))
+            self._newest = _Newest(value, source.arrived_s, (*gaps_s[-1:], source.arrived_s - last_s))
             self._held = bool(source.fps) and not (source.real_time or self._started.is_set())
             self.answered.set()
             if self._held:
@@ -146,5 +146,5 @@ class _Reader:
 
     def _note(self, what: str, text: str, warning: bool = True) -> None:
         self._notices.append(
-            Notice(f"second-source-{what}", self.name, f"source '{self.name}' {text}", warning)
+            SourceNotice(f"second-source-{what}", self.name, f"source '{self.name}' {text}", warning)
         )

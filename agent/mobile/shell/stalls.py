@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ecomobifog.agent.mobile.instructions import Log
 from ecomobifog.results.schema.events import STALLS
 from ecomobifog.tasks.errors import AppError
-from ecomobifog.tasks.latest import Notice
+from ecomobifog.tasks.latest import SourceNotice
 
 LOOK_S = 0.5
 # A call has stalled when it has lasted this long, and this many times as long as the call before it.
@@ -95,7 +95,7 @@ class StallWatch:
             "if such pauses are normal, give a longer --source-timeout"
         )
 
-    def tell(self, notice: Notice) -> None:
+    def tell(self, notice: SourceNotice) -> None:
         if notice.event in STALLS:
             self.counts[notice.event] += 1
         self._write(Log(notice.event, notice.text, {"source": notice.source}, warning=notice.warning))
