@@ -1,3 +1,4 @@
+import json
 from dataclasses import replace
 
 import pytest
@@ -45,6 +46,24 @@ def test_a_run_with_another_meter_or_power_model_is_told_apart(tmp_path):
     fog = same.nodes["fog"]
     same.nodes["fog"] = replace(fog, power=replace(fog.power, idle_w=9))
     assert changed_since([first], same) == "fog's power model is now idle_w 9, but was idle_w 8"
+    same.nodes["fog"] = replace(fog, power=replace(fog.power, wait_w=2))
+    assert changed_since([first], same) == "fog's accelerator power is now 2 W, but was unknown"
+
+
+def test_a_held_clock_is_above_idle_and_a_whole_host_draws_every_clone_s_share_of_it(tmp_path):
+    trial = MadeUp(tmp_path, method={"frames": 4}, grid={"strategies": ["exact"]})
+    folder = trial.run(trial.slots[0])
+    before = trial.results().accounts[0]
+    with (folder / "energy.csv").open("a") as rows:
+        rows.write("3,fog,held clock,2,0\n")
+    summary = json.loads((folder / "run.json").read_text())
+    summary["nodes"]["fog"]["containers"] = 6
+    (folder / "run.json").write_text(json.dumps(summary))
+    after = trial.results().accounts[0]
+    for basis, more_j in ((SHARE, 0.5), (WHOLE_HOST, 3)):
+        assert after.energy["fog", basis][:2] == pytest.approx(
+            [j + more_j for j in before.energy["fog", basis][:2]]
+        )
 
 
 def test_warm_up_frames_count_for_nothing(tmp_path):
