@@ -47,9 +47,10 @@ def show(both):
     "command",
     [
         ["run", "--local"],
-        *(
-            pytest.param(["lab", "--placement=both=fog", f"--scheduling={mode}"], marks=pytest.mark.slow)
-            for mode in ("sts", "pts")
+        pytest.param(["lab", "--placement=both=fog"], marks=pytest.mark.slow),
+        pytest.param(
+            ["lab", "--placement=both=fog", "--strategy=manual", "--scheduling=dataflow"],
+            marks=pytest.mark.slow,
         ),
     ],
 )
