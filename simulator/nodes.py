@@ -69,7 +69,8 @@ class SimNode:
     def apply(self, part: Apply) -> SpeedSet:
         assert self.router
         self.router.add_plan(part)
-        self.speed_hz = self._step_for(part.speed_hz)
+        if part.steps or not part.held:
+            self.speed_hz = self._step_for(part.speed_hz)
         return SpeedSet(applied_hz=self.speed_hz, actuator=self.offer.actuator, note="")
 
     def pong(self, sent_s: float, floor: int, peers: Sequence[str]) -> Pong:

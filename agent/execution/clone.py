@@ -8,7 +8,8 @@ from functools import partial
 from ecomobifog.agent.execution.route import NumberedStep, Send
 from ecomobifog.agent.execution.router import MAX_TRIES, FrameRouter, Try
 from ecomobifog.agent.execution.templates.store import Templates
-from ecomobifog.agent.execution.workers.pool import Job, StepResult, TaskFailed, Watchers, WorkerPool
+from ecomobifog.agent.execution.workers.pool import Job, Part, StepResult, TaskFailed, Watchers, WorkerPool
+from ecomobifog.agent.execution.workers.roster import PROFILING, need_of
 from ecomobifog.agent.hardware.host import Host
 from ecomobifog.agent.protocol import messages
 from ecomobifog.agent.protocol.errors import Refused
@@ -21,6 +22,7 @@ from ecomobifog.tasks.graph import last_result_name
 from ecomobifog.tasks.steps import TURN, allows
 
 BACKLOG_S = 0.1
+MOST_WORKERS = 32
 
 
 class Clone:
@@ -42,12 +44,18 @@ class Clone:
         self.run = run
         self.loaded = self._resting = False
         self._speed_hz: float | None = None
+        self._cores: int | None = None  # for which that speed was set
+        self._parts: dict[int, Part] = {}  # of the routes that are held
+        self._used_s = 0.0
+        self._dataflow = app.dataflow
         self._setting = asyncio.Lock()
         self._measuring = 0
-        self._in_worker = 0  # the steps that have no task in the background
+        self._in_worker = 0  # the steps that are in a worker, or waiting for one
         self._closed = False
         self.workers = WorkerPool(host, network.mobile, app, watchers, templates)
-        self.workers.on_boost = lambda speed_hz: self._background.start(self._set_speed(speed_hz))
+        self.workers.on_boost = lambda speed_hz: self._background.start(
+            self._set_speed(speed_hz, self._cores)
+        )
         self._host, self._network = host, network
         self._on_finish, self._on_failure = on_finish, on_failure
         self._background = Background()
@@ -79,17 +87,38 @@ class Clone:
             or not all(task in self.workers.graph.tasks for step in plan.route for task in step.tasks)
         ):
             raise Refused("the plan's route does not fit its steps")
-        await self.prepare(Prepare(steps=[step.tasks for step in plan.steps], service=plan.service))
-        await self.workers.keep_only(
-            [*(step.tasks for step in plan.steps), *(plan.beside or ())], plan.service
-        )
+        if plan.dataflow and plan.service == "wps":
+            raise Refused(
+                'dataflow runs branches in workers of its own, and cannot use WPS; set service = "seq"'
+            )
+        if not 1 <= plan.workers <= MOST_WORKERS:
+            raise Refused(f"a route may have from 1 to {MOST_WORKERS} workers on a node")
+        self._check_choice(plan.setting, plan.cores)
+        await self._hold(plan)
         self.add_route(plan)
-        if plan.beside is not None and self._under_way():  # That frame keeps its speed.
+        if (plan.beside is not None and self._under_way()) or (plan.held and not plan.steps):
+            # The frame that is under way keeps its speed.
             processor = self._host.processor
             return SpeedSet(
                 applied_hz=processor.step_for(plan.speed_hz), actuator=processor.actuator, note=""
             )
-        return await self._set_speed(plan.speed_hz)
+        self._used_s = time.monotonic()
+        return await self._set_speed(plan.speed_hz, plan.cores)
+
+    async def _hold(self, plan: Apply) -> None:
+        workers = plan.workers if plan.dataflow else None
+        part = Part([step.tasks for step in plan.steps], plan.service, plan.setting, plan.cores, workers)
+        # A newer route may have overtaken this one on its way here.
+        kept = (n for n in self._parts if plan.held is not None and (n in plan.held or n > plan.plan > 0))
+        self._parts = {plan.plan: part} | {number: self._parts[number] for number in kept}
+        # An older mobile names only the tasks of its other routes.
+        beside = Part((plan.beside or ()) if plan.held is None else (), plan.service)
+        if not all(task in self.workers.graph.tasks for tasks in beside.steps for task in tasks):
+            raise Refused("a step has an unknown task")
+        try:
+            await self.workers.hold(*self._parts.values(), beside)
+        except TaskFailed as error:
+            raise Refused(error.detail) from None
 
     def add_route(self, plan: Apply) -> None:
         """Let frames take this plan's steps and rates, with the speed and the workers as they are."""
@@ -102,9 +131,9 @@ class Clone:
             self._network.lend = self.workers.arena.lend
         self.router.add_plan(plan)
 
-    async def rest(self) -> bool:
-        """Restore the stock speed until the next frame, if no work is under way. Returns whether it did."""
-        if self._resting or self._speed_hz is None or self._under_way() or self._measuring:
+    async def rest(self, idle_s: float = 0.0) -> bool:
+        """Restore the stock speed until the next step, if none has run for so long. Says whether it did."""
+        if not self._may_rest() or time.monotonic() < self._used_s + idle_s:
             return False
         async with self._setting:
             self._resting = True
@@ -115,7 +144,7 @@ class Clone:
         if not all(task in self.workers.graph.tasks for tasks in asked.steps for task in tasks):
             raise Refused("a step has an unknown task")
         try:
-            await self.workers.prepare(asked.steps, asked.service)
+            await self.workers.prepare(Part(asked.steps, asked.service))
         except TaskFailed as error:
             raise Refused(error.detail) from None
         return Done()
@@ -124,23 +153,34 @@ class Clone:
         if len(asked.names) != len(asked.blobs) or not asked.tasks:
             raise Refused("the tasks or their inputs are missing")
         self._check(asked.tasks, asked.names, asked.keeps)
-        before_hz, values = self._speed_hz, dict(zip(asked.names, asked.blobs, strict=True))
-        at_turn = None if asked.speed_hz is None else partial(self._set_speed, asked.speed_hz)
-        job = Job(asked.tasks, values, asked.keeps, asked.limit_s, at_turn=at_turn)
-        self._measuring += 1
+        self._check_choice(asked.setting, asked.cores)
+        values = dict(zip(asked.names, asked.blobs, strict=True))
+        job = Job(asked.tasks, values, asked.keeps, asked.limit_s, setting=asked.setting, cores=asked.cores)
         try:
-            outputs, runs, _ = await self.workers.run(job)
+            if asked.aside:
+                outputs, runs, _ = await self.workers.run_aside(job._replace(aside_hz=asked.speed_hz))
+            else:
+                outputs, runs, _ = await self._profile(job, asked.speed_hz or self._speed_hz)
         except TaskFailed as error:
             return Measured(tasks=[], failure=error.failure)
-        finally:
-            self._measuring -= 1
-            if self._speed_hz == asked.speed_hz != before_hz and not (self._closed or self._under_way()):
-                await self._set_speed(before_hz)
         return Measured(tasks=runs, failure=None, blobs=[outputs[name] for name in asked.keeps])
+
+    async def _profile(self, job: Job, speed_hz: float | None) -> StepResult:
+        before = self._speed_hz, self._cores
+        self._measuring += 1
+        try:
+            at_turn = partial(self._set_speed, speed_hz, job.cores)
+            return await self.workers.run(job._replace(at_turn=at_turn, need=PROFILING))
+        finally:
+            self._measuring, self._used_s = self._measuring - 1, time.monotonic()
+            if self._speed_hz == speed_hz != before[0] and not (self._closed or self._under_way()):
+                await self._set_speed(*before)
 
     def start(self, ticket: Ticket, values: Mapping[str, Blob], flow: DataFlow | None) -> None:
         if attempt := self.router.receive(ticket, values, flow):
             self._wake(attempt)
+            if not attempt.route.has_tasks and self._may_rest():  # Another route may have raised the clock.
+                self._background.start(self.rest())
 
     def release(self, ticket: Ticket, flow: DataFlow, moved: Mapping[str, Blob], late: bool) -> None:
         """On the mobile: every frame before this try's is over."""
@@ -150,7 +190,7 @@ class Clone:
             self._wake(attempt)
 
     def on_data(self, sender: str, data: Data, size_bytes: int) -> None:
-        if self._under_way() > MAX_TRIES:
+        if self._under_way() > MAX_TRIES * (len(self.workers.graph.tasks) if self._dataflow else 1):
             self._network.dropped["flood"] += 1
         elif data.run == self.run and (
             attempt := self.router.take(sender, data, size_bytes, time.monotonic())
@@ -167,21 +207,40 @@ class Clone:
         await self.workers.close()
         await asyncio.to_thread(self._host.processor.release, self._network.mobile)
 
-    async def _set_speed(self, speed_hz: float | None) -> SpeedSet:
+    async def _set_speed(self, speed_hz: float | None, cores: int | None) -> SpeedSet:
         async with self._setting:
-            self._speed_hz, self._resting = speed_hz, False
-            return await self._host.set_speed(self._network.mobile, speed_hz)
+            self._speed_hz, self._cores, self._resting = speed_hz, cores, False
+            applied = await self._host.set_speed(
+                self._network.mobile, speed_hz, cores or self._host.node.cores
+            )
+            self.workers.speed_set_s = time.monotonic()
+            return applied
 
-    def _speed_of(self, plan: Apply) -> float | None:
-        """An older mobile sets one speed for all its plans."""
-        return self._speed_hz if plan.beside is None else plan.speed_hz
+    def _speed_of(self, plan: Apply) -> tuple[float | None, int | None]:
+        """When a step's turn has come. An older mobile sets one speed for all its plans."""
+        if plan.dataflow:
+            return self.workers.roster.most_asked()
+        return self._speed_hz if plan.beside is None else plan.speed_hz, plan.cores
 
     def _is_set_for(self, plan: Apply) -> bool:
-        return self._speed_of(plan) == self._speed_hz and not (self._resting or self._setting.locked())
+        is_changing = self._resting or self._setting.locked()
+        return self._speed_of(plan) == (self._speed_hz, self._cores) and not is_changing
 
     async def _set_for(self, plan: Apply) -> None:
         if not self._is_set_for(plan):
-            await self._set_speed(self._speed_of(plan))
+            await self._set_speed(*self._speed_of(plan))
+
+    def _may_rest(self) -> bool:
+        return not (self._speed_hz is None or self._resting or self._in_worker or self._measuring)
+
+    def _check_choice(self, setting: Sequence[int], cores: int | None) -> None:
+        counts, node = [len(values) for values in self.workers.graph.knobs.values()], self._host.node
+        if any(setting) and (
+            len(setting) != len(counts) or not all(0 <= at < n for at, n in zip(setting, counts, strict=True))
+        ):
+            raise Refused("the setting does not fit the app's knobs")
+        if cores is not None and not 1 <= cores <= node.cores:
+            raise Refused(f"{node.name} gives a task from 1 to {node.cores} cores; raise its `cores`")
 
     def _check(self, tasks: Sequence[str], given: Iterable[str], keeps: Sequence[str]) -> None:
         node, known = self._host.node, set(given)
@@ -220,26 +279,18 @@ class Clone:
             wanted=lambda: self.router.wants(attempt),
             boost_after_s=plan.boost_after_s,
             at_turn=partial(self._set_for, plan),
+            is_set=lambda: self._is_set_for(plan) and not self._background,  # such as a boost's end
+            need=need_of(self.workers.graph, plan, step.tasks, attempt.ticket.frame),
+            setting=plan.setting,
+            cores=plan.cores,
         )
 
         def on_end(end: StepResult | TaskFailed) -> None:
-            self._in_worker -= 1
+            self._in_worker, self._used_s = self._in_worker - 1, time.monotonic()
             self._go_on(attempt, step, end)
 
-        # No step may overtake one that waits in the background.
-        if self._is_set_for(plan) and not self._background and self.workers.start_at_once(job, on_end):
-            self._in_worker += 1
-        else:
-            self._background.start(self._run(attempt, step, job))
-
-    async def _run(self, attempt: Try, step: NumberedStep, job: Job) -> None:
-        try:
-            result = await self.workers.run(job)
-        except TaskFailed as error:
-            self._fail(attempt, error.failure)
-        else:
-            if self.router.wants(attempt):
-                await self._send_and_finish(attempt, step, self.router.ran(attempt, step, *result))
+        self._in_worker += 1
+        self.workers.start(job, on_end)
 
     def _go_on(self, attempt: Try, step: NumberedStep, end: StepResult | TaskFailed) -> None:
         if self._closed:
@@ -252,6 +303,7 @@ class Clone:
                 self._send_aside(attempt, sends)
             elif sends and (len(sends) > 1 or self._background or not self._send_at_once(attempt, sends[0])):
                 self._background.start(self._send_and_finish(attempt, step, sends))
+                self._wake(attempt)  # Under dataflow, the steps here need not wait for the link.
                 return
             self._finish(attempt, step)
 

@@ -50,10 +50,11 @@ class Host:
             steps_hz=self.processor.steps_hz,
             containers=1 if self.node.tier == "mobile" else self.node.max_clones,
             power=self.power,
+            cores=self.node.cores,
         )
 
-    async def set_speed(self, clone: str, speed_hz: float | None) -> SpeedSet:
-        applied = await asyncio.to_thread(self.processor.set_speed, clone, speed_hz)
+    async def set_speed(self, clone: str, speed_hz: float | None, threads: int = 1) -> SpeedSet:
+        applied = await asyncio.to_thread(self.processor.set_speed, clone, speed_hz, threads)
         throttled = applied.actuator == "cgroup" and applied.share < 1
         quota = Quota(quota_for(applied.share)[0] / 1e6, applied.share) if throttled else None
         return SpeedSet(

@@ -23,8 +23,8 @@ def hang_limit_s(view: View, route: Route) -> float:
     return min(max(guess_s, options.stream.deadline_s), options.patient_limit_s)
 
 
-def empty_part(view: View) -> Apply:
-    """For a server that no route uses any more. It gets its own speed back."""
+def empty_part(view: View, held: list[int] | None = None) -> Apply:
+    """For a node that keeps only these routes. With none, it gets its own speed back."""
     limit_s, service = view.options.patient_limit_s, view.options.stream.service
     return Apply(
         plan=0,
@@ -35,6 +35,7 @@ def empty_part(view: View) -> Apply:
         limit_s=limit_s,
         patient_limit_s=limit_s,
         rates={},
+        held=held,
     )
 
 
@@ -81,8 +82,12 @@ class Draft:
     def tasks_on(self, node: str) -> list[list[str]]:
         return [step.tasks for step in self.steps if step.node == node]
 
+    def needs_of(self, node: str) -> object:
+        """Equal for routes that need the same workers and resources there."""
+        return self.tasks_on(node), self.setting, self.cores.get(node), self.workers.get(node)
+
     def parts(
-        self, beside: Mapping[str, list[list[str]]], claims: Mapping[str, Claim], held: Mapping[Hop, Setting]
+        self, beside: Mapping[str, list["Draft"]], claims: Mapping[str, Claim], held: Mapping[Hop, Setting]
     ) -> dict[str, Apply]:
         """`beside` and `claims` are what all the routes that are held need of each node."""
         self._rates |= {
@@ -129,7 +134,7 @@ class Draft:
             "the link's own rate",
         )
 
-    def _part(self, node: str, beside: list[list[str]], claim: Claim | None) -> Apply:
+    def _part(self, node: str, beside: list["Draft"], claim: Claim | None) -> Apply:
         view, speed_hz = self._view, self.speeds_hz.get(node)
         own: Sequence[Step] = [step for step in self.steps if step.node == node]
         # A task gets its whole time limit at the top speed, however much we have slowed its node.
@@ -154,8 +159,9 @@ class Draft:
                 for (sender, receiver), rate in self._rates.items()
                 if sender == node and rate.applied
             },
-            beside=beside,
-            returns_records=view.options.pipelined and all(map(view.returns_records, self.servers)),
+            beside=[tasks for draft in beside for tasks in draft.tasks_on(node)],
+            held=[draft.number for draft in beside],
+            returns_records=view.options.pipelined and all(map(view.runs_dataflow, self.servers)),
             boost_after_s=self._boosts_s.get(node),
             cores=self.cores.get(node) if node in self.route.cores else None,
             workers=self.workers.get(node, 1),

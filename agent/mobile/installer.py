@@ -91,7 +91,7 @@ class Installer:
 
     def keep(self, routes: Sequence[Route], now_s: float) -> Outputs:
         wanted = {its.key for route in routes for its in (route, route.second) if its}
-        before = {server for held in self._all() if not held.standby for server in held.draft.servers}
+        before = [held.draft for held in self._all() if not held.standby]
         yield from self._drop(held for key, held in list(self._held.items()) if key not in wanted)
         for route in routes:
             if held := self._held.get(route.key):
@@ -99,7 +99,8 @@ class Installer:
             if not held or (held.standby and not held.installing):
                 yield from self.install(route)
             yield from self._stand_by(route, now_s)
-        yield from self._release(before)
+        yield from self._release({server for draft in before for server in draft.servers})
+        yield from self._unload(before)
         yield from self._rooms.hold(held.draft.claims for held in self._all() if held.plan)
 
     def install(self, route: Route, standby: bool = False) -> Outputs:
@@ -121,9 +122,7 @@ class Installer:
         beside, claims = {}, {}
         for node in draft.offers:
             others = [held for held in self._on(node) if held.draft is not draft]
-            beside[node] = [
-                tasks for held in others if not held.standby for tasks in held.draft.tasks_on(node)
-            ]
+            beside[node] = [held.draft for held in others if not held.standby]
             # The route that this one replaces will soon be gone, and its claim with it.
             claimed = (
                 [draft.claims[node]] if node in draft.claims else [h.draft.claims.get(node) for h in others]
@@ -178,6 +177,18 @@ class Installer:
         for server in sorted(servers):
             if all(held.standby for held in self._on(server)):
                 yield do.Release(server, empty_part(self._view), lift=not self._on(server))
+
+    def _unload(self, before: Sequence[Draft]) -> Outputs:
+        """Tell each node if a route that is gone leaves it with spare workers or a knob's resources."""
+        view = self._view
+        for node in view.offers() if view.graph.knobs or view.options.dataflow else ():
+            left = [held.draft for held in self._on(node) if not held.standby]
+            needs = [draft.needs_of(node) for draft in left]
+            gone = (
+                draft for draft in before if any(draft.tasks_on(node)) and draft.needs_of(node) not in needs
+            )
+            if left and view.runs_dataflow(node) and any(gone):
+                yield do.Release(node, empty_part(view, [draft.number for draft in left]), lift=False)
 
     def _conflict(self, server: str, new: Draft, old: Draft) -> bool:
         """A link has one rate at a time, and an older server one speed."""

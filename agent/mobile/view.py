@@ -42,8 +42,8 @@ class View:
         """Whether each frame brings its own speed there. An older server has one speed for all."""
         return (member := self.membership.get(node)) is None or ROUTES in member.features
 
-    def returns_records(self, node: str) -> bool:
-        """Whether it sends back the records that a skip leaves with it."""
+    def runs_dataflow(self, node: str) -> bool:
+        """Such a node also returns the records that a skip leaves with it, and is told of routes that end."""
         return (member := self.membership.get(node)) is None or DATAFLOW in member.features
 
     def sleeps(self, server: str) -> bool:

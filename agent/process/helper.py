@@ -23,12 +23,6 @@ class HelperDied(Exception):
     """The message says how it ended."""
 
 
-def thread_limits(threads: int) -> dict[str, str]:
-    """Numerical libraries would otherwise start a thread for every core of the host."""
-    names = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OPENCV_FOR_THREADS_NUM")
-    return dict.fromkeys(names, str(threads))
-
-
 def _no_longer() -> float:
     return 0.0
 

@@ -86,6 +86,7 @@ class Open(Request[Opened]):
     modules: dict[str, str] | None = None  # the app's other files, to hashes of their text
     load_timeout_s: float | None = None  # by default, the one in the server's testbed file
     remarks: bool = False  # whether the mobile takes Loading and Printed
+    dataflow: bool = False  # its plans may ask for several workers, which should share what they load
 
 
 @dataclass
@@ -218,6 +219,8 @@ class Apply(Request[SpeedSet]):
     # After a skip, servers return the records that no result will carry, and the mobile waits for them.
     # It is always so under dataflow.
     returns_records: bool = False
+    # The numbers of the routes in `beside`. With these and no steps, it says only that the rest are let go.
+    held: list[int] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

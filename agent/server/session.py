@@ -138,6 +138,8 @@ class Session(Listener):
                 return self._shares.reserve(self.mobile, request.claim, time.monotonic())
             case Prepare():
                 return await self._open_clone().prepare(request)
+            case Measure(aside=True):  # It takes only the CPU that others leave, so it needs no turn.
+                return await self._open_clone().measure(request)
             case Measure():
                 async with self._commons.profiling.take():
                     return await self._open_clone().measure(request)
@@ -170,8 +172,12 @@ class Session(Listener):
             if silence.beats == 0 and not self._pinged and (not self._quiet or (was_uploading and uploading)):
                 network.post(self.mobile, Listening())
             self._pinged = False
-            if silence.beats >= LEASE_BEATS and self._ready:  # A long load survives a short outage.
-                await self._end_lease()
+            # A long load survives a short outage. Of a quiet mobile, the broker tells us when it is gone.
+            if silence.beats >= LEASE_BEATS and self._ready and not self._quiet:
+                await self._close_clone("it went silent")
+            # Its frames may be taking a route that gives us no tasks.
+            if self.clone and self._ready and await self.clone.rest(idle_s=LEASE_BEATS * BEAT_S):
+                log.debug("restored the CPU's settings until %s sends its next frame", self.mobile)
             for peer, watched in self._peers.items():
                 channel = network.channel(peer)
                 if (
@@ -185,13 +191,6 @@ class Session(Listener):
                 network.post(self.mobile, BEAT)
             await asyncio.sleep(BEAT_S)
         self.gone.set()
-
-    async def _end_lease(self) -> None:
-        """A quiet mobile keeps its clone. The broker tells us when its connection is gone."""
-        if not self._quiet:
-            await self._close_clone("it went silent")
-        elif self.clone and await self.clone.rest():
-            log.debug("restored the CPU's settings until %s sends its next frame", self.mobile)
 
     def _hears(self) -> list[str]:
         return [

@@ -112,7 +112,7 @@ class CpuShares:
 
     def hold(self, mobile: str, part: Apply, top_hz: float) -> None:
         """Its plan is applied. One with no claim, as from an earlier release, counts for its measured use."""
-        if (tenant := self._tenants.get(mobile)) is None:
+        if (tenant := self._tenants.get(mobile)) is None or (part.held and not part.steps):
             return
         room, claim = self._room_for(mobile), part.claim
         tenant.listens, tenant.cut, tenant.reserved = claim is not None, False, None

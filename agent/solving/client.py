@@ -3,7 +3,8 @@
 import asyncio
 import contextlib
 
-from ecomobifog.agent.process.helper import Helper, HelperDied, thread_limits
+from ecomobifog.agent.process.helper import Helper, HelperDied
+from ecomobifog.agent.process.threads import thread_limits
 from ecomobifog.agent.protocol import messages
 from ecomobifog.agent.protocol.errors import Refused
 from ecomobifog.agent.protocol.requests import Solved, SolveRequest

@@ -14,7 +14,7 @@ from ecomobifog.agent.mobile.controller import Controller
 from ecomobifog.agent.mobile.one_process import Ending, OneProcess
 from ecomobifog.agent.mobile.shell.stalls import SourceLimit
 from ecomobifog.agent.process import service
-from ecomobifog.agent.process.helper import thread_limits
+from ecomobifog.agent.process.threads import thread_limits
 from ecomobifog.cli.display.output import print_json, say, show
 from ecomobifog.cli.display.progress import log_above_bar, progress_bar
 from ecomobifog.cli.display.run_progress import RunProgress

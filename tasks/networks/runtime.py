@@ -20,8 +20,9 @@ def open_session(model: Path, probing: bool = False) -> Any:
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
-    # It does not read this variable itself. 0 means a thread for each core.
-    threads = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    # Only its newer releases read the first variable, and none the second. 0 means a thread for each core.
+    limit = os.environ.get("ORT_INTRA_OP_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS", "")
+    threads = limit.partition(",")[0].strip()
     options.intra_op_num_threads = int(threads) if threads.isdecimal() else 0
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     options.add_session_config_entry("session.inter_op.allow_spinning", "0")
@@ -29,4 +30,6 @@ def open_session(model: Path, probing: bool = False) -> Any:
     if probing:
         onnxruntime.set_seed(0)  # Shapes, and so the cuts, may depend on random operators.
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
-    return onnxruntime.InferenceSession(str(model), options, providers=["CPUExecutionProvider"])
+    session = onnxruntime.InferenceSession(str(model), options, providers=["CPUExecutionProvider"])
+    session.our_options = options  # through which a worker changes its threads
+    return session

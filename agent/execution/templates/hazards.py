@@ -6,7 +6,6 @@ child process, socket, device or shared mapping as every other copy.
 
 import contextlib
 import fcntl
-import gc
 import os
 import stat
 import sys
@@ -15,6 +14,7 @@ import time
 from collections.abc import Iterator
 
 from ecomobifog.agent.process.family import own_descendants
+from ecomobifog.agent.process.threads import onnx_sessions
 from ecomobifog.common import spawn
 
 _STATELESS_DEVICES = ("/dev/null", "/dev/zero", "/dev/random", "/dev/urandom")
@@ -114,6 +114,4 @@ def _settled_threads() -> list[str]:
 
 def _onnx_pool_threads() -> int:
     """ONNX Runtime's caller does the work that these do not pick up, so a session runs without them."""
-    session = getattr(sys.modules.get("onnxruntime"), "InferenceSession", None)
-    sessions = [each for each in gc.get_objects() if session and issubclass(type(each), session)]
-    return sum(max(each.get_session_options().intra_op_num_threads - 1, 0) for each in sessions)
+    return sum(max(each.get_session_options().intra_op_num_threads - 1, 0) for each in onnx_sessions())

@@ -25,20 +25,24 @@ from ecomobifog.agent.execution.workers.messages import (
     TasksRan,
     TaskTiming,
     UnloadResources,
+    Use,
 )
+from ecomobifog.agent.execution.workers.slots import ASIDE
 from ecomobifog.agent.execution.workers.states import States
 from ecomobifog.agent.process.arena import NO_DESCRIPTOR, SMALLEST_SHARED_BYTES, ArenaAccess, Place
 from ecomobifog.agent.process.child import serve
-from ecomobifog.agent.process.family import ChildrenClock, other_groups
+from ecomobifog.agent.process.family import ChildrenClock, other_groups, queued_s
 from ecomobifog.agent.process.framing import decode, encode, expect
 from ecomobifog.agent.process.memory import release_unused
+from ecomobifog.agent.process.threads import Threads
 from ecomobifog.agent.protocol.wire import Blob, Message
+from ecomobifog.common.typed import KnobSetting
 from ecomobifog.tasks.errors import AppError, describe
 from ecomobifog.tasks.loader import load_app
 from ecomobifog.tasks.runner import Runner
 from ecomobifog.tasks.skip import SKIPPED
 
-if TYPE_CHECKING:  # A mobile's own worker is never copied.
+if TYPE_CHECKING:  # Many workers are never copied.
     from ecomobifog.agent.execution.templates.copying import Copier
     from ecomobifog.agent.execution.templates.hazards import Hazards
 
@@ -54,11 +58,14 @@ class Worker:
         self._copier: Copier | None = None
         self._hazards: Hazards | None = None
         self._priority = 0
-        self._load_errors: dict[str, str] = {}
+        self._load_errors: dict[tuple[str, KnobSetting], str] = {}
+        self._offered: list[str] = []  # the tasks whose resources were loaded to be shared
+        self._shared: list[str] = []  # the same, once they are
         self._group_of: dict[str, str] = {}
         self._states = States()
         self._children = ChildrenClock()
         self._profiling_states: dict[str, Any] = {}
+        self._passed: set[str] = set()  # the tasks that have run since those were fresh
 
     def serve(self, descriptors: Sequence[int], agent_pid: int) -> None:
         """The door through which it can be copied, the arena, its activity file and its socket."""
@@ -77,9 +84,9 @@ class Worker:
             if asked := decode(request, RunTasks):
                 return self._run(asked, request.blobs)
             if wanted := decode(request, LoadResources):
-                return encode(self._load_resources(wanted.tasks))
+                return encode(self._load_resources(wanted))
             if unwanted := decode(request, UnloadResources):
-                return encode(self._unload_except(unwanted.except_for_tasks))
+                return encode(self._unload_except(unwanted.except_for))
             if shared := decode(request, LoadToShare):
                 return encode(self._load_to_share(shared))
             if copy := decode(request, MakeCopy):
@@ -93,8 +100,11 @@ class Worker:
             with contextlib.suppress(OSError, AttributeError):
                 os.sched_setaffinity(0, asked.cpus)
         self._priority = os.getpriority(os.PRIO_PROCESS, 0) + asked.nice
+        if asked.nice == ASIDE.nice:  # Even its loading must not delay the stream.
+            self._lower_priority()
         if self._app_loaded:  # This is a copy.
             return self._app_loaded
+        self._threads = Threads(asked.cores)
         if self._copier:
             from ecomobifog.agent.execution.templates.hazards import Hazards
 
@@ -123,6 +133,8 @@ class Worker:
 
         self.runner.preload(asked.tasks, after_each, asked.except_for_resources)
         after_each("")
+        self._offered = asked.tasks
+        self._threads.find_sessions()  # In a copy, the collector no longer lists them.
         return SharingHazards(found)
 
     def _copy(self, asked: MakeCopy) -> CopyMade | AppRefused:
@@ -134,22 +146,33 @@ class Worker:
             self.serve([descriptors.pop(0) if has else NO_DESCRIPTOR for has in asked.has], self._agent_pid)
 
         assert self._copier
+        self._shared = self._offered
         try:
             return CopyMade(self._copier.copy(asked.title, live))
         except OSError as error:
             return AppRefused(str(error))
 
-    def _load_resources(self, tasks: Sequence[str]) -> ResourcesChanged:
-        errors = self.runner.preload(tasks, self._activity.begin)
-        self._load_errors = {task: text for task, text in self._load_errors.items() if task not in tasks}
-        self._load_errors |= {task: describe(error) for task, error in errors.items()}
+    def _load_resources(self, asked: LoadResources) -> ResourcesChanged:
+        setting = tuple(asked.setting)
+        self._threads.prepare(asked.cores)
+        errors = self.runner.preload(asked.tasks, self._activity.begin, setting=setting)
+        self._threads.prepare(asked.cores)
+        for task in asked.tasks:
+            self._load_errors.pop((task, setting), None)
+        self._load_errors |= {(task, setting): describe(error) for task, error in errors.items()}
         self._children.lap_s()
-        with contextlib.suppress(OSError):  # The whole group, for the threads and processes begun so far.
-            os.setpriority(os.PRIO_PGRP, 0, self._priority)
+        self._lower_priority()
         return ResourcesChanged(other_groups())
 
-    def _unload_except(self, tasks: Sequence[str]) -> ResourcesChanged:
-        self.runner.unload_except((task, ()) for task in tasks)
+    def _lower_priority(self) -> None:
+        with contextlib.suppress(OSError):  # The whole group, for the threads and processes begun so far.
+            os.setpriority(os.PRIO_PGRP, 0, self._priority)
+
+    def _unload_except(self, uses: Sequence[Use]) -> ResourcesChanged:
+        # Unloading what a template holds would free nothing, and loading it again would not be shared.
+        needed = [(task, tuple(setting)) for task, setting, _ in uses]
+        self.runner.unload_except([*needed, *((task, ()) for task in self._shared)])
+        self._threads.keep_only([cores for *_, cores in uses])
         release_unused()
         return ResourcesChanged(other_groups())
 
@@ -160,15 +183,21 @@ class Worker:
         timings: list[TaskTiming] = []
         born: dict[str, tuple[int, int]] = {}
         shared: dict[str, int] = {}
+        self._threads.use(asked.cores)
+        if asked.fresh:
+            if not self._passed.isdisjoint(asked.tasks):
+                self._profiling_states, self._passed = {}, set()
+            self._passed.update(asked.tasks)
         if may_have_children := self._children.used:
             self._children.lap_s()
         for task in asked.tasks:
             if self.runner.is_skipped(task, values):
                 values[task] = SKIPPED
                 continue
-            if task in self._load_errors:
-                return encode(TaskRaised(task, self._load_errors[task]))
+            if self._load_errors and (text := self._load_errors.get((task, tuple(asked.setting)))):
+                return encode(TaskRaised(task, text))
             self._activity.begin(task)
+            start_queued_s = queued_s(os.getpid()) if asked.share < 1 < asked.cores else 0.0
             start_s, start_cpu_s = time.monotonic(), time.process_time()
             try:
                 parts = self._call(task, values, asked, born)
@@ -183,9 +212,12 @@ class Worker:
             if self._children.used or time.monotonic() - start_s > _QUICK_S:
                 cpu_s, may_have_children = cpu_s + self._children.lap_s(), True
             if asked.share < 1:
-                # An emulated device with no cgroup. Beside other workers the wall time holds the
-                # sharing of the core, which must stretch too.
+                # With no quota. Beside other workers the wall time holds the sharing of the core,
+                # which must stretch too.
                 busy_s = time.monotonic() - start_s if asked.shares_core else cpu_s
+                if asked.cores > 1 and not asked.shares_core:  # Threads that ran at once wait at once.
+                    ran_s = time.monotonic() - start_s - (queued_s(os.getpid()) - start_queued_s)
+                    busy_s = min(max(ran_s, cpu_s / asked.cores), cpu_s)
                 after_s, top_share = asked.boost or (math.inf, 1)
                 step_start_s = timings[0][1] if timings else start_s
                 slow_s = min(busy_s / asked.share, max(step_start_s + after_s - start_s, 0))
@@ -207,12 +239,13 @@ class Worker:
     def _call(
         self, task: str, values: dict[str, Any], asked: RunTasks, born: dict[str, tuple[int, int]]
     ) -> list[Any]:
+        setting = tuple(asked.setting)
         if (group := self._group_of.get(task)) is None or asked.frame is None:
-            return self.runner.result_parts(task, values, self._profiling_states)
+            return self.runner.result_parts(task, values, self._profiling_states, setting)
         state = self._states.of(group, asked.epochs.get(group, 0), task, asked.frame)
         born[group] = state.born
         answer = state.call(
-            task, asked.frame, asked.oldest, lambda objects: self.runner.call(task, values, objects)
+            task, asked.frame, asked.oldest, lambda objects: self.runner.call(task, values, objects, setting)
         )
         return [answer]
 

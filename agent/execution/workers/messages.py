@@ -2,10 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from ecomobifog.agent.process.arena import Place
+from ecomobifog.common.typed import KnobSetting
 from ecomobifog.tasks.graph import Graph, TaskSpec
+
+
+class Use(NamedTuple):
+    """A task as a route runs it."""
+
+    task: str
+    setting: KnobSetting  # empty for the reference
+    cores: int
 
 
 @dataclass
@@ -50,6 +59,8 @@ class LoadResources:
     """The reply is ResourcesChanged. A resource that raises fails its task when that is next called."""
 
     tasks: list[str]
+    setting: Sequence[int]
+    cores: int
 
 
 @dataclass
@@ -82,7 +93,7 @@ class CopyMade:
 class UnloadResources:
     """The reply is ResourcesChanged."""
 
-    except_for_tasks: list[str]
+    except_for: list[Use]
 
 
 @dataclass
@@ -105,6 +116,9 @@ class RunTasks:
     shared: dict[str, Place]  # the inputs that lie in the arena; their blobs are empty
     rooms: dict[str, Place]  # in the arena, for the `keeps` that may be large
     boost: tuple[float, float] | None = None  # after this long, `share` rises to this
+    setting: Sequence[int] = ()
+    cores: int = 1
+    fresh: bool = False  # with no `frame`: each pass through the app has new states
 
 
 # task, start_s, wall_s, cpu_s and output_bytes. A plain tuple, since one is made for each task of each frame.

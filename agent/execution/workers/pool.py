@@ -7,17 +7,18 @@ import os
 import time
 import zlib
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from ecomobifog.agent.execution.templates.store import Template, Templates
 from ecomobifog.agent.execution.workers.boost import Boost
-from ecomobifog.agent.execution.workers.messages import LoadApp, RunTasks, TaskRaised, TasksRan
+from ecomobifog.agent.execution.workers.messages import LoadApp, RunTasks, TaskRaised, TasksRan, Use
 from ecomobifog.agent.execution.workers.prints import PrintRelay
 from ecomobifog.agent.execution.workers.process import MODULE, CannotLoad, WorkerProcess, WorkerSetup
 from ecomobifog.agent.execution.workers.queueing import without_queueing
-from ecomobifog.agent.execution.workers.slots import SEQUENTIAL, WorkerSlot, assign_slots
+from ecomobifog.agent.execution.workers.roster import Need, Roster, Worker, group_of
+from ecomobifog.agent.execution.workers.slots import ASIDE, SEQUENTIAL, WorkerSlot, assign_slots, slot_of
 from ecomobifog.agent.execution.workers.trip import Trip
 from ecomobifog.agent.hardware.host import Host
 from ecomobifog.agent.process.arena import Arena
@@ -28,13 +29,26 @@ from ecomobifog.agent.protocol.requests import Open
 from ecomobifog.agent.protocol.wire import Blob, Message
 from ecomobifog.common.background import Background
 from ecomobifog.common.turn import Turn
-from ecomobifog.results.trace import TaskRun
+from ecomobifog.common.typed import KnobSetting
+from ecomobifog.results.trace import TaskRun, with_boost
 from ecomobifog.tasks.graph import Graph, code_differences
 from ecomobifog.tasks.steps import allows
 
 LONGEST_BACKOFF_S = 2.0
 # How long the pieces that an earlier plan's frame has reloaded are kept, for the frames behind it.
 LINGER_S = 5.0
+# A comparison gets only the CPU that the stream leaves, so it may take this many times its limit.
+ASIDE_PATIENCE = 10
+
+
+class Part(NamedTuple):
+    """What one route needs of the workers."""
+
+    steps: Sequence[Sequence[str]]
+    service: str = "seq"
+    setting: KnobSetting = ()
+    cores: int | None = None
+    workers: int | None = None  # under dataflow
 
 
 class Job(NamedTuple):
@@ -51,6 +65,11 @@ class Job(NamedTuple):
     boost_after_s: float | None = None
     # Sets its speed. Any sooner would change that of the job before it.
     at_turn: Callable[[], Awaitable[object]] | None = None
+    is_set: Callable[[], bool] = lambda: False  # whether `at_turn` has nothing to do
+    need: Need = Need()
+    setting: KnobSetting = ()
+    cores: int | None = None  # by default, all of the node's
+    aside_hz: float | None = None  # of a comparison, where the speed is emulated
 
 
 class StepResult(NamedTuple):
@@ -82,6 +101,14 @@ class TaskFailed(Exception):
 OnEnd = Callable[[StepResult | TaskFailed], None]
 
 
+async def _result_of(start: Callable[[OnEnd], None]) -> StepResult:
+    ended: asyncio.Future[StepResult | TaskFailed] = asyncio.get_running_loop().create_future()
+    start(lambda end: None if ended.done() else ended.set_result(end))
+    if isinstance(result := await ended, TaskFailed):
+        raise result
+    return result
+
+
 class WorkerPool:
     graph: Graph
 
@@ -90,12 +117,16 @@ class WorkerPool:
     ) -> None:
         self._host, self._clone, self._app, self._on_loading = host, clone, app, watchers.loading
         self._prints = PrintRelay(watchers.printed) if watchers.printed else None
+        if templates is None and app.dataflow and host.node.cores > 1:
+            templates = Templates()
         self._templates, self._template = templates, templates and templates.take(app)
         self._workers: dict[WorkerSlot, WorkerProcess] = {}
-        self._planned: dict[WorkerSlot, list[str]] | None = None  # None until the first plan
+        self._planned: dict[WorkerSlot, list[Use]] | None = None  # None until the first plan
+        self._compared: set[Use] = set()  # the reference, and the settings of the newest comparison
         self._lingering: asyncio.TimerHandle | None = None
         self._turns: dict[WorkerSlot, Turn] = defaultdict(Turn)
-        self._sharing = asyncio.Lock()
+        self.roster = Roster()
+        self.speed_set_s = 0.0  # when the clone's speed last changed
         self._deaths = 0
         self._closed = False
         self._background = Background()
@@ -104,38 +135,46 @@ class WorkerPool:
         self.on_boost: Callable[[float | None], object] = lambda speed_hz: None
         self._large_bytes: dict[str, int] = {}  # see Trip
         self._inputs_of = functools.lru_cache(256)(lambda tasks: self.graph.taken_by(tasks))
+        self._uses = functools.lru_cache(256)(
+            lambda tasks, setting, cores: [
+                Use(task, setting if any(setting) else (), cores or host.node.cores) for task in tasks
+            ]
+        )
 
-    async def prepare(self, steps: Sequence[Sequence[str]] = (), service: str = "seq") -> None:
+    async def prepare(self, part: Part = Part(())) -> None:  # noqa: B008
         """Start the workers that these steps need and load their resources, so that no frame waits."""
         await asyncio.gather(
             *(
-                self._ready(slot, tasks)
-                for slot, tasks in self._tasks_by_slot(steps, service).items()
-                if slot not in self._workers or not self._workers[slot].loaded.issuperset(tasks)
+                self._ready(slot, uses)
+                for slot, uses in self._uses_by_slot([part]).items()
+                if slot not in self._workers or not self._workers[slot].loaded.issuperset(uses)
             )
         )
 
-    async def keep_only(self, steps: Sequence[Sequence[str]], service: str) -> None:
-        """Unload the pieces of networks that a plan with these steps does not need here."""
-        self._planned = self._tasks_by_slot(steps, service)
-        await self._unload()
+    async def hold(self, *parts: Part) -> None:
+        """Prepare the first of these, and let go of the workers and resources that none of them needs."""
+        self._planned = self._uses_by_slot(parts)
+        await self.prepare(parts[0])
+        await self._unload(self._workers.keys() - {ASIDE})
+
+    def start(self, job: Job, on_end: OnEnd) -> None:
+        """It takes no asyncio task if its worker is ready when its turn comes."""
+        need = job.need
+        while need.workers > 1 and slot_of(need.workers - 1) not in (self._planned or ()) and not need.group:
+            need = need._replace(workers=need.workers - 1)  # Its route was let go, and its workers with it.
+        self.roster.ask(need, functools.partial(self._begin, job, on_end))
 
     async def run(self, job: Job) -> StepResult:
         """Raises TaskFailed."""
-        if job.service == "seq":
-            return await self._run_in(SEQUENTIAL, job)
-        async with self._sharing:
-            if job.at_turn:
-                await job.at_turn()
-            return await self._run_shared(job._replace(at_turn=None))
+        return await _result_of(functools.partial(self.start, job))
 
-    def start_at_once(self, job: Job, on_end: OnEnd) -> bool:
-        """As `run` but with no asyncio task, if the job's worker is free and ready. Says whether it was."""
-        worker = self._workers.get(SEQUENTIAL) if job.service == "seq" else None
-        if not (worker and worker.is_ready_for(job.tasks) and self._turns[SEQUENTIAL].take_if_free()):
-            return False
-        self._send(SEQUENTIAL, worker, job, on_end)
-        return True
+    async def run_aside(self, job: Job) -> StepResult:
+        """In the worker for comparisons, each of which begins with the reference. Raises TaskFailed."""
+        if not any(job.setting) and any(use.setting for use in self._compared):
+            await self._unload([ASIDE])
+            self._compared = {use for use in self._compared if not use.setting}
+        self._compared.update(self._uses_of(job))
+        return await self._run_in(ASIDE, job._replace(patient_limit_s=ASIDE_PATIENCE * job.limit_s))
 
     async def close(self) -> None:
         self._closed = True
@@ -152,7 +191,59 @@ class WorkerPool:
             self._prints = None
             await prints.close()
 
+    def _begin(self, job: Job, on_end: OnEnd, number: Worker) -> None:
+        slot = slot_of(number)
+        worker = self._workers.get(slot) if job.service == "seq" else None
+
+        def end(result: StepResult | TaskFailed) -> None:
+            try:
+                on_end(result)  # first, so that the frame's next step goes before those of later frames
+            finally:
+                if (
+                    isinstance(result, TaskFailed)
+                    and result.cause in ("crashed", "hung")
+                    and not self._closed
+                ):
+                    # Until it is replaced, the next frame should take another if it can.
+                    waiting = self._background.start(self._replace(slot))
+                    waiting.add_done_callback(lambda _: self.roster.give_back(number))
+                else:
+                    self.roster.give_back(number)
+
+        async def wait_and_run() -> StepResult | TaskFailed:
+            try:
+                return await (self._run_in(slot, job) if job.service == "seq" else self._run_shared(job))
+            except TaskFailed as error:
+                return error
+
+        if self._closed:
+            end(self._has_closed())
+        elif not job.wanted():
+            end(StepResult({}, [], {}))
+        elif (
+            worker
+            and (job.at_turn is None or job.is_set())
+            and worker.is_ready_for(self._uses_of(job))
+            and self._turns[slot].take_if_free()
+        ):
+            self._send(slot, worker, job, end)
+        else:
+            self._background.start(wait_and_run()).add_done_callback(
+                lambda task: end(
+                    self._has_closed() if task.cancelled() or task.exception() else task.result()
+                )
+            )
+
+    def _has_closed(self) -> TaskFailed:
+        return TaskFailed(self._host.node.name, "unable", (), "its clone has closed")
+
+    def _uses_of(self, job: Job) -> list[Use]:
+        return self._uses(tuple(job.tasks), job.setting, job.cores)
+
     async def _run_shared(self, job: Job) -> StepResult:
+        if job.at_turn:
+            await job.at_turn()
+        job = job._replace(at_turn=None)
         known, runs, born, started_s = dict(job.values), [], {}, time.monotonic()
         started: dict[str, asyncio.Task[None]] = {}
 
@@ -185,33 +276,30 @@ class WorkerPool:
                 return StepResult({}, [], {})
             if job.at_turn:
                 await job.at_turn()
-            worker = await self._worker(slot, job.tasks)
+            worker = await self._worker(slot, self._uses_of(job))
         finally:
             if worker is None:
                 self._turns[slot].pass_on()
-        ended: asyncio.Future[StepResult | TaskFailed] = asyncio.get_running_loop().create_future()
-        self._send(slot, worker, job, lambda end: None if ended.done() else ended.set_result(end))
-        if isinstance(result := await ended, TaskFailed):
-            raise result
-        return result
+        return await _result_of(functools.partial(self._send, slot, worker, job))
 
     def _send(self, slot: WorkerSlot, worker: WorkerProcess, job: Job, on_end: OnEnd) -> None:
         """The caller has the slot's turn, which passes on when the job ends."""
         tasks, keeps, node = job.tasks, job.keeps, self._host.node.name
+        processor, aside, cores = self._host.processor, slot == ASIDE, job.cores or self._host.node.cores
         if (
             worker.may_unload(tasks)
-            and job.frame is not None
-            and self._planned is not None
-            and worker.surplus(self._needed(slot)).intersection(tasks)
+            and (aside or (job.frame is not None and self._planned is not None))
+            and (surplus := worker.surplus(self._needed(slot)))
+            and (aside or surplus.intersection(self._uses_of(job)))
         ):
             self._unload_later()
-        applied = self._host.processor.applied(self._clone)
+        applied = processor.aside(self._clone, job.aside_hz) if aside else processor.applied(self._clone)
         share = applied.share
         waited = share if applied.actuator == "wait" else 1.0
         boost = (
             None
             if job.boost_after_s is None
-            else Boost(job.boost_after_s, applied, self._host.processor.steps_hz[-1], self.on_boost)
+            else Boost(job.boost_after_s, applied, processor.steps_hz[-1], self.on_boost)
         )
         trip = Trip(self.arena, self._inputs_of(tuple(tasks)), job.values, keeps, self._large_bytes)
         asked = RunTasks(
@@ -226,6 +314,9 @@ class WorkerPool:
             trip.shared,
             trip.rooms,
             boost.for_worker if boost else None,
+            job.setting if any(job.setting) else (),
+            cores,
+            aside,
         )
 
         def on_reply(reply: Message | None) -> None:
@@ -252,30 +343,36 @@ class WorkerPool:
             ]
             if boost:
                 runs = boost.mean_speeds(runs)
+            elif self.speed_set_s > trip.started_s and applied.actuator != "wait":  # for a step beside it
+                now = processor.applied(self._clone)
+                runs = [with_boost(run, self.speed_set_s, now.applied_hz, now.share) for run in runs]
             if queued_before_s is not None:
-                runs = without_queueing(
-                    runs, queued_s(worker.pid) - queued_before_s, applied.actuator == "cgroup"
-                )
+                waited_s = queued_s(worker.pid) - queued_before_s
+                runs = without_queueing(runs, waited_s, applied.actuator == "cgroup", cores)
             # They arrive as lists.
             born = ran.born and {group: (frame, mark) for group, (frame, mark) in ran.born.items()}
             on_end(StepResult(trip.outputs(reply.blobs, ran.shared), runs, born))
 
-        queued_before_s = queued_s(worker.pid) if self._host.processor.is_shared else None
-        worker.send(encode(asked, trip.blobs), job.limit_s, job.patient_limit_s, share, on_reply)
-        speed_hz = self._host.speed_hz(self._clone)  # now, while the worker wakes
+        contended = processor.is_shared or aside or job.need.workers > 1
+        queued_before_s = queued_s(worker.pid) if contended else None
+        speed_hz = applied.applied_hz or processor.top_hz
+        worker.send(
+            encode(asked, trip.blobs), job.limit_s, job.patient_limit_s, share, on_reply, queued_before_s
+        )
 
     def _report_loss(
         self, slot: WorkerSlot, worker: WorkerProcess, job: Job, trip: Trip, on_end: OnEnd
     ) -> None:
         """The `trip` keeps its part of the arena until the worker can write no more."""
         node = self._host.node.name
-        failure = TaskFailed(node, "unable", (), "its clone has closed")
+        failure = self._has_closed()
 
         async def find_cause() -> None:
             nonlocal failure
             lost = await worker.loss()
             self._deaths += 1
-            self._background.start(self._replace(slot))
+            if slot.shared:  # `_begin` replaces those on the roster.
+                self._background.start(self._replace(slot))
             blamed = [lost.function] if lost.function in job.tasks else job.tasks
             if lost.ending:
                 failure = TaskFailed(node, "crashed", blamed, f"its worker {lost.ending}{lost.stack}")
@@ -290,53 +387,72 @@ class WorkerPool:
         # A task that is cancelled before it starts would run no `finally`.
         self._background.start(find_cause()).add_done_callback(report)
 
-    def _tasks_by_slot(self, steps: Sequence[Sequence[str]], service: str) -> dict[WorkerSlot, list[str]]:
-        if service != "wps":
-            return {SEQUENTIAL: [task for tasks in steps for task in tasks]}
-        by_slot: dict[WorkerSlot, list[str]] = {}
-        for tasks in steps:
-            for task, slot in assign_slots(self.graph, tasks).items():
-                by_slot.setdefault(slot, []).append(task)
+    def _uses_by_slot(self, parts: Iterable[Part]) -> dict[WorkerSlot, list[Use]]:
+        by_slot: dict[WorkerSlot, list[Use]] = {SEQUENTIAL: []}
+        for part in parts:
+            for tasks in filter(None, part.steps):
+                uses = self._uses(tuple(tasks), part.setting, part.cores)
+                if part.service == "wps":
+                    pairs = list(zip(assign_slots(self.graph, tasks).values(), uses, strict=True))
+                else:
+                    group = part.workers and group_of(self.graph, list(tasks))
+                    workers: Iterable[Worker] = [group] if group else range(part.workers or 1)
+                    pairs = [(slot_of(worker), use) for worker in workers for use in uses]
+                for slot, use in pairs:
+                    by_slot.setdefault(slot, []).append(use)
         return by_slot
 
-    def _needed(self, slot: WorkerSlot) -> list[str]:
+    def _needed(self, slot: WorkerSlot) -> list[Use]:
         """Before the first plan, the worker that is profiled needs every task that may run here."""
+        if slot == ASIDE:
+            return list(self._compared)
         if self._planned is None and slot == SEQUENTIAL:
-            return self._allowed()
+            return self._uses(tuple(self._allowed()), (), None)
         return (self._planned or {}).get(slot, [])
 
     def _allowed(self) -> list[str]:
         node = self._host.node
         return [name for name, task in self.graph.tasks.items() if allows(task.on, node.name, node.tier)]
 
-    async def _unload(self) -> None:
-        for slot, worker in list(self._workers.items()):
-            if worker.surplus(self._needed(slot)):
+    async def _unload(self, slots: Iterable[WorkerSlot]) -> None:
+        for slot in list(slots):
+            worker = self._workers.get(slot)
+            if self._is_spare(slot) or (worker and worker.surplus(self._needed(slot))):
                 async with self._turns[slot]:
-                    with contextlib.suppress(CannotLoad):  # Its replacement loads only what it needs.
-                        await worker.unload_except(self._needed(slot))
+                    if self._is_spare(slot):
+                        await self._workers[slot].stop()
+                        self._workers.pop(slot, None)
+                    elif worker := self._workers.get(slot):
+                        with contextlib.suppress(CannotLoad):  # Its replacement loads only what it needs.
+                            await worker.unload_except(self._needed(slot))
+
+    def _is_spare(self, slot: WorkerSlot) -> bool:
+        """A worker for dataflow that no route needs. One that may hold a state stays."""
+        return slot.copy > 0 and not slot.shared and slot in self._workers and not self._needed(slot)
 
     def _unload_later(self) -> None:
         if self._lingering:
             self._lingering.cancel()
         loop = asyncio.get_running_loop()
-        self._lingering = loop.call_later(LINGER_S, lambda: self._background.start(self._unload()))
+        self._lingering = loop.call_later(
+            LINGER_S, lambda: self._background.start(self._unload(self._workers))
+        )
 
-    async def _ready(self, slot: WorkerSlot, tasks: Sequence[str] = ()) -> None:
+    async def _ready(self, slot: WorkerSlot, uses: Sequence[Use] = ()) -> None:
         async with self._turns[slot]:
-            await self._worker(slot, tasks)
+            await self._worker(slot, uses)
 
     async def _replace(self, slot: WorkerSlot) -> None:
         """Start the new worker before a frame needs it. If it fails, that frame will say why."""
         await asyncio.gather(self._ready(slot), return_exceptions=True)
 
-    async def _worker(self, slot: WorkerSlot, tasks: Sequence[str]) -> WorkerProcess:
+    async def _worker(self, slot: WorkerSlot, uses: Sequence[Use]) -> WorkerProcess:
         """A live worker with these tasks' resources loaded."""
         try:
             worker = self._workers.get(slot)
             if worker is None or not worker.alive:
-                return await self._start(slot, tasks)
-            await worker.load(tasks)
+                return await self._start(slot, uses)
+            await worker.load(uses)
         except CannotLoad as error:
             if failed := self._workers.pop(slot, None):
                 await failed.stop()
@@ -344,7 +460,7 @@ class WorkerPool:
             raise TaskFailed(self._host.node.name, "unable", (), detail) from None
         return worker
 
-    async def _start(self, slot: WorkerSlot, tasks: Sequence[str]) -> WorkerProcess:
+    async def _start(self, slot: WorkerSlot, uses: Sequence[Use]) -> WorkerProcess:
         if dead := self._workers.get(slot):
             await dead.stop()
         if self._deaths > 1:
@@ -355,9 +471,9 @@ class WorkerPool:
             worker = await self._start_sharing(slot, template)
         else:
             worker = await self._load_app(slot, WorkerProcess.start(self._setup(), self._host.node.cores))
-        await worker.load(dict.fromkeys([*self._needed(slot), *tasks]))
+        await worker.load(dict.fromkeys([*self._needed(slot), *uses]))
         # Only now, so that a quota does not slow the imports.
-        self._host.processor.adopt(self._clone, worker.pid)
+        self._host.processor.adopt(self._clone, worker.pid, aside=slot == ASIDE)
         return worker
 
     async def _start_sharing(self, slot: WorkerSlot, template: Template) -> WorkerProcess:

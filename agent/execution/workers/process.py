@@ -21,12 +21,14 @@ from ecomobifog.agent.execution.workers.messages import (
     ResourcesChanged,
     SharingHazards,
     UnloadResources,
+    Use,
 )
 from ecomobifog.agent.execution.workers.prints import PrintRelay
 from ecomobifog.agent.process.arena import NO_DESCRIPTOR
-from ecomobifog.agent.process.family import Tether, cpu_clock_s, descendants_cpu_s, kill_descendants
+from ecomobifog.agent.process.family import Tether, cpu_clock_s, descendants_cpu_s, kill_descendants, queued_s
 from ecomobifog.agent.process.framing import decode, encode, expect
-from ecomobifog.agent.process.helper import AdoptedHelper, Helper, OnReply, socket_pair, thread_limits
+from ecomobifog.agent.process.helper import AdoptedHelper, Helper, OnReply, socket_pair
+from ecomobifog.agent.process.threads import ONNX_THREADS, thread_limits
 from ecomobifog.agent.protocol.notices import Loading
 from ecomobifog.agent.protocol.wire import Message
 from ecomobifog.common import spawn
@@ -67,7 +69,7 @@ class WorkerProcess:
         self, setup: WorkerSetup, helper: Helper, activity: ActivityReader, door: socket.socket | None
     ) -> None:
         """Use `start` or `copy`."""
-        self.loaded: set[str] = set()  # the tasks whose resources are there
+        self.loaded: set[Use] = set()  # those whose resources are there
         self._evictable: set[str] = set()
         self._doubted: set[str] = set()
         self._load_timeout_s, self._on_loading = setup.load_timeout_s, setup.on_loading
@@ -79,11 +81,9 @@ class WorkerProcess:
     @classmethod
     def start(cls, setup: WorkerSetup, cores: int) -> "WorkerProcess":
         environment, prints = thread_limits(cores), setup.prints
-        if setup.copyable:  # Or ONNX Runtime would start threads, which no copy has.
-            environment |= {
-                "ORT_INTRA_OP_NUM_THREADS": str(cores),
-                "ORT_DISABLE_TELEMETRY": os.environ.get("ORT_DISABLE_TELEMETRY", "1"),
-            }
+        environment["ORT_DISABLE_TELEMETRY"] = os.environ.get("ORT_DISABLE_TELEMETRY", "1")
+        if setup.copyable:  # Or a session would start threads, which no copy has.
+            environment[ONNX_THREADS] = "1"
         with _channels(setup) as (activity, door, descriptors):
             helper = Helper(
                 MODULE,
@@ -119,7 +119,6 @@ class WorkerProcess:
                 helper = AdoptedHelper(ours.dup(), expect(reply, CopyMade).pid)
         except OSError as error:
             raise CannotLoad(f"its worker could not be copied: {error}") from None
-        self._evictable.clear()
         return WorkerProcess(setup, helper, activity, door)
 
     @property
@@ -132,24 +131,27 @@ class WorkerProcess:
         if refused := decode(reply, AppRefused):
             raise CannotLoad(refused.detail)
         loaded = expect(reply, AppLoaded)
-        # Unloading what a template holds would free nothing, and loading it again would not be shared.
-        self._evictable = set() if isinstance(self._helper, AdoptedHelper) else set(loaded.evictable)
+        self._evictable = set(loaded.evictable)
         return loaded.graph()
 
-    async def load(self, tasks: Collection[str]) -> None:
+    async def load(self, uses: Collection[Use]) -> None:
         """Raises CannotLoad."""
-        if missing := [task for task in tasks if task not in self.loaded or task in self._doubted]:
-            self.tether(expect(await self._load(LoadResources(missing)), ResourcesChanged).groups)
-            self.loaded.update(missing)
-            self._doubted.difference_update(missing)
+        missing = [use for use in uses if use not in self.loaded or use.task in self._doubted]
+        for setting, cores in dict.fromkeys((use.setting, use.cores) for use in missing):
+            tasks = [use.task for use in missing if (use.setting, use.cores) == (setting, cores)]
+            reply = await self._load(LoadResources(tasks, setting, cores))
+            self.tether(expect(reply, ResourcesChanged).groups)
+        self.loaded.update(missing)
+        self._doubted.difference_update(use.task for use in missing)
 
     async def load_to_share(self, tasks: Collection[str], except_for: Collection[str]) -> dict[str, str]:
         """Returns what stands in the way of a copy, by resource. Raises CannotLoad."""
         return expect(await self._load(LoadToShare(list(tasks), list(except_for))), SharingHazards).found
 
-    def is_ready_for(self, tasks: Collection[str]) -> bool:
+    def is_ready_for(self, uses: Collection[Use]) -> bool:
         """Whether it lives, and `load` would have nothing to do."""
-        return self.alive and self.loaded.issuperset(tasks) and self._doubted.isdisjoint(tasks)
+        doubted = self._doubted and any(use.task in self._doubted for use in uses)
+        return self.alive and self.loaded.issuperset(uses) and not doubted
 
     def load_again(self, task: str) -> None:
         """After it has raised, since one of its resources may be the cause."""
@@ -158,24 +160,36 @@ class WorkerProcess:
     def may_unload(self, tasks: Collection[str]) -> bool:
         return not self._evictable.isdisjoint(tasks)
 
-    def surplus(self, needed: Collection[str]) -> set[str]:
-        return (self.loaded & self._evictable).difference(needed)
+    def surplus(self, needed: Collection[Use]) -> set[Use]:
+        cores = {use.cores for use in needed}
+        spare = self.loaded.difference(needed)
+        return {use for use in spare if use.task in self._evictable or (cores and use.cores not in cores)}
 
-    async def unload_except(self, needed: Collection[str]) -> None:
+    async def unload_except(self, needed: Collection[Use]) -> None:
         """Raises CannotLoad."""
         if surplus := self.surplus(needed):
             self.loaded -= surplus
             await self._load(UnloadResources(list(self.loaded)))
 
-    def send(self, request: Message, limit_s: float, longest_s: float, share: float, then: OnReply) -> None:
+    def send(
+        self,
+        request: Message,
+        limit_s: float,
+        longest_s: float,
+        share: float,
+        then: OnReply,
+        start_queued_s: float | None,
+    ) -> None:
         """Up to `longest_s`, a worker that is using its `share` of a core is not hung.
 
+        With `start_queued_s`, nor is one that is waiting for a core.
         If `then` gets None, the caller must await `loss`.
         """
 
         def more_s() -> float:
             took_s = time.monotonic() - started_s
             cpu_s = cpu_clock_s(self.pid) - start_cpu_s + descendants_cpu_s(self.pid)
+            cpu_s += 0 if start_queued_s is None else queued_s(self.pid) - start_queued_s
             return (
                 min(longest_s - took_s, CHECK_AGAIN_S) if cpu_s > COMPUTING * min(share, 1) * took_s else 0.0
             )

@@ -18,6 +18,8 @@ class Need(NamedTuple):
     workers: int = 1  # the most steps that may run at once, with this one
     group: str | None = None
     alone: bool = False  # A step that is profiled has a speed of its own, and must be timed undisturbed.
+    speed_hz: float | None = None  # with `cores`, what its route asks of the node
+    cores: int | None = None
 
 
 PROFILING = Need(alone=True)
@@ -27,7 +29,7 @@ def need_of(graph: Graph, plan: Apply, tasks: list[str], frame: int) -> Need:
     """Under dataflow each group of states has its own worker, so that no other task's crash loses them."""
     if not plan.dataflow:
         return Need()
-    return Need(frame, plan.workers, group_of(graph, tasks))
+    return Need(frame, plan.workers, group_of(graph, tasks), speed_hz=plan.speed_hz, cores=plan.cores)
 
 
 def group_of(graph: Graph, tasks: list[str]) -> str | None:
@@ -39,6 +41,7 @@ def group_of(graph: Graph, tasks: list[str]) -> str | None:
 class Roster:
     def __init__(self) -> None:
         self.busy: dict[Worker, Need] = {}
+        self._starting = False
         self._waiting: list[tuple[Need, Callable[[Worker], object]]] = []
 
     def ask(self, need: Need, start: Callable[[Worker], object]) -> None:
@@ -46,18 +49,29 @@ class Roster:
         bisect.insort(self._waiting, (need, start), key=lambda each: each[0].rank)
         self._go_on()
 
+    def most_asked(self) -> tuple[float | None, int | None]:
+        """Steps that run at once share one speed and one quota. None is the most that there is."""
+        speeds_hz, cores = zip(*((need.speed_hz, need.cores) for need in self.busy.values()), strict=True)
+        return None if None in speeds_hz else max(speeds_hz), None if None in cores else max(cores)
+
     def give_back(self, worker: Worker) -> None:
         del self.busy[worker]
         self._go_on()
 
     def _go_on(self) -> None:
-        while self._waiting and (chosen := self._choose()):
-            at, worker = chosen
-            self.busy[worker], start = self._waiting.pop(at)
-            start(worker)
+        if self._starting:  # A step may end as it starts, and a long queue of those would overflow the stack.
+            return
+        self._starting = True
+        try:
+            while self._waiting and (chosen := self._choose()):
+                at, worker = chosen
+                self.busy[worker], start = self._waiting.pop(at)
+                start(worker)
+        finally:
+            self._starting = False
 
     def _choose(self) -> tuple[int, Worker] | None:
-        if any(need.alone for need in self.busy.values()):
+        if self.busy and any(need.alone for need in self.busy.values()):
             return None
         for at, (need, _) in enumerate(self._waiting):
             if len(self.busy) < need.workers and need.group not in self.busy:

@@ -1,5 +1,6 @@
-"""Under WPS, which worker each task of a step runs in, so that tasks that can overlap do. No I/O."""
+"""A clone's workers, and under WPS which one each task runs in, so that tasks that can overlap do. No I/O."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,9 +16,17 @@ class WorkerSlot(NamedTuple):
     shared: bool
     nice: int = 0
     copy: int = 0
+    group: str | None = None  # the states that it is kept for, under dataflow
 
 
 SEQUENTIAL = WorkerSlot(shared=False)
+ASIDE = WorkerSlot(shared=False, nice=_NICEST)  # for comparisons
+
+
+@functools.cache
+def slot_of(worker: int | str) -> WorkerSlot:
+    """Of a worker on the roster."""
+    return WorkerSlot(False, group=worker) if isinstance(worker, str) else WorkerSlot(False, copy=worker)
 
 
 def assign_slots(graph: Graph, tasks: Sequence[str]) -> dict[str, WorkerSlot]:

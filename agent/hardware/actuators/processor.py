@@ -47,6 +47,7 @@ class Processor:
         self._mutex = threading.RLock()
         self._asked: dict[str, float | None] = {}
         self._applied: dict[str, AppliedSpeed] = {}
+        self._threads: dict[str, int] = {}  # that each of a clone's tasks may use
         # Clones with a worker that could not be put in its group, and why.
         self._strays: dict[str, str] = {}
         self._workers_cpu_s: dict[str, dict[int, float]] = {}  # by clone and process, as last read
@@ -105,29 +106,32 @@ class Processor:
         speed = self.applied(clone)
         return used_s / min(speed.share, 1) * speed.applied_hz / self._steps_hz[-1] / self._node.cores
 
-    def adopt(self, clone: str, pid: int) -> None:
+    def adopt(self, clone: str, pid: int, aside: bool = False) -> None:
+        """A worker that runs `aside` stays out of the clone's group, whose quota is the stream's."""
         with self._mutex:
             if self._closed:
                 return
-            self._workers_cpu_s.setdefault(clone, {})[pid] = cpu_clock_s(pid) + descendants_cpu_s(pid)
             if self.actuator == "cpufreq" and (cpus := self._cpufreq.worker_cpus()):
                 for member in (pid, *descendants(pid)):
                     with contextlib.suppress(OSError):
                         os.sched_setaffinity(member, cpus)
+            if aside:
+                return
+            self._workers_cpu_s.setdefault(clone, {})[pid] = cpu_clock_s(pid) + descendants_cpu_s(pid)
             if self._use_groups:
                 try:
                     self._cgroups.adopt(clone, pid)
                 except OSError as error:
                     self._strays[clone] = f"a worker could not join its cgroup: {error}"
             if clone not in self._asked or clone in self._strays:
-                self.set_speed(clone, self._asked.get(clone))
+                self.set_speed(clone, self._asked.get(clone), self._threads.get(clone, 1))
 
-    def set_speed(self, clone: str, speed_hz: float | None) -> AppliedSpeed:
+    def set_speed(self, clone: str, speed_hz: float | None, threads: int = 1) -> AppliedSpeed:
         """None restores the default. Any other speed is rounded to the next step up, or the highest."""
         with self._mutex:
             if self._closed:  # A cancelled caller's thread may still arrive.
                 return self.applied(clone)
-            self._asked[clone] = speed_hz
+            self._asked[clone], self._threads[clone] = speed_hz, threads
             if self.actuator == "cpufreq":
                 if self._use_groups:
                     with contextlib.suppress(OSError):
@@ -146,9 +150,15 @@ class Processor:
             None, self._stock_hz, self.actuator, self._share_at(self._stock_hz)
         )
 
+    def aside(self, clone: str, speed_hz: float | None) -> AppliedSpeed:
+        """For work that must change no setting. It takes the clock as it is, or waits to emulate one."""
+        if self.actuator in ("cpufreq", "fixed"):
+            return self.applied(clone)
+        return AppliedSpeed(speed_hz, step_hz := self.step_for(speed_hz), "wait", self._share_at(step_hz))
+
     def release(self, clone: str) -> None:
         with self._mutex:
-            for known in (self._asked, self._applied, self._strays, self._workers_cpu_s):
+            for known in (self._asked, self._applied, self._threads, self._strays, self._workers_cpu_s):
                 known.pop(clone, None)
             if self.actuator == "cpufreq":
                 self._set_clock()
@@ -233,6 +243,10 @@ class Processor:
         if self._use_groups:
             try:
                 unlimited = note or (asked_hz is None and not self._node.emulate)
+                if self._threads[clone] > 1 and share < 1 and not unlimited:
+                    # A quota is for a whole process, and cannot tell one busy thread from several.
+                    self._cgroups.limit(clone, 1.0)
+                    return AppliedSpeed(asked_hz, step_hz, "wait", share)
                 held = self._cgroups.limit(clone, None if unlimited else share)
                 if not note:
                     # Whole microseconds round the share a little; that is still the step.

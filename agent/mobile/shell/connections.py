@@ -55,6 +55,7 @@ class Connections(Listener):
             modules=setup.graph.modules,
             load_timeout_s=setup.options.stream.load_timeout_s,
             remarks=True,
+            dataflow=setup.options.dataflow,
         )
         self._remarks = Remarks(setup.graph, log)
         self._servers: list[str] = []

@@ -17,7 +17,7 @@ from ecomobifog.agent.protocol.requests import Apply, Measure, Open
 from ecomobifog.agent.transport.network import Listener, Network
 from ecomobifog.tasks.codec import decode, encode
 from ecomobifog.tasks.loader import load_app
-from ecomobifog.tasks.steps import cut_into_steps
+from ecomobifog.tasks.steps import Step, cut_into_steps
 from ecomobifog.testbed.file import load_testbed
 
 SLOW_HZ, MIDDLE_HZ, TOP_HZ = 600e6, 1200e6, 1800e6
@@ -149,6 +149,36 @@ def test_a_measurement_and_the_frames_around_it_keep_their_own_speeds(bench):
             return decode(bytes((await measuring).blobs[0])), await bench.results()
 
     assert asyncio.run(scenario()) == ([TOP_HZ], [([SLOW_HZ], SLOW_HZ)] * 2)
+
+
+def test_a_comparison_leaves_the_clock_as_it_is(bench):
+    async def scenario():
+        async with bench.running((SLOW_HZ, None)):
+            given = {"names": ["asked"], "blobs": [encode((str(bench.clock), None))], "aside": True}
+            return await bench.clone.measure(
+                Measure(tasks=["clocks"], keeps=["clocks"], speed_hz=TOP_HZ, limit_s=60, **given)
+            )
+
+    measured = asyncio.run(scenario())
+    assert (decode(bytes(measured.blobs[0])), measured.tasks[0].speed_hz) == ([SLOW_HZ], SLOW_HZ)
+
+
+def test_a_frame_that_gives_the_mobile_no_tasks_returns_its_clock_to_the_governor(bench):
+    async def scenario():
+        governor = bench.clock.with_name("scaling_governor")
+        stock = get(governor)
+        async with bench.running((TOP_HZ, None)):
+            assert get(governor) != stock
+            limits = {"limit_s": 60, "patient_limit_s": 60, "rates": {}, "speed_hz": None}
+            idle = Apply(plan=1, steps=[Step(node="pi")], service="seq", sequential=False, **limits)
+            bench.clone.add_route(idle)
+            bench.start(1)
+            await until(lambda: get(governor) == stock, "the stock governor")
+            bench.start(0)
+            await until(lambda: len(bench.ended) == 2, "the second frame")
+            assert get(governor) != stock
+
+    asyncio.run(scenario())
 
 
 @pytest.mark.root

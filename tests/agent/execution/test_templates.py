@@ -204,7 +204,9 @@ def work(n): return thread.is_alive()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("cores", "onnx_threads", "loads"), [(1, 0, 1), (1, 3, 1), (2, 1, 1), (2, 0, 2)])
+@pytest.mark.parametrize(
+    ("cores", "onnx_threads", "loads"), [(1, 0, 1), (1, 3, 1), (2, 1, 1), (2, 0, 1), (2, 2, 2)]
+)
 def test_libraries_with_threads_give_the_same_results_in_every_copy(tmp_path, cores, onnx_threads, loads):
     weights = onnx.numpy_helper.from_array(np.random.default_rng(0).random((256, 256), "f4"), "w")
     x, y = (onnx.helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, [256, 256]) for name in "xy")
@@ -240,7 +242,7 @@ def work(n, pools, session):
             assert first[1] == cores
             return fog.loads()
 
-    # A session that needs its threads for its speed is each mobile's own.
+    # A session whose app chose several threads for it is each mobile's own.
     assert sorted(asyncio.run(main())) == ["pools"] * loads + ["session"] * (1 if loads == 1 else 3)
 
 

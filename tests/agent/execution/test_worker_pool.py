@@ -15,7 +15,7 @@ from rig import write_testbed
 from waiting import until, wait_for
 
 from ecomobifog.agent.execution.workers import pool as worker_pool
-from ecomobifog.agent.execution.workers.pool import Job, TaskFailed, Watchers, WorkerPool
+from ecomobifog.agent.execution.workers.pool import Job, Part, TaskFailed, Watchers, WorkerPool
 from ecomobifog.agent.execution.workers.prints import BURST_BYTES
 from ecomobifog.agent.hardware.host import Host
 from ecomobifog.agent.process import family
@@ -246,13 +246,13 @@ def last(a, b): pass
             def pieces():
                 return 2 - round((whole_bytes - worker.memory_info().rss) / 40e6)
 
-            await pool.keep_only([["a"]], "seq")
+            await pool.hold(Part([["a"]]))
             assert pieces() == 1
             assert await result(pool, "b") == worker.pid
             await until(lambda: pieces() == 1, "the reloaded piece to go")
-            await pool.keep_only([], "seq")
+            await pool.hold(Part([]))
             assert pieces() == 0
-            await pool.prepare([["a", "b"]])
+            await pool.prepare(Part([["a", "b"]]))
             assert pieces() == 2
 
     asyncio.run(main())

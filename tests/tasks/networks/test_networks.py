@@ -287,6 +287,7 @@ def test_a_damaged_cache_is_filled_again(tmp_path):
 
 
 def test_a_session_takes_the_workers_threads_and_does_not_spin(tmp_path, monkeypatch):
+    monkeypatch.delenv("ORT_INTRA_OP_NUM_THREADS", raising=False)
     monkeypatch.setenv("OMP_NUM_THREADS", "3")
     options = open_session(write_blocks(tmp_path)).get_session_options()
     assert options.intra_op_num_threads == 3
