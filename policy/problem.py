@@ -32,7 +32,8 @@ def build_problem(sample: FrameSample, nodes: Mapping[str, NodeView], pins: Mapp
         # The kernel gives a finished task's share to the others, so under WPS a node's tasks take as
         # long together as under SEQ. The paper's WPS terms, with fixed shares, would overstate both.
         "service": "seq",
-        "scheduling": stream.scheduling,
+        # The solver knows no dataflow. Its sum of times is a latency that branches can only shorten.
+        "scheduling": "pts" if stream.scheduling == "pts" else "sts",
         "send_once": True,
         "tasks": _tasks(sample, slow, nodes, pins),
         "edges": _edges(sample, slow),
@@ -46,6 +47,8 @@ def build_problem(sample: FrameSample, nodes: Mapping[str, NodeView], pins: Mapp
         keep_up_s = period_s * max(
             float(sample.total[slow].max() / (sample.total @ sample.weight + 1e-12)), 1
         )
+        if stream.scheduling == "dataflow":
+            keep_up_s *= max(node.cores for node in nodes.values())
         deadline_s, allowed_s = min(stream.deadline_s, period_s), min(stream.deadline_s, keep_up_s)
         problem |= {"paced": True, "period": period_s, "deadline": deadline_s}
         problem["margin"] *= deadline_s / allowed_s

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ecomobifog.common.typed import KnobSetting
+from ecomobifog.policy.knobs import Comparisons
 from ecomobifog.policy.links import BULKY_BITS, LinkEstimate
 from ecomobifog.results.outcome import FramePlan, Outcome
 from ecomobifog.results.schema.plans import LinkRecord
@@ -36,6 +37,13 @@ class Cost(NamedTuple):
         return self.fixed_s + self.cycles / speed_hz
 
 
+class Scaling(NamedTuple):
+    """A task on fewer cores."""
+
+    cost: Cost  # for each second that it takes on all of them at the top speed
+    cores: float  # in use while it computes
+
+
 @dataclass(slots=True, eq=False)
 class Observation:
     """One frame of the sample. Its group is the set of tasks that were called."""
@@ -51,6 +59,7 @@ class Observation:
     other_s: float = 0.0
     nodes: frozenset[str] = frozenset()
     provisional: bool = False  # a lower bound, which the next frame of its group replaces
+    setting: KnobSetting = ()  # of the knobs
     group: frozenset[str] = field(init=False)
     total: float = field(init=False)
 
@@ -72,10 +81,26 @@ class NodeModel:
     seen_at: int = 0
     rests_since_s: float = -math.inf
     heaviest: Observation | None = None  # of the frames that it has run
+    cores: dict[str, float] = field(default_factory=dict)  # that each task keeps busy when it may use all
+    scaling: dict[tuple[str, int], Scaling] = field(default_factory=dict)
 
-    def cost(self, task: str, work: float, wait_s: float) -> Cost:
-        cycles, fixed_s = self.per_work.get(task, self.usual)
+    def cost(self, task: str, work: float, wait_s: float, cores: int | None = None) -> Cost:
+        cycles, fixed_s = whole = self.per_work.get(task, self.usual)
+        if cores and (scaling := self.scaling.get((task, cores))):
+            cycles, fixed_s = (its * whole.time_s(self.top_hz) for its in scaling.cost)
+        elif cores:  # Until that is measured, its CPU time is taken to be the same on any number.
+            cycles, fixed_s = (its * self.busy_cores(task) / self.busy_cores(task, cores) for its in whole)
         return Cost(self.factor * work * cycles, self.factor * (work * fixed_s + wait_s))
+
+    def busy_cores(self, task: str, cores: int | None = None) -> float:
+        if cores and (scaling := self.scaling.get((task, cores))):
+            return scaling.cores
+        return min(self.cores.get(task, 1.0), cores or math.inf)
+
+    @property
+    def lacks_scaling(self) -> bool:
+        """Whether a task has used several cores since the node was profiled on fewer."""
+        return any(cores > 1 and (task, 1) not in self.scaling for task, cores in self.cores.items())
 
     def head_start(self, speed_hz: float) -> tuple[float, float]:
         """After a rest as long, a step spends one quota at once: that CPU time, and its stretch saved."""
@@ -95,9 +120,16 @@ class Replayed(NamedTuple):
 
 def fewer_cores(cores: int, runs: Sequence[TaskRun]) -> list[int]:
     """The numbers of cores to profile on too, given one node's runs on all of them."""
-    if not any(run.cores > 1.1 and run.busy_s > NOISE_S for run in runs):
-        return []
+    return fewer_counts(cores) if any(_busy_cores(run) > 1 for run in runs) else []
+
+
+def fewer_counts(cores: int) -> list[int]:
     return [count for count in range(1, cores) if count <= 4 or count.bit_count() == 1]
+
+
+def _busy_cores(run: TaskRun) -> float:
+    """A short run, or one that is barely over one core, shows only noise or a library's helper thread."""
+    return run.cores if run.cores > 1.1 and run.busy_s > NOISE_S else 1.0
 
 
 class Profile:
@@ -120,11 +152,11 @@ class Profile:
         self.first_work: dict[str, float] = {}  # of the tasks whose first call was in the stream
         self._sent_s: dict[frozenset[str], float] = {}
         self.ruled_out: dict[KnobSetting, str] = {}  # the settings at which a task failed, and how
-        self.comparisons: list[KnobComparison | None] = []
+        self.comparisons = Comparisons()
 
     def take_comparison(self, comparison: KnobComparison | None) -> None:
         """The answer to each request to compare. None if it could not be made."""
-        self.comparisons.append(comparison)
+        self.comparisons.add(comparison)
 
     def time_s(self, task: str, node: str, speed_hz: float | None = None) -> float | None:
         """The task's mean time there when it is called, by default at the top speed. None if unknown."""
@@ -188,8 +220,16 @@ class Profile:
         for each in passes:
             known.append(seen := each.known or self._add(self._observation(each)))
             fast, slow = ({run.task: run for run in runs if run.node == node} for runs in each[2:4])
-            for task, (computing_s, wait_s) in _split(list(fast.values())).items():
+            for task, (computing_s, wait_s) in _split(list(fast.values()), offer).items():
                 cost = _scalable(computing_s, fast[task], slow.get(task), offer)
+                if offer.cores > 1:  # Other work on the host may hide a thread, but adds none.
+                    model.cores[task] = max(_busy_cores(fast[task]), model.cores.get(task, 1))
+                for cores, (narrow, narrow_slow) in each.narrower.items():
+                    if model.busy_cores(task) > 1 and (run := _run_of(task, node, narrow)):
+                        [(its_s, _)] = _split([run], offer).values()
+                        its = _scalable(its_s, run, _run_of(task, node, narrow_slow), offer)
+                        per_s = Cost(*(part / cost.time_s(model.top_hz) for part in its))
+                        model.scaling[task, cores] = Scaling(per_s, min(_busy_cores(run), cores))
                 if task not in seen.work:  # The node that ran it first could not run this task.
                     continue
                 if not seen.work[task]:
@@ -207,25 +247,29 @@ class Profile:
         for node in dict.fromkeys(run.node for run in outcome.runs):
             runs = [run for run in outcome.runs if run.node == node]
             model, offer = self._model(node, plan.offers[node], runs[0]), plan.offers[node]
-            asked_hz = plan.speeds[node].planned
+            asked_hz, cores = plan.speeds[node].planned, plan.cores.get(node, offer.cores)
             if asked_hz and runs[0].speed_hz < 0.97 * asked_hz:  # Its clock is held down.
                 model.ceiling_hz, model.ceiling_at = runs[0].speed_hz, self.frames
             quota_s, stretch = model.head_start(runs[0].speed_hz)
             gained_s = min(sum(run.cpu_s for run in runs), quota_s) * stretch
             gained_s = min(gained_s, max(runs[0].start_s - model.rests_since_s, 0))
             model.rests_since_s = runs[-1].start_s + runs[-1].busy_s
-            for run, (computing_s, waited_s) in zip(runs, _split(runs, gained_s).values(), strict=True):
+            for run, (computing_s, waited_s) in zip(
+                runs, _split(runs, offer, gained_s).values(), strict=True
+            ):
+                if cores == offer.cores > 1 and (run.task, 1) not in model.scaling:
+                    model.cores[run.task] = max(_busy_cores(run), model.cores.get(run.task, 1))
                 speed_hz = boosted(
                     offer.power.effective_hz, run, plan.boosted_from_hz.get(node), offer.steps_hz[-1]
                 )
-                work[run.task] = computing_s / model.cost(run.task, 1, 0).time_s(speed_hz)
+                work[run.task] = computing_s / model.cost(run.task, 1, 0, cores).time_s(speed_hz)
                 wait_s[run.task] = waited_s / model.factor
         seen = Observation(work, wait_s, _bits(self._graph, outcome.size_bytes or 0, outcome.runs))
         calls = {(run.node, run.task) for run in outcome.runs}
         first_calls, self.called = calls - self.called, self.called | calls
         starts_s = [run.start_s for run in outcome.runs] + [each.sent_s for each in outcome.transfers]
         seen.other_s = max((outcome.end_s or 0) - min(starts_s, default=math.inf) - sum(outcome.loads_s), 0)
-        seen.nodes = frozenset(plan.offers)
+        seen.nodes, seen.setting = frozenset(plan.offers), plan.setting
         seen.stretch = self.follow_links(plan, outcome.transfers)
         for hop in {*plan.rates, *(hop for lost in outcome.lost for hop in lost.plan.rates)}:
             resends = [lost for lost in outcome.lost if hop in lost.plan.rates]
@@ -352,7 +396,9 @@ class Profile:
             model.per_work = {task: per_work(its, model.usual) for task, its in took.items()}
             return
         measured_s = sum(cost.time_s(model.top_hz) + wait_s for _, cost, wait_s, _, _ in calls)
-        expected_s = sum(model.cost(task, *known).time_s(model.top_hz) for task, _, _, *known in calls)
+        expected_s = sum(
+            model.cost(task, work, wait_s).time_s(model.top_hz) for task, _, _, work, wait_s in calls
+        )
         model.factor *= (measured_s + NOISE_S) / (expected_s + NOISE_S)
 
 
@@ -360,20 +406,26 @@ def _bits(graph: Graph, size_bytes: int, runs: Sequence[TaskRun]) -> dict[str, f
     return {graph.source: 8.0 * size_bytes} | {r.task: 8.0 * r.output_bytes for r in runs if r.output_bytes}
 
 
-def _split(runs: Sequence[TaskRun], head_start_s: float = 0.0) -> dict[str, tuple[float, float]]:
+def _run_of(task: str, node: str, runs: Sequence[TaskRun]) -> TaskRun | None:
+    return next((run for run in runs if (run.task, run.node) == (task, node)), None)
+
+
+def _split(
+    runs: Sequence[TaskRun], offer: Offer, head_start_s: float = 0.0
+) -> dict[str, tuple[float, float]]:
     """Each task's computing and waiting on one node. Under a quota, exactly the CPU time stretches."""
     if not runs:
         return {}
-    computing_s = [run.cpu_s / min(run.share, 1) for run in runs]
+    # With several threads the CPU time exceeds the time that passed.
+    threaded = offer.cores > 1 or runs[0].share >= 1
+    computing_s = [run.cpu_s / min(run.share, 1) / (_busy_cores(run) if threaded else 1) for run in runs]
     # As if it had waited for all of its CPU time, so that the figures hold at any other speed.
     busy_s, total_s = sum(run.busy_s for run in runs) + head_start_s, sum(computing_s)
-    # With several threads the CPU time exceeds the time that passed.
-    part = min(busy_s / total_s, 1) if total_s and runs[0].share >= 1 else 1
     # A quota's pauses fall on whichever task is running, so only the sum of the waits is real.
     waits_s = [max(run.busy_s - its_s, 1e-9) for run, its_s in zip(runs, computing_s, strict=True)]
     real = max(busy_s - total_s, 0) / sum(waits_s)
     return {
-        run.task: (its_s * part, wait_s * real)
+        run.task: (its_s, wait_s * real)
         for run, its_s, wait_s in zip(runs, computing_s, waits_s, strict=True)
     }
 

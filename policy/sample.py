@@ -5,6 +5,7 @@ from collections.abc import Collection
 import numpy as np
 from numpy.typing import NDArray
 
+from ecomobifog.common.typed import KnobSetting
 from ecomobifog.policy.links import SURPRISE
 from ecomobifog.policy.profile import NOISE_S, SAMPLE_FRAMES, Observation
 from ecomobifog.policy.view import TestbedView
@@ -19,24 +20,36 @@ HALF_LIFE = SAMPLE_FRAMES / 2
 
 
 class FrameSample:
-    def __init__(self, testbed: TestbedView, guess: bool = True) -> None:
-        """With `guess`, one more frame stands for the work that was never seen."""
+    def __init__(self, testbed: TestbedView, guess: bool = True, setting: KnobSetting | None = None) -> None:
+        """With `guess`, one more frame stands for the work that was never seen.
+
+        All frames are scaled to one `setting` of the knobs, by default the last frame's.
+        """
         self.testbed, profile, tasks = testbed, testbed.profile, testbed.tasks
         seen = {task for group in {each.group for each in profile.sample} for task in group}
         self.unseen = [task for task in tasks if guess and task not in seen]
-        self._costs: dict[str, tuple[Array, Array]] = {}
+        self._costs: dict[tuple[str, int | None], tuple[Array, Array]] = {}
         self.frames = frames = [*profile.sample, *self._never_seen()]
         self.work = np.array([[each.work.get(task, 0.0) for task in tasks] for each in frames])
         self.wait_s = np.array([[each.wait_s.get(task, 0.0) for task in tasks] for each in frames])
         names = (testbed.graph.source, *tasks)
         bits = np.array([[each.bits.get(name, 0.0) for name in names] for each in frames])
+        self.setting, self._guess = setting or frames[-1].setting or testbed.best_setting, guess
+        self._others: dict[KnobSetting, FrameSample] = {}
+        settings = [each.setting or testbed.best_setting for each in frames]
+        for own in set(settings) - {self.setting}:
+            rows, ratios = [its == own for its in settings], profile.comparisons.between(own, self.setting)
+            for times in (self.work, self.wait_s):
+                times[rows] *= [ratios.time.get(task, 1) for task in tasks]
+            bits[rows] *= [ratios.bits.get(name, 1) for name in names]
+        self.total: Array = self.work.sum(1) + self.wait_s.sum(1)
         self.bits: dict[str, Array] = dict(zip(names, bits.T, strict=True))
         groups = list(dict.fromkeys(each.group for each in frames))
         self.group = np.array([groups.index(each.group) for each in frames])
         called = np.array([[task in group for task in tasks] for group in groups])[self.group]
         self.called: dict[str, Mask] = dict(zip(tasks, called.T, strict=True))
-        self.number, self.count, self.total, self.before = np.array(
-            [(each.number, each.frames, each.total, each.before) for each in frames], dtype=float
+        self.number, self.count, self.before = np.array(
+            [(each.number, each.frames, each.before) for each in frames], dtype=float
         ).T
         self.stretch: dict[Hop, Array] = {
             hop: np.array([each.stretch.get(hop, 1.0) for each in frames])
@@ -59,15 +72,20 @@ class FrameSample:
         self.periods: Array = np.maximum(gaps, self.count)
         self.margin = 1 + float(self.doubt @ self.weight)
 
-    def costs(self, node: str) -> tuple[Array, Array]:
+    def at(self, setting: KnobSetting) -> "FrameSample":
+        if setting != self.setting and setting not in self._others:
+            self._others[setting] = FrameSample(self.testbed, self._guess, setting)
+        return self._others.get(setting, self)
+
+    def costs(self, node: str, cores: int | None = None) -> tuple[Array, Array]:
         """The cycles and the fixed time of each task (column) of each frame on this node."""
-        if node not in self._costs:
+        if (key := (node, cores)) not in self._costs:
             model = self.testbed.profile.nodes[node]
             cycles, fixed_s = (
-                np.array([model.cost(task, 1, 0) for task in self.testbed.tasks]).reshape(-1, 2).T
+                np.array([model.cost(task, 1, 0, cores) for task in self.testbed.tasks]).reshape(-1, 2).T
             )
-            self._costs[node] = self.work * cycles, self.work * fixed_s + self.wait_s * model.factor
-        return self._costs[node]
+            self._costs[key] = self.work * cycles, self.work * fixed_s + self.wait_s * model.factor
+        return self._costs[key]
 
     def other_s(self, nodes: Collection[str]) -> Array:
         """Of the frames that used no other nodes than these."""
@@ -103,7 +121,9 @@ class FrameSample:
         }
         bits = dict.fromkeys((testbed.graph.source, *testbed.tasks), max(like.bits.values(), default=8.0))
         work = {task: like.work.get(task, 0.0) for task in testbed.tasks} | work
-        return [Observation(work, {}, bits | like.bits, number=profile.frames, frames=1e-6)]
+        return [
+            Observation(work, {}, bits | like.bits, number=profile.frames, frames=1e-6, setting=like.setting)
+        ]
 
     def _trust(self) -> Array:
         """A frame that is far beyond all others of its group may never recur, so of n it counts 1/n."""

@@ -92,6 +92,11 @@ class TestbedView:
         self.requests: list[Keep | Remeasure | Compare | Solve] = []
         self.is_ready: Callable[[Route], bool] = lambda route: False
 
+    @property
+    def best_setting(self) -> KnobSetting:
+        """The reference, but for the knobs that the user has fixed."""
+        return self.graph.setting_of({name: values[0] for name, values in self.knobs.items()})
+
     def problem(self) -> "Problem":
         """For `ecomobifog.solver`: the mean frame of the profile, with the deadline on its slow frames."""
         from ecomobifog.policy.problem import build_problem  # only now, since it needs NumPy

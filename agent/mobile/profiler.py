@@ -257,7 +257,8 @@ class Profiler:
             replays = [self._replays[key] for key in keys]
             self._replaying = list(zip(keys, replays, strict=True))
             # Frames wait for each pass, and how a task scales does not change as its node's speed does.
-            is_new = what not in profile.nodes or profile.nodes[what].tasks is None
+            model = profile.nodes.get(what)
+            is_new = model is None or model.tasks is None or model.lacks_scaling
             yield do.ProfileNode(
                 what, offers, [its.values for its in replays], [its.setting for its in replays], is_new
             )

@@ -10,6 +10,7 @@ from ecomobifog.policy.problem import build_problem, highest_bps
 from ecomobifog.policy.sample import FrameSample
 from ecomobifog.policy.simple import NoRoute, all_on, can_take
 from ecomobifog.policy.view import NodeView, Proposal, Solve, TestbedView
+from ecomobifog.tasks.steps import cut_into_steps
 
 
 class Candidates:
@@ -26,6 +27,8 @@ class Candidates:
         self._proposals: dict[object, tuple[Route, str]] = {}  # by placement, each with where it was solved
         self._solved_for: tuple[float, ...] = ()
         self._to_leave_out: list[str] = []
+        self._nearby: list[Route] = []
+        self._visited: set[object] = set()
 
     def asked(self, testbed: TestbedView) -> list[Mapping[str, str]]:
         """The placements that the user has named, and that are in reach."""
@@ -37,7 +40,7 @@ class Candidates:
         return testbed.state_homes if self.free else {}
 
     def routes(self, testbed: TestbedView, present: Iterable[Route]) -> Iterator[Route]:
-        known = [*(route for route, _ in self._proposals.values()), *present]
+        known = [*(route for route, _ in self._proposals.values()), *present, *self._nearby]
         known = [route for route in known if can_take(route.placement, testbed)]
         if asked := self.asked(testbed):
             yield from (route for route in known if route.placement in asked)
@@ -59,6 +62,24 @@ class Candidates:
             raise NoRoute("the pinned tasks' nodes have no link between them")
         yield from map(Route, possible)
 
+    def look_near(self, testbed: TestbedView, best: Route, most: int) -> bool:
+        """The solver cannot see what dataflow gains by spreading out. So move a step or a task of the best.
+
+        Returns whether any such placement was still to be tried. If none was, the next call starts again.
+        """
+        if not (self.free and self.strategy == "exact" and testbed.stream.scheduling == "dataflow"):
+            return False
+        steps = cut_into_steps(testbed.graph, best.placement, testbed.mobile, "dataflow")
+        moves = [*(step.tasks for step in steps), *([task] for task in testbed.tasks)]
+        near = (
+            Route({**best.placement, **dict.fromkeys(its, node)}) for its in moves for node in testbed.nodes
+        )
+        self._visited.add(Route(best.placement).key)
+        fresh = {r.key: r for r in near if r.key not in self._visited and can_take(r.placement, testbed)}
+        self._nearby = [Route(best.placement), *list(fresh.values())[:most]]
+        self._visited = self._visited.union(route.key for route in self._nearby) if fresh else set()
+        return bool(fresh)
+
     def solved_on(self, route: Route, testbed: TestbedView) -> str:
         return self._proposals.get(route.key[0], (route, testbed.mobile))[1]
 
@@ -70,7 +91,12 @@ class Candidates:
     def ask_solver(self, sample: FrameSample, present: Mapping[str, str] | None) -> bool:
         """Only if the problem has changed since it was last asked. Returns whether it has."""
         testbed = sample.testbed
-        figures = [sample.total @ sample.weight, sample.total.max(), len(sample.unseen), sample.margin**2]
+        figures = [
+            float(sample.total @ sample.weight),
+            sample.total.max(),
+            len(sample.unseen),
+            sample.margin**2,
+        ]
         figures += [len(sample.by_group), *(highest_bps(sample, hop) for hop in testbed.links)]
         same = len(figures) == len(self._solved_for) and all(
             1 / SURPRISE < (now + 1e-9) / (before + 1e-9) < SURPRISE

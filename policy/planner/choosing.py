@@ -1,5 +1,6 @@
 """The cheapest way to keep the promise: one route for all frames, or one each for light and heavy ones."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from ecomobifog.common.units import format_quantity
 from ecomobifog.policy.interface import Forecast, Route
 from ecomobifog.policy.links import SURPRISE
 from ecomobifog.policy.planner.scoring import Placed, Predicted, Settings, hedged, missed
+from ecomobifog.policy.planner.turns import deal, taking_turns
 from ecomobifog.policy.profile import SAMPLE_FRAMES
 from ecomobifog.policy.sample import Array, FrameSample, Mask, quantile
 from ecomobifog.policy.simple import can_take
@@ -50,6 +52,7 @@ class Split(NamedTuple):
 class Rule(NamedTuple):
     routes: tuple[Route, ...]  # with a split, the light frames' and then the heavy ones'
     split: Split | None = None
+    shares: tuple[float, ...] = ()  # of the frames, if the routes take turns
 
 
 class Score(NamedTuple):
@@ -57,6 +60,7 @@ class Score(NamedTuple):
     time_s: Array
     missed: Array  # beyond what no route could avoid
     all_missed: Array
+    interval_s: Array
 
 
 class Choice(NamedTuple):
@@ -73,13 +77,19 @@ class _Table:
     second_after_s: float | None
     energy_j: Array
     missed: Array  # a row for each way, and a column for each group
+    workers: Mapping[str, Array]
 
     def route(self, way: int) -> Route:
-        route, (speeds_hz, boosts_s) = self.placed.route, self.settings
-        boost_after_s = {node: its[way] for node, its in boosts_s.items() if its[way] < math.inf}
-        own_hz = {node: its[way] for node, its in speeds_hz.items()}
+        route, (speeds_hz, boosts_s, cores, _) = self.placed.route, self.settings
         return Route(
-            route.placement, own_hz, route.rates_bps, boost_after_s, second_after_s=self.second_after_s
+            route.placement,
+            {node: its[way] for node, its in speeds_hz.items()},
+            route.rates_bps,
+            {node: its[way] for node, its in boosts_s.items() if its[way] < math.inf},
+            second_after_s=self.second_after_s,
+            cores={node: its[way] for node, its in cores.items() if self.placed.nodes[node].cores > 1},
+            workers={node: int(its[way, 0]) for node, its in self.workers.items()},
+            knobs=route.knobs,
         )
 
     def best(self, price_j: float) -> tuple[float, int]:
@@ -110,14 +120,19 @@ class Chooser:
         self._proposed: dict[Placed, list[Route]] = {}
         for route in candidates:
             self._proposed.setdefault(self.placed(route), []).append(route)
-        self._fastest = {placed: placed.at(Route({})) for placed in self._proposed}
-        least_s = np.min([each.time_s[0] for each in self._fastest.values()], axis=0)
+        self._fastest = {placed: placed.fastest() for placed in self._proposed}
+        least_s = np.min([each.time_s.min(0) for each in self._fastest.values()], axis=0)
         usual_s = np.array([quantile(least_s, weight, 0.5) for weight in sample.by_group])[sample.group]
         deadline_s = self._testbed.deadline_s
         self.deadline_s: Array = np.where(usual_s > deadline_s, AS_FAST * usual_s, deadline_s)
         # A frame that no route could finish in time is lost anyway, and must not set the plan.
         self._hopeful = least_s <= self.deadline_s
-        self._unavoidable = np.min([self._all_missed(each)[0] for each in self._fastest.values()], axis=0)
+        self._turns = self._deal()
+        fewest = [self._all_missed(each).min(0) for each in self._fastest.values()]
+        fewest += [sum(p.share * self._all_missed(p.fastest()).min(0) for p in self._turns)] * bool(
+            self._turns
+        )
+        self._unavoidable = np.min(fewest, axis=0)
         # While misses are cheap to avoid, the aim is half of what is allowed. A dear price is paid only
         # where the sample shows beyond its own error that the promise needs it, or misses have run up a debt.
         allowed = 1 - self._testbed.on_time
@@ -127,7 +142,7 @@ class Chooser:
         self.singles: list[_Table] = []
 
     def placed(self, route: Route) -> Placed:
-        if (key := (route.key[0], route.key[2])) not in self._placed:
+        if (key := (route.key[0], route.key[2], frozenset(route.knobs.items()))) not in self._placed:
             self._placed[key] = Placed(self.sample, self.nodes, route, self._weight, self._gains)
         return self._placed[key]
 
@@ -143,6 +158,8 @@ class Chooser:
         pairs = self._pairs(ways, predicted, split) if split else []
         least_j = max(min(table.energy_j.min() for table in self.singles), 1e-6)
         options = [[table] for table in self.singles] + pairs
+        if in_turn := [(placed, self._settings(placed)) for placed in self._turns]:
+            options.append([next(self._tables(p, its, p.predict(its), everything)) for p, its in in_turn])
         for price_j, times in zip((least_j * PRICES).tolist(), PRICES, strict=True):
             best = {table: table.best(price_j) for table in {table for option in options for table in option}}
             # A second route to keep is a cost of its own.
@@ -151,23 +168,23 @@ class Chooser:
             if worst <= (self.aim if times < DEAR else self.limit):
                 break
         routes = tuple(table.route(best[table][1]) for table in tables)
-        return Choice(Rule(routes, split if len(routes) > 1 else None), price_j)
+        shares = tuple(table.placed.share for table in tables if table.placed.share < 1)
+        return Choice(Rule(routes, split if len(routes) > 1 and not shares else None, shares), price_j)
 
     def score(self, rule: Rule) -> Score:
         heavy = rule.split.heavy(self.sample) if rule.split else np.zeros(len(self.sample.frames), bool)
-        parts = []
-        for route, other, own in zip(rule.routes, rule.routes[::-1], (~heavy, heavy), strict=False):
-            placed = self.placed(route)
-            predicted = placed.at(
-                route, None if placed.radios.keys() <= self.placed(other).radios.keys() else own
-            )
+        placements, parts = [self.placed(route) for route in rule.routes], []
+        placements = taking_turns(placements, rule.shares) if rule.shares else placements
+        shares = rule.shares or (~heavy, heavy)
+        for route, placed, other, own in zip(rule.routes, placements, placements[::-1], shares, strict=False):
+            alone = isinstance(own, np.ndarray) and not placed.radios.keys() <= other.radios.keys()
+            predicted = placed.at(route, cast(Mask, own) if alone else None)
             if route.second_after_s is not None and (second := self.second_for(placed)):
                 predicted = self._hedged(placed, predicted, second, route.second_after_s)
-            late = self._all_missed(predicted, np.full(len(own), self._testbed.deadline_s))
-            parts.append(
-                (predicted.energy_j[0], predicted.time_s[0], self._missed(placed, predicted)[0], late[0])
-            )
-        return Score(*(np.where(heavy, its[-1], its[0]) for its in zip(*parts, strict=True)))
+            late = self._all_missed(predicted, np.full(len(heavy), self._testbed.deadline_s))
+            figures = (predicted.energy_j, predicted.time_s, self._missed(placed, predicted), late)
+            parts.append([own * its[0] for its in (*figures, predicted.interval_s)])
+        return Score(*np.sum(parts, axis=0))
 
     def worst_group(self, missed: Array) -> float:
         return float((self.sample.by_group @ missed).max())
@@ -180,7 +197,7 @@ class Chooser:
     def resources(self, routes: Iterable[Route]) -> set[str | Hop]:
         """The nodes that have tasks, and the links that carry data."""
         placed = [self.placed(route) for route in routes]
-        return {node for its in placed for node, *_ in its.steps} | {h for its in placed for h in its.link_s}
+        return {step.node for its in placed for step in its.steps} | {h for its in placed for h in its.link_s}
 
     def hoping(self, gains: Mapping[str | Hop, float], candidates: Iterable[Route]) -> "Chooser":
         """As if these nodes and links were that many times faster."""
@@ -210,7 +227,19 @@ class Chooser:
             if (name == testbed.mobile or name not in placed.nodes) and offloaded <= node.tasks & stateless:
                 for moved in (offloaded, node.tasks & stateless):
                     if can_take(second := {**placement, **dict.fromkeys(moved, name)}, testbed):
-                        yield Route(second, forecast=Forecast(cause="a frame was overdue"))
+                        forecast = Forecast(cause="a frame was overdue")
+                        yield Route(second, forecast=forecast, knobs=placed.route.knobs)
+
+    def _deal(self) -> list[Placed]:
+        if self._testbed.stream.scheduling != "dataflow" or not self._testbed.period_s:
+            return []
+        best = min(self._fastest, key=lambda its: (self._fastest[its].interval_s @ self.sample.weight).min())
+        alike = [
+            (placed, its)
+            for placed, its in self._fastest.items()
+            if _may_alternate(placed, best) and not placed.route.rates_bps
+        ]
+        return turns if len(turns := deal(alike, float(self.deadline_s.max()))) > 1 else []
 
     def _all_missed(self, predicted: Predicted, deadline_s: Array | None = None) -> Array:
         return missed(predicted, self.deadline_s if deadline_s is None else deadline_s, self.sample)
@@ -220,27 +249,37 @@ class Chooser:
         return cast(Array, avoidable + placed.first_calls_missed() / SAMPLE_FRAMES)
 
     def _settings(self, placed: Placed) -> Settings:
-        """At a given price of time each node has one best step, so one sweep gives all worth trying."""
-        testbed, nodes = self._testbed, {node: placed.nodes[node] for node, *_ in placed.steps}
-        costs = {name: _steps(node) for name, node in nodes.items()}
-        picks = [
-            ((power_w + TIME_PRICES_W) / speed_hz).argmin(1).tolist() for power_w, speed_hz in costs.values()
+        """At a given price of time each node has one best state, so one sweep gives most worth trying.
+
+        The busiest node also tries those between them, for a deadline that falls there.
+        """
+        testbed, nodes = self._testbed, {step.node: placed.nodes[step.node] for step in placed.steps}
+        states = {name: _states(placed, name) for name in nodes}
+        picks = [(energy_j + TIME_PRICES_W * time_s).argmin(1) for _, energy_j, time_s in states.values()]
+        sweep = [
+            {name: states[name][0][at] for name, at in zip(nodes, its, strict=True)}
+            for its in dict.fromkeys(zip(*picks, strict=True))
         ]
-        top = tuple(node.steps_hz[-1] for node in nodes.values())
-        speeds = [
-            tuple(node.steps_hz[at] for node, at in zip(nodes.values(), its, strict=True))
-            for its in zip(*picks, strict=True)
-        ]
-        speeds += [
-            tuple(min(route.speeds_hz.get(name, math.inf), node.steps_hz[-1]) for name, node in nodes.items())
-            for route in self._proposed[placed]
+        top = {name: (node.steps_hz[-1], node.cores) for name, node in nodes.items()}
+        tried = [top, *sweep]
+        for name in sorted(nodes, key=lambda its: states[its][2].min())[-1:]:
+            own, energy_j, time_s = states[name]
+            swept_s = np.array([time_s[own.index(its[name])] for its in sweep])
+            # Under dataflow a state on fewer cores is not beaten by one on more, since it leaves them free.
+            cores = np.array([count for _, count in own]) * (testbed.stream.scheduling == "dataflow")
+            for state, its_j, its_s, count in zip(own, energy_j, time_s, cores, strict=True):
+                if not ((energy_j < its_j) & (time_s < its_s) & (cores <= count)).any():
+                    tried.append(sweep[abs(swept_s - its_s).argmin()] | {name: state})
+        tried += [
+            {
+                name: (min(route.speeds_hz.get(name, top_hz), top_hz), route.cores.get(name, cores))
+                for name, (top_hz, cores) in top.items()
+            }
+            for route in self._proposed.get(placed, ())
         ]
         # Nodes share the time that messages leave by their work in the heaviest frame that can be saved.
-        row = int(np.argmax(self._fastest[placed].time_s[0] * self._hopeful))
-        work_s = [
-            (node, cycles[row] / nodes[node].steps_hz[-1] + fixed_s[row])
-            for node, cycles, fixed_s in placed.steps
-        ]
+        row = int(np.argmax((self._fastest.get(placed) or placed.fastest()).time_s[-1] * self._hopeful))
+        work_s = [(step.node, placed.time_s(step)[row]) for step in placed.steps]
         sending_s = quantile(
             sum(placed.link_s.values(), np.zeros(len(self.deadline_s))),
             self.sample.weight * placed.remote + 1e-12,
@@ -248,23 +287,21 @@ class Chooser:
         )
         per_work = max(testbed.deadline_s - sending_s, 0) / (sum(its for _, its in work_s) + 1e-9)
         left_s = {name: per_work * max(its for node, its in work_s if node == name) for name in nodes}
-        boosts = testbed.stream.scheduling == "sts" and any(node.boosts for node in nodes.values())
+        may_boost = {
+            name for name, node in nodes.items() if node.boosts and testbed.stream.scheduling == "sts"
+        }
         ways = [
-            (its, part)
-            for its in ([top] if self._full_speed else dict.fromkeys([top, *speeds]))
-            for part in (BOOST_AT if boosts and its != top else [math.inf])
+            (its, {name: round(part * left_s[name], 4) for name in slowed})
+            for its in map(
+                dict, dict.fromkeys(tuple(its.items()) for its in ([top] if self._full_speed else tried))
+            )
+            for slowed in [{name for name in may_boost if its[name][0] < top[name][0]}]
+            for part in (BOOST_AT if slowed else [math.inf])
         ]
         return Settings(
-            {name: [its[at] for its, _ in ways] for at, name in enumerate(nodes)},
-            {
-                name: [
-                    round(part * left_s[name], 4)
-                    if node.boosts and its[at] < top[at] and part < math.inf
-                    else math.inf
-                    for its, part in ways
-                ]
-                for at, (name, node) in enumerate(nodes.items())
-            },
+            {name: [its[name][0] for its, _ in ways] for name in nodes},
+            {name: [boosts_s.get(name, math.inf) for _, boosts_s in ways] for name in nodes},
+            {name: [its[name][1] for its, _ in ways] for name in nodes},
         )
 
     def _hedged(self, placed: Placed, first: Predicted, second: Route, after_s: float) -> Predicted:
@@ -298,7 +335,10 @@ class Chooser:
         by_group = sample.by_group * np.where(frames, 1, 1 / (others + 1) ** 2)
         for timer_s, its in choices:
             energy_j = its.energy_j @ (sample.weight * frames) * (1 + NEGLIGIBLE * lateness)
-            yield _Table(placed, settings, timer_s, energy_j, self._missed(placed, its) @ by_group.T)
+            missed = self._missed(placed, its) @ by_group.T
+            yield _Table(
+                placed, settings, timer_s, placed.share * energy_j, placed.share * missed, its.workers
+            )
 
     def _pairs(
         self, ways: Sequence[tuple[Placed, Settings]], shared: Sequence[Predicted], split: Split
@@ -318,13 +358,11 @@ class Chooser:
                     )
                 )
             sides.append(side)
-        graph = self._testbed.graph
-        rooted = [task for task, spec in graph.tasks.items() if spec.states or spec.remembers or spec.recalls]
         return [
             [light, heavier]
             for one, *ones in sides[0]
             for other, *others in sides[1]
-            if all(one.route.placement[task] == other.route.placement[task] for task in rooted)
+            if _may_alternate(one, other)
             # Shaping by tc, and a server that holds one speed, cannot change with each frame.
             and (one.route.rates_bps == other.route.rates_bps or not one.radios.keys() & other.radios.keys())
             and all(
@@ -339,7 +377,7 @@ class Chooser:
     def _split(self) -> Split | None:
         """The threshold, on what is known before a frame starts, that best predicts its time."""
         sample, best = self.sample, []
-        times = np.log(np.mean([each.time_s[0] for each in self._fastest.values()], axis=0) + 1e-6)
+        times = np.log(np.mean([each.time_s[-1] for each in self._fastest.values()], axis=0) + 1e-6)
         times -= times @ sample.weight
         kinds: tuple[Literal["size", "last work"], ...] = ("size", "last work")
         for by in kinds if len(times) > 4 else ():
@@ -364,12 +402,26 @@ class Chooser:
         )
 
 
-def _steps(node: NodeView) -> tuple[Array, Array]:
-    """Their powers and real speeds. On a crowded server a faster one seems a little dearer than it is."""
-    power_w, speed_hz = np.array(
-        [(node.power.dynamic_w(hz), node.power.effective_hz(hz)) for hz in node.steps_hz]
-    ).T
-    return power_w * (1 + NEGLIGIBLE * node.crowded * speed_hz / speed_hz[-1]), speed_hz
+def _may_alternate(one: Placed, other: Placed) -> bool:
+    """A task with a state or a last result needs all frames on one node."""
+    tasks = one.sample.testbed.graph.tasks.items()
+    rooted = [task for task, spec in tasks if spec.states or spec.remembers or spec.recalls]
+    return one.route.knobs == other.route.knobs and all(
+        one.route.placement[task] == other.route.placement[task] for task in rooted
+    )
+
+
+def _states(placed: Placed, name: str) -> tuple[list[tuple[float, int]], Array, Array]:
+    """A node's speeds and cores, with their energy and time. A crowded one's speed seems a little dearer."""
+    node = placed.nodes[name]
+    states = list(itertools.product(node.steps_hz, placed.core_counts(name)))
+    speeds_hz, cores = zip(*states, strict=True)
+    energy_j, time_s = placed.mean_costs(name, speeds_hz, cores)
+    return (
+        states,
+        energy_j * (1 + NEGLIGIBLE * node.crowded * np.array(speeds_hz) / node.steps_hz[-1]),
+        time_s,
+    )
 
 
 def _feature(sample: FrameSample, by: str) -> Array:

@@ -28,6 +28,7 @@ class Doubts:
         self.due_at = 0.0  # the frame at which they are to be weighed again
         self._fruitless: Counter[str | Hop] = Counter()
         self._in_use: set[str | Hop] = set()
+        self._scaled: set[str] = set()
 
     def reconsider(self, frames: int) -> None:
         self.due_at = min(self.due_at, frames + 1)
@@ -42,6 +43,10 @@ class Doubts:
         before, self._in_use = self._in_use, chooser.resources(rule.routes)
         for what in self._in_use - before:
             self._fruitless[what] //= 2
+        for node in sorted(testbed.nodes.keys() & self._in_use - self._scaled):
+            if testbed.profile.nodes[node].lacks_scaling:  # as when a gate first lets a frame through
+                self._scaled.add(node)
+                testbed.measure(node)
         if frames < self.due_at:
             return
         self.due_at = frames + min(max(frames, 2), SAMPLE_FRAMES)

@@ -12,6 +12,8 @@ from ecomobifog.policy.planner.candidates import Candidates
 from ecomobifog.policy.planner.choosing import NEGLIGIBLE, Choice, Chooser, Rule, Score
 from ecomobifog.policy.planner.forecasts import forecasts
 from ecomobifog.policy.planner.measuring import Doubts
+from ecomobifog.policy.planner.quality import KnobSearch
+from ecomobifog.policy.planner.turns import next_turn
 from ecomobifog.policy.profile import NOISE_S, SAMPLE_FRAMES
 from ecomobifog.policy.sample import FrameSample
 from ecomobifog.policy.simple import all_on, can_take
@@ -20,6 +22,8 @@ from ecomobifog.testbed.model import Hop
 
 # Without a surprise, routes are scored again each time that the sample doubles, and then this far apart.
 REVIEW_FRAMES = SAMPLE_FRAMES // 4
+# Under dataflow: the placements near the best that one review tries, and the rounds of that before any frame.
+NEARBY, FIRST_ROUNDS = 6, 16
 
 
 class Planner(Policy):
@@ -29,10 +33,12 @@ class Planner(Policy):
         self._candidates = Candidates(strategy, placement, lambda: self._on_solved())
         self._hedges, self._full_speed = hedge and self._candidates.free, strategy == "genetic-full-speed"
         self._doubts = Doubts()
+        self._knobs: KnobSearch | None = None  # for an app that has any
         self._rule: Rule | None = None
         self._before: Rule | None = None  # which serves until the nodes have the new one
         self._on_solved: Callable[[], None] = lambda: None
         self._debt = 0.0  # the misses beyond what the promise allows
+        self._owed: list[float] = []  # to each route, where they take turns
         # What the last review saw, and when the next review and the next solve are due.
         self._heaviest: Mapping[frozenset[str], float] = {}
         self._rates_bps: dict[Hop, float] = {}
@@ -46,7 +52,10 @@ class Planner(Policy):
         if self._before and (_is_ready(self._rule, testbed) or not _is_ready(self._before, testbed)):
             self._before = None
             testbed.keep(self._rule.routes)
-        routes, split = self._before or self._rule
+        routes, split, shares = self._before or self._rule
+        if shares:
+            self._owed = self._owed if len(self._owed) == len(shares) else [0.0] * len(shares)
+            return routes[next_turn(self._owed, shares)]
         if split is None:
             return routes[0]
         last = testbed.profile.last
@@ -56,7 +65,10 @@ class Planner(Policy):
 
     def plan(self, testbed: TestbedView, news: str | None) -> None:
         profile = testbed.profile
-        if news:
+        if self._knobs and (cause := self._knobs.follow()) and not news:
+            self._solve_at = 0
+            self._review(testbed, cause)
+        elif news:
             self._candidates.forget(testbed)
             self._solve_at = 0
             self._doubts.reconsider(profile.frames)
@@ -83,6 +95,7 @@ class Planner(Policy):
 
     def _review(self, testbed: TestbedView, cause: str, solve: bool = True) -> None:
         profile = testbed.profile
+        self._knobs = self._knobs or (KnobSearch(testbed) if testbed.knobs else None)
         self._rule = _still_possible(self._rule, testbed)
         self._before = self._rule and _still_possible(self._before, testbed)
         at_home = all_on(testbed.mobile, testbed)
@@ -101,7 +114,13 @@ class Planner(Policy):
                 self._solve_at = profile.learned + min(profile.learned, REVIEW_FRAMES // 4)
             if self._candidates.solving and not profile.frames:
                 return  # The first plan can wait for the answer.
+        if self._rule:
+            self._candidates.look_near(testbed, self._rule.routes[-1], NEARBY)
         chooser, choice = self._choose(sample)
+        for _ in range(0 if profile.frames else FIRST_ROUNDS):  # No frame waits for these.
+            if not self._candidates.look_near(testbed, choice.rule.routes[-1], 2 * NEARBY):
+                break
+            chooser, choice = self._choose(sample)
         score = chooser.score(choice.rule)
         if (present := self._rule) and self._is_allowed(present, chooser):
             kept = chooser.score(present)
@@ -120,11 +139,15 @@ class Planner(Policy):
                 forecast=forecast,
             )
             for route, forecast in zip(
-                choice.rule.routes, forecasts(chooser, choice, score, self._candidates, cause), strict=True
+                choice.rule.routes,
+                forecasts(chooser, choice, score, self._candidates, cause, self._knobs),
+                strict=True,
             )
         ]
         self._adopt(testbed, rule := choice.rule._replace(routes=tuple(routes)))
         self._doubts.weigh(chooser, rule, self._staying(testbed))
+        if self._knobs:
+            self._knobs.take_choice(chooser, rule, score, choice.price_j)
 
     def _first_homes(self, testbed: TestbedView, unseen: list[str]) -> dict[str, str]:
         """A state stays where it starts, so no guess may place it. One not yet used waits on the mobile."""
@@ -155,7 +178,11 @@ class Planner(Policy):
         testbed.keep([*rule.routes, *(self._before.routes if self._before else ())])
 
     def _all_routes(self, testbed: TestbedView) -> list[Route]:
-        return list(self._candidates.routes(testbed, self._rule.routes if self._rule else ()))
+        routes = list(self._candidates.routes(testbed, self._rule.routes if self._rule else ()))
+        if not self._knobs:
+            return routes
+        settings = [testbed.graph.values_of(setting) for setting in self._knobs.candidates()]
+        return [replace(route, knobs=knobs) for knobs in settings for route in routes]
 
     def _staying(self, testbed: TestbedView) -> list[Route]:
         homes = self._candidates.homes(testbed).items()
@@ -187,6 +214,7 @@ class Planner(Policy):
         return all(
             (route.placement in asked or not asked)
             and route.speeds_hz
+            and (not self._knobs or self._knobs.allows(route))
             and all(speed_hz <= nodes[node].steps_hz[-1] for node, speed_hz in route.speeds_hz.items())
             and all(nodes[node].boosts for node in route.boost_after_s)
             for route in rule.routes
@@ -223,6 +251,8 @@ def _is_ready(rule: Rule, testbed: TestbedView) -> bool:
 def _still_possible(rule: Rule | None, testbed: TestbedView) -> Rule | None:
     """Without any second route that is out of reach."""
     if rule is None or not all(can_take(route.placement, testbed) for route in rule.routes):
+        return None
+    if testbed.graph.setting_of(rule.routes[0].knobs) in testbed.profile.ruled_out:
         return None
     routes = (
         replace(route, second=None)

@@ -1,0 +1,255 @@
+"""Which settings of the knobs keep the floor, and which to compare with the reference next.
+
+A setting may run once its own comparisons prove that it keeps the floor. Regression over the knobs only says
+which are worth proving. As with any measurement, a comparison is made once what it is expected to save, since
+the last one, exceeds its own energy.
+"""
+
+import itertools
+import math
+import random
+from collections.abc import Sequence
+
+import numpy as np
+
+from ecomobifog.common.typed import KnobSetting
+from ecomobifog.policy.interface import Route
+from ecomobifog.policy.links import SURPRISE
+from ecomobifog.policy.planner.choosing import NEGLIGIBLE, Chooser, Rule, Score
+from ecomobifog.policy.sample import Array
+from ecomobifog.policy.view import Compare, TestbedView
+
+# In standard errors: to prove a setting, to keep it, and to believe that the scene has changed.
+PROOF, KEPT, CHANGE = 2.0, 1.0, 3.0
+# Frames that follow each other are alike, so checks come this often in each doubling of the stream.
+CHECKS_PER_DOUBLING = 8
+# A setting that was never tried may differ from its neighbour by this much in agreement.
+STEP = 0.08
+# How much two knobs' effects are taken to depend on each other.
+INTERACTION = 0.15
+AT_ONCE, MOST_SETTINGS = 4, 4096
+
+
+class KnobSearch:
+    def __init__(self, testbed: TestbedView) -> None:
+        self._testbed, self._known, graph = testbed, testbed.profile.comparisons, testbed.graph
+        self._floor, self.best = testbed.quality or 0.0, testbed.best_setting
+        # No sample can prove that every frame agrees.
+        self._free = testbed.quality is not None and testbed.quality < 1
+        allowed = [[its.index(value) for value in testbed.knobs[name]] for name, its in graph.knobs.items()]
+        self._all = _some_of(allowed, testbed.seed) if self._free else [self.best]
+        self._proved: set[KnobSetting] = set()
+        self._since: dict[KnobSetting, int] = {}  # the comparisons up to this one were of another scene
+        self._answered = self._asked = self._asked_at = 0
+        self._due_at, self._wanted = math.inf, list[KnobSetting]()
+        self._doubted = False
+        # For each placement: what the mean frame pays for each task's time and each value's bits.
+        self._prices_j: list[tuple[dict[str, float], dict[str, float]]] = []
+        self._rest_j: list[float] = []
+        self._route, self._present = Route({}), self.best
+        self._energy_j, self._urgency = 0.0, 1.0
+
+    @property
+    def falls_short(self) -> bool:
+        """Whether the values that the user has fixed leave no setting that keeps the floor."""
+        return any(self.best) and not self._proved and self._margin(self.best) < -PROOF
+
+    def allows(self, route: Route) -> bool:
+        setting = self._setting_of(route)
+        return setting == self.best or setting in self._proved
+
+    def candidates(self) -> list[KnobSetting]:
+        """Of those that keep the floor: the present one, and the cheapest for each placement."""
+        proved = sorted(self._proved) or [self.best]
+        cheapest = self._energies_j(proved, self._measured(proved)).argmin(1) if self._prices_j else [0]
+        settings = [*(proved[at] for at in cheapest), self._present]
+        return [its for its in dict.fromkeys(settings) if its in self._proved or its == self.best]
+
+    def follow(self) -> str | None:
+        """After each frame. Returns the news, if the settings that are worth scoring have changed."""
+        profile, before = self._testbed.profile, self.candidates() if self._has_news() else None
+        if before is not None:
+            self._answered = self._known.answered
+            self._notice_change()
+            self._proved = {
+                setting
+                for setting in self._known.ratios.keys() - profile.ruled_out.keys()
+                if self._free and self._margin(setting) >= (KEPT if setting in self._proved else PROOF)
+            }
+            if self._present not in (self.best, *self._proved):
+                return "the setting of the knobs may no longer keep the floor"
+            if not set(self.candidates()) <= set(before):
+                return "a cheaper setting of the knobs keeps the floor"
+            self._schedule()
+        if profile.frames >= self._due_at and self._asked <= self._answered:
+            self._asked, self._asked_at, self._due_at = self._answered + 1, profile.frames, math.inf
+            self._testbed.requests.append(Compare(self._route, tuple(self._wanted)))
+        return None
+
+    def take_choice(self, chooser: Chooser, rule: Rule, score: Score, price_j: float) -> None:
+        """A setting's energy is taken to be linear in its ratios, on each placement's best route."""
+        sample, self._route = chooser.sample, rule.routes[-1]
+        self._present, self._energy_j = self._setting_of(self._route), float(score.energy_j @ sample.weight)
+        # To break the promise as often again as it allows is taken to be worth a frame's whole energy.
+        missed = max(float(score.all_missed @ sample.weight) - chooser.limit, 0)
+        self._urgency = 1 + missed / (1 - self._testbed.on_time + NEGLIGIBLE)
+        others = [
+            (table.route(way), float(table.energy_j[way]))
+            for table in chooser.singles
+            if table.placed.sample.setting == self._present
+            for _, way in [table.best(price_j)]
+        ]
+        routes = [(self._route, self._energy_j), *others]
+        self._prices_j = [chooser.placed(route).prices_j(route) for route, _ in routes]
+        self._rest_j = [
+            max(energy_j - sum(sum(table.values()) for table in prices_j), 0)
+            for (_, energy_j), prices_j in zip(routes, self._prices_j, strict=True)
+        ]
+        self._schedule()
+
+    def _has_news(self) -> bool:
+        ruled_out = self._testbed.profile.ruled_out
+        return self._known.answered > self._answered or not self._proved.isdisjoint(ruled_out)
+
+    def _setting_of(self, route: Route) -> KnobSetting:
+        return self._testbed.graph.setting_of(route.knobs) if route.knobs else self.best
+
+    def _agreements(self, setting: KnobSetting) -> list[float]:
+        since = self._since.get(setting, 0)
+        return [quality for number, quality in self._known.agreements.get(setting, ()) if number > since]
+
+    def _notice_change(self) -> None:
+        """If its last few comparisons differ from the earlier ones, what was known is out of date."""
+        own, self._doubted = self._agreements(self._present), False
+        # The spread is taken to be no less than at the floor, so that small changes are no news.
+        mean = min(sum(own) / len(own), self._floor) if own else 0
+        spread = math.sqrt(self._dispersion() * mean * (1 - mean)) + NEGLIGIBLE
+        for count in (1 << power for power in range((len(own) // 2).bit_length())):
+            lately, earlier = sum(own[-count:]) / count, sum(own[:-count]) / (len(own) - count)
+            errors = (lately - earlier) / spread / math.sqrt(1 / count + 1 / (len(own) - count))
+            self._doubted |= errors < -KEPT and lately < self._floor and count <= AT_ONCE
+            # One frame alone may be an outlier. A harder scene undoes every proof, and an easier one none.
+            if count > 2 and (errors > CHANGE or (errors < -CHANGE and lately < self._floor)):
+                stale = self._known.agreements.keys() - (self._proved if errors > 0 else set())
+                since = self._known.agreements[self._present][-count][0] - 1
+                self._since |= dict.fromkeys(stale | {self._present}, since)
+                return
+
+    def _dispersion(self) -> float:
+        """The variance of a frame's agreement, over what it would be if each agreed wholly or not at all."""
+        seen, most = 0.0, 0.0
+        for own in map(self._agreements, self._known.agreements):
+            if len(own) > 1:
+                mean = sum(own) / len(own)
+                seen += sum((quality - mean) ** 2 for quality in own)
+                most += (len(own) - 1) * mean * (1 - mean)
+        # Until frames show otherwise, each is taken to agree wholly or not at all.
+        prior = self._floor * (1 - self._floor) + 1e-9
+        return min((seen + prior) / (most + prior), 1)
+
+    def _spread(self) -> float:
+        """Of one frame's agreement, at a setting that just keeps the floor."""
+        return math.sqrt(self._dispersion() * self._floor * (1 - self._floor)) + 1e-9
+
+    def _margin(self, setting: KnobSetting) -> float:
+        """By how many standard errors it is above the floor."""
+        own = self._agreements(setting)
+        return (sum(own) / len(own) - self._floor + 1e-6) * math.sqrt(len(own)) / self._spread() if own else 0
+
+    def _columns(self) -> list[tuple[int, str]]:
+        return [(kind, task) for kind in (0, 1) for task in self._testbed.tasks]
+
+    def _measured(self, settings: Sequence[KnobSetting]) -> Array:
+        """A row of logarithms for each: its tasks' times and then their sizes, over the reference's."""
+        ratios = [self._known.between((), setting) for setting in settings]
+        rows = [[its[kind].get(task, 1) for kind, task in self._columns()] for its in ratios]
+        return np.asarray(np.log(rows)).reshape(len(settings), 2 * len(self._testbed.tasks))
+
+    def _energies_j(self, settings: Sequence[KnobSetting], logs: Array) -> Array:
+        """A row for each placement, the present route's first, and a column for each setting."""
+        columns = self._columns()
+        prices_j = np.array([[its[kind].get(task, 0) for kind, task in columns] for its in self._prices_j])
+        fixed_j = np.array(self._rest_j) + [
+            its[1].get(self._testbed.graph.source, 0) for its in self._prices_j
+        ]
+        return np.asarray(fixed_j[:, None] + prices_j @ np.exp(logs - self._measured([self._present])).T)
+
+    def _schedule(self) -> None:
+        """Decide what the next comparison has, and when it is due."""
+        if not self._prices_j or self._asked > self._answered:
+            return
+        frames, check = self._testbed.profile.frames, [self._present] * any(self._present)
+        gains_j, costs_j = self._prospects() if self._free else (np.zeros(1), np.zeros(1))
+        order = [at for at in np.argsort(-gains_j)[:AT_ONCE] if gains_j[at] > gains_j.max() / AT_ONCE]
+        reference = tuple(0 for _ in self.best)
+        both = [reference, self._present]
+        reference_j, present_j = self._energies_j(both, self._measured(both))[0] - self._rest_j[0]
+        check_j = reference_j + present_j * len(check)
+        # Others ride along for as much again as the reference costs, since its result serves them all.
+        order = [
+            at for place, at in enumerate(order) if not place or costs_j[order[: place + 1]].sum() <= check_j
+        ]
+        explore = (check_j + costs_j[order].sum()) / (gains_j.max() * self._urgency) if order else math.inf
+        steady = min(check_j / (2 * NEGLIGIBLE * self._energy_j + 1e-12), frames / CHECKS_PER_DOUBLING)
+        steady = (1 if self._doubted else steady) if check else math.inf
+        self._wanted = check + [self._all[at] for at in order]
+        self._due_at = max(self._asked_at + min(explore, steady), 1)
+
+    def _prospects(self) -> tuple[Array, Array]:
+        """For each setting: what to prove it is expected to save in each frame, and its own energy."""
+        known, ruled_out = self._known, self._testbed.profile.ruled_out
+        tried, spread = list(known.ratios), self._spread()
+        logs, unknown = _regress(tried, self._measured(tried), NEGLIGIBLE, self._all)
+        # Values are listed best first, so one that was never tried is hoped to be cheaper.
+        energies_j = self._energies_j(self._all, logs - math.log(SURPRISE) * unknown[:, None])
+        proved = [self._present, *self._proved]
+        now_j = np.minimum(self._energies_j(proved, self._measured(proved)).min(1), self._energy_j)
+        savings_j = (now_j[:, None] - energies_j).max(0) - NEGLIGIBLE * self._energy_j
+
+        agreements = {setting: own for setting in tried if (own := self._agreements(setting))}
+        counts = np.array([len(own) for own in agreements.values()])
+        losses = np.array([1 - sum(own) / len(own) for own in agreements.values()])
+        # Agreement varies most from frame to frame where it is near a half.
+        noise = (spread**2 + self._dispersion() * losses * (1 - losses)) / 2 / counts
+        loss, error = _regress(list(agreements), losses[:, None], noise / STEP**2, self._all)
+        # The stream is taken to allow as many comparisons again as it has had, and a few proofs more.
+        fewest = (PROOF * spread / (1 - self._floor)) ** 2
+        further = np.array([len(agreements.get(its, ())) for its in self._all]) + known.answered + 4 * fewest
+        above = (1 - loss[:, 0] - self._floor - PROOF * spread / np.sqrt(further)) / (STEP * error + 1e-9)
+        chance = 1 / (1 + np.exp(np.clip(-1.7 * above, -50, 50)))  # close to the normal distribution
+
+        # A value that has only ever failed is likely to be the cause.
+        works = {pair for setting in (self.best, *tried) for pair in enumerate(setting)}
+        failures = [set(enumerate(setting)) - works for setting in ruled_out]
+        for at, setting in enumerate(self._all):
+            if setting in ruled_out or setting in self._proved or setting == self.best:
+                chance[at] = 0
+            for suspects in failures:
+                chance[at] *= 1 - len(suspects & set(enumerate(setting))) / (len(suspects) or 1)
+        return chance * np.maximum(savings_j, 0), energies_j[0] - self._rest_j[0]
+
+
+def _some_of(allowed: Sequence[Sequence[int]], seed: int) -> list[KnobSetting]:
+    if math.prod(map(len, allowed)) <= MOST_SETTINGS:
+        return list(itertools.product(*allowed))
+    rng = random.Random(seed)  # Most knobs are left near their best values, as in any setting that is of use.
+    return sorted({tuple(min(rng.choices(its, k=2)) for its in allowed) for _ in range(MOST_SETTINGS)})
+
+
+def _regress(
+    tried: Sequence[KnobSetting], values: Array, noise: Array | float, settings: Sequence[KnobSetting]
+) -> tuple[Array, Array]:
+    """Each setting's values and their error, in steps: a Gaussian process that is 0 at the reference.
+
+    Each step down a knob adds an effect of its own, so a few settings tell of many.
+    """
+    wanted = np.array(settings)
+    known = np.array(tried).reshape(len(tried), wanted.shape[1])
+
+    def kernel(shared_steps: Array) -> Array:
+        return np.asarray((np.prod(1 + INTERACTION * shared_steps, axis=-1) - 1) / INTERACTION)
+
+    between = kernel(np.minimum(known[:, None], wanted[None]))
+    among = kernel(np.minimum(known[:, None], known[None])) + np.eye(len(known)) * (noise + 1e-9)
+    weights = np.linalg.solve(among, between)
+    return weights.T @ values, np.sqrt(np.maximum(kernel(wanted) - (weights * between).sum(0), 0))
