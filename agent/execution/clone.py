@@ -99,9 +99,8 @@ class Clone:
         if (plan.beside is not None and self._under_way()) or (plan.held and not plan.steps):
             # The frame that is under way keeps its speed.
             processor = self._host.processor
-            return SpeedSet(
-                applied_hz=processor.step_for(plan.speed_hz), actuator=processor.actuator, note=""
-            )
+            actuator = processor.actuator_for(plan.speed_hz, plan.cores or self._host.node.cores)
+            return SpeedSet(applied_hz=processor.step_for(plan.speed_hz), actuator=actuator, note="")
         self._used_s = time.monotonic()
         return await self._set_speed(plan.speed_hz, plan.cores)
 

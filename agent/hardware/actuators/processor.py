@@ -145,6 +145,11 @@ class Processor:
         """What `set_speed` would give, unless the kernel refused."""
         return self._stock_hz if speed_hz is None else self._step_for(speed_hz)
 
+    def actuator_for(self, speed_hz: float | None, threads: int) -> str:
+        """Likewise. A quota is for a whole process, and cannot tell one busy thread from several."""
+        is_slowed = self._share_at(self.step_for(speed_hz)) < 1
+        return "wait" if self.actuator == "cgroup" and threads > 1 and is_slowed else self.actuator
+
     def applied(self, clone: str) -> AppliedSpeed:
         return self._applied.get(clone) or AppliedSpeed(
             None, self._stock_hz, self.actuator, self._share_at(self._stock_hz)
@@ -243,8 +248,7 @@ class Processor:
         if self._use_groups:
             try:
                 unlimited = note or (asked_hz is None and not self._node.emulate)
-                if self._threads[clone] > 1 and share < 1 and not unlimited:
-                    # A quota is for a whole process, and cannot tell one busy thread from several.
+                if self.actuator_for(asked_hz, self._threads[clone]) == "wait" and not unlimited:
                     self._cgroups.limit(clone, 1.0)
                     return AppliedSpeed(asked_hz, step_hz, "wait", share)
                 held = self._cgroups.limit(clone, None if unlimited else share)
