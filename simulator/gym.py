@@ -64,7 +64,8 @@ class StreamEnv(gymnasium.Env[Observation, np.int64]):
         options = self._recording.options
         if (frames is not None and frames < 1) or (deadline_s is not None and not deadline_s > 0):
             raise InputError("`frames` and `deadline_s` must be above zero; leave one out for the run's own")
-        stream = replace(options.stream, strategy="exact", deadline_s=deadline_s or options.stream.deadline_s)
+        deadline_s = deadline_s or options.stream.deadline_s
+        stream = replace(options.stream, strategy="exact", deadline_s=deadline_s, quality=None)
         self._options = replace(options, stream=stream, frames=frames or options.frames)
         self._begin(first_frame=0, seed=0)
         nodes = self._simulation.world.scene.nodes

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 from ecomobifog.agent.execution.route import NumberedStep, Send
 from ecomobifog.agent.execution.router import FrameRouter, Try
+from ecomobifog.agent.execution.workers.roster import PROFILING, need_of
 from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.protocol.features import FEATURES
 from ecomobifog.agent.protocol.liveness import BEAT_S, LOST_BEATS
-from ecomobifog.agent.protocol.notices import Data, DataFlow, FailureCause, Pong, Ticket
-from ecomobifog.agent.protocol.requests import Apply, SpeedSet
+from ecomobifog.agent.protocol.notices import Data, DataFlow, Failure, FailureCause, Pong, Ticket
+from ecomobifog.agent.protocol.requests import Apply, Measure, Measured, SpeedSet
 from ecomobifog.agent.protocol.rooms import Claim, Room
 from ecomobifog.agent.protocol.wire import Blob
 from ecomobifog.results.trace import data_head_bits
@@ -60,7 +61,7 @@ class SimNode:
     def open(self) -> None:
         if not self.router:
             self.router = FrameRouter(self.name, self._graph)
-            for worker in (*self._pool.workers, *self._aside.workers):
+            for worker in (*self._pool.workers.values(), *self._aside.workers.values()):
                 worker.restart()
 
     def reserve(self, claim: Claim) -> Room:
@@ -114,22 +115,40 @@ class SimNode:
         for each in router.to_wake(attempt) if router and attempt else ():
             while router and (step := router.next_step(each)):
                 if step.tasks:
-                    self._queue(router, each, step)
+                    need = need_of(self._graph, each.route.plan, step.tasks, each.ticket.frame)
+                    self._pool.take(need, partial(self._work, router, each, step))
                 else:
                     self._send_on(router, each, step, {}, Work())
 
-    def measure(self, job: Job, aside: bool, then: Callable[[Work], None]) -> None:
-        """Unless it is `aside`, it takes the first worker, so that frames wait for it."""
-        pool = self._aside if aside else self._pool
+    def measure(self, asked: Measure, then: Callable[[Measured], None]) -> None:
+        """Unless it is `aside`, frames wait for it."""
+        scene, pool = self.world.scene, self._aside if asked.aside else self._pool
+        if unfit := [task for task in asked.tasks if not scene.may_run(task, self.name)]:
+            then(
+                Measured(
+                    tasks=[], failure=Failure(cause="raised", task=unfit[0], detail="it cannot run there")
+                )
+            )
+            return
+        values = dict(zip(asked.names, asked.blobs, strict=True))
+        # A frame that is run again is known only by its values, of which last results are older.
+        number = max((scene.workload.number_of(value) for value in asked.blobs if value), default=0)
 
         def start(worker: Worker) -> None:
-            self.compute(work := self._start(worker, job), 1.0, aside, partial(done, worker, work))
+            speed_hz = self._step_for(asked.speed_hz or self.speed_hz)
+            job = Job(asked.tasks, values, speed_hz, asked.cores or self.offer.cores, asked.setting, number)
+            work = self._start(worker, job, self.world.shell.frames_given)
+            self.compute(work, speed_hz / self.offer.steps_hz[-1], asked.aside, partial(done, worker, work))
 
         def done(worker: Worker, work: Work) -> None:
             pool.free(worker)
-            then(work)
+            if work.raised:
+                failure = Failure(cause="raised", task=work.runs[-1].task, detail="as the scene says")
+                then(Measured(tasks=[], failure=failure))
+            else:
+                then(Measured(tasks=work.runs, failure=None, blobs=[values[name] for name in asked.keeps]))
 
-        pool.take(start)
+        pool.take(PROFILING, start)
 
     def compute(self, work: Work, share: float, aside: bool, then: Callable[[], object]) -> None:
         """A clone that is alone has its `share` of each core. Its workers wait only for each other."""
@@ -144,14 +163,9 @@ class SimNode:
         steps_hz = self.offer.steps_hz
         return next((hz for hz in steps_hz if speed_hz and hz >= speed_hz * (1 - 1e-6)), steps_hz[-1])
 
-    def _queue(self, router: FrameRouter, attempt: Try, step: NumberedStep) -> None:
-        plan = attempt.route.plan
-        among = 1 if any(self._graph.tasks[task].states for task in step.tasks) else plan.workers
-        rank = attempt.ticket.frame if plan.dataflow else 0
-        self._pool.take(partial(self._work, router, attempt, step), among, rank)
-
-    def _start(self, worker: Worker, job: Job) -> Work:
-        return worker.work(job, self.now_s, self._clock.now_s - worker.rested_s, self.contention)
+    def _start(self, worker: Worker, job: Job, streams_frame: int) -> Work:
+        rest_s, stretch = self._clock.now_s - worker.rested_s, self.truth.stretch(streams_frame)
+        return worker.work(job, self.now_s, rest_s, stretch, self.contention)
 
     def _work(self, router: FrameRouter, attempt: Try, step: NumberedStep, worker: Worker) -> None:
         if router is not self.router or not router.wants(attempt):
@@ -161,7 +175,7 @@ class SimNode:
         speed_hz = self._step_for(plan.speed_hz) if "routes" in self.features else self.speed_hz
         threads = plan.cores or self.offer.cores
         job = Job(step.tasks, values, speed_hz, threads, plan.setting, attempt.ticket.frame, attempt)
-        work = self._start(worker, job)
+        work, self.speed_hz = self._start(worker, job, job.frame), speed_hz
         trouble, self.next_trouble = self.next_trouble or ("raised" if work.raised else None), None
         took_s = sum(run.wall_s for run in work.runs)
         # A worker that is plainly computing gets the longer limit.

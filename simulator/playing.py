@@ -1,5 +1,6 @@
 """Play a scene to its end, and keep an ordinary run's records of it."""
 
+import math
 import time
 from collections import defaultdict
 from dataclasses import replace
@@ -18,11 +19,14 @@ from ecomobifog.results.schema.events import EventRecord
 from ecomobifog.results.schema.replay import HindsightRecord, YardstickRecord
 from ecomobifog.results.schema.summary import RunSummary
 from ecomobifog.results.tally import Tally
+from ecomobifog.results.trace import KnobComparison
 from ecomobifog.results.writer import Records
 from ecomobifog.simulator.clock import START_S
 from ecomobifog.simulator.scene import Scene
 from ecomobifog.simulator.shell import Observer
 from ecomobifog.simulator.world import World
+
+NEVER_RECORDED = "the recording does not have its costs"
 
 
 class Simulation(Observer):
@@ -36,6 +40,7 @@ class Simulation(Observer):
         self._idle_j: dict[str, float] = defaultdict(float)  # within the energy window, by node
         self._quality_sum, self._done = 0.0, 0
         self.world = World(scene, options, self, policy)
+        self._rule_out_unknown_settings()
 
     def play(self) -> "Simulation":
         shell = self.world.shell
@@ -46,8 +51,8 @@ class Simulation(Observer):
 
     @property
     def quality(self) -> float | None:
-        """The true mean agreement with the reference, of all the frames that were delivered."""
-        return self._quality_sum / self._done if self._done else None
+        """The true mean agreement with the reference, of the frames that were delivered. None if unknown."""
+        return self._quality_sum / self._done if self._done and not math.isnan(self._quality_sum) else None
 
     def yardstick(self, route: str | None = None) -> YardstickRecord:
         """The run so far, weighted by its objective."""
@@ -76,6 +81,7 @@ class Simulation(Observer):
             battery=summary.battery and replace(summary.battery, energy_source="simulated"),
             stream_start_s=shell.source_started_s and shell.source_started_s - START_S,
             hindsight=hindsight,
+            ruled_out={text: why for text, why in summary.ruled_out.items() if why != NEVER_RECORDED},
         )
         if self._records:
             route = shell.core.installer.route
@@ -83,7 +89,7 @@ class Simulation(Observer):
         return summary
 
     def log(self, line: do.Log) -> None:
-        if line.event == "policy-failed":
+        if line.event in ("policy-failed", "settings-unknown"):
             self.warnings.append(line.text)
         if self._records:
             event = EventRecord(
@@ -95,12 +101,33 @@ class Simulation(Observer):
         if self._records:
             self._records.problem(asked.plan, asked.problem, asked.decision)
 
+    def compared(self, comparison: KnobComparison) -> None:
+        self.tally.compared(comparison)
+        if self._records:
+            self._records.compared(comparison)
+
     def frame(self, outcome: Outcome, charge: Charge) -> None:
         self._count_dropped(outcome.frame)
         self._add(outcome, charge)
         if outcome.status == "done" and outcome.plan:
-            self._quality_sum += self.world.scene.workload.at(outcome.frame, outcome.plan.setting).quality
+            quality = self.world.scene.workload.at(outcome.frame, outcome.plan.setting).quality
+            self._quality_sum += math.nan if quality is None else quality
             self._done += 1
+
+    def _rule_out_unknown_settings(self) -> None:
+        view, workload = self.world.shell.core.view, self.world.scene.workload
+        workload.at(0, view.best_setting)  # Raises InputError if even that is unknown.
+        settings = self.world.allowed_settings()
+        floored = view.testbed.quality is not None
+        unknown = [
+            setting
+            for setting in settings
+            if not workload.knows(setting) or (floored and workload.at(0, setting).quality is None)
+        ]
+        view.profile.ruled_out |= dict.fromkeys(unknown, NEVER_RECORDED)
+        if unknown and floored:
+            text = f"{len(unknown)} of {len(settings)} settings were never recorded, and are left out"
+            self.log(do.Log("settings-unknown", text, warning=True))
 
     def _count_dropped(self, up_to: int) -> None:
         for number in range(self._next_frame, up_to):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 
 from ecomobifog.agent.protocol.wire import Blob
 from ecomobifog.common.typed import KnobSetting
-from ecomobifog.tasks.graph import Graph
+from ecomobifog.tasks.graph import Graph, latest_name
 from ecomobifog.tasks.steps import allows
 from ecomobifog.testbed.model import Broker, Hop, Link, Node, Security, Stream, Testbed
 from ecomobifog.testbed.offer import Offer, quota_for
@@ -24,7 +24,7 @@ class TaskCost(NamedTuple):
 class FrameCosts(NamedTuple):
     size_bytes: int
     tasks: Mapping[str, TaskCost]  # those that are called
-    quality: float = 1.0  # its true agreement with the reference
+    quality: float | None = 1.0  # its true agreement with the reference, unless that is unknown
     raises: str | None = None  # the task that does, once it has done its work
 
 
@@ -60,11 +60,19 @@ class Workload:
     ) -> None:
         self.graph, self.costs, self.first_call, self.costs_at = graph, costs, first_call or {}, costs_at
 
+    def knows(self, setting: KnobSetting) -> bool:
+        return True
+
     def at(self, number: int, setting: KnobSetting) -> FrameCosts:
         return self.costs_at(number, setting) if self.costs_at and any(setting) else self.costs(number)
 
     def frame(self, number: int) -> Blob:
         return cast(Blob, _Value(number, self.costs(number).size_bytes))
+
+    def latest(self, number: int) -> dict[str, Blob]:
+        """What the second sources have for a frame. One that has stalled has an empty value."""
+        sizes = {task: self.costs(number).tasks[task].output_bytes for task in self.graph.second_sources}
+        return {latest_name(task): cast(Blob, _Value(number, size)) for task, size in sizes.items()}
 
     def number_of(self, value: Blob) -> int:
         return cast(_Value, value).frame

@@ -5,12 +5,13 @@ import math
 from collections import deque
 from collections.abc import Callable, Generator
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from ecomobifog.agent.execution.router import MAX_TRIES, Try
 from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.mobile import instructions as do
 from ecomobifog.agent.mobile.core import Core
+from ecomobifog.agent.mobile.passes import Comparing, Profiling
 from ecomobifog.agent.mobile.shell.feed import SAMPLES
 from ecomobifog.agent.mobile.streaming.backlog import Backlog
 from ecomobifog.agent.protocol.errors import Lost
@@ -23,8 +24,8 @@ from ecomobifog.common.typed import structure
 from ecomobifog.policy.history import History
 from ecomobifog.results.accountant import Accountant, Charge
 from ecomobifog.results.outcome import Outcome
-from ecomobifog.results.trace import Setting
-from ecomobifog.simulator.measuring import SMALL_BYTES, Ask, compare, profile
+from ecomobifog.results.trace import KnobComparison, Setting
+from ecomobifog.simulator.measuring import SMALL_BYTES, Ask, replay
 
 if TYPE_CHECKING:
     from ecomobifog.simulator.world import World
@@ -45,6 +46,8 @@ class Observer:
     def log(self, line: do.Log) -> None: ...
 
     def store(self, asked: do.StoreProblem) -> None: ...
+
+    def compared(self, comparison: KnobComparison) -> None: ...
 
     def frame(self, outcome: Outcome, charge: Charge) -> None:
         """In order. Numbers that are passed over were dropped."""
@@ -155,9 +158,9 @@ class SimShell:
             case do.OpenClone(server):
                 self._run(self._open(server))
             case do.ProfileNode():
-                self._run(profile(world, instruction))
+                self._run(replay(world, Profiling(world.setup, instruction, lambda: self._clock.now_s).run()))
             case do.CompareSettings():
-                self._run(compare(world, instruction))
+                self._run(replay(world, Comparing(world.setup, instruction).run()))
             case do.ProbeLink():
                 self._run(self._probe(instruction))
             case do.AskSolver():
@@ -179,9 +182,8 @@ class SimShell:
             self._clock.after(OPEN_S / 3, self._begin, history, give_up_s)
             return
         workload = self.world.scene.workload
-        self.tell(
-            e.SamplesTaken([{workload.graph.source: workload.frame(n)} for n in range(SAMPLES)], history)
-        )
+        samples = [{workload.graph.source: workload.frame(n), **workload.latest(n)} for n in range(SAMPLES)]
+        self.tell(e.SamplesTaken(samples, history))
 
     def _tick(self) -> None:
         self._clock.after(BEAT_S, self._tick)
@@ -204,7 +206,9 @@ class SimShell:
 
     def _add_frame(self) -> None:
         number, self.frames_given = self.frames_given, self.frames_given + 1
-        self._backlog.add(e.SourceFrame(number, self.world.scene.workload.frame(number)), self._clock.now_s)  # type: ignore[arg-type]
+        scene, now_s = self.world.scene, self._clock.now_s
+        value, arrived_s = cast(bytes, scene.workload.frame(number)), now_s if scene.period_s else None
+        self._backlog.add(e.SourceFrame(number, value, scene.workload.latest(number), arrived_s), now_s)
 
     def _produce(self) -> None:
         """A live source keeps its own pace."""

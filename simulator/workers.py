@@ -1,14 +1,15 @@
 """A node's workers: which one takes each job, and how long its tasks take there."""
 
-import bisect
-import itertools
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, cast
 
 from ecomobifog.agent.execution.router import Try
+from ecomobifog.agent.execution.workers.queueing import without_queueing
+from ecomobifog.agent.execution.workers.roster import Need, Roster
 from ecomobifog.agent.execution.workers.states import States
 from ecomobifog.agent.protocol.notices import Birth
 from ecomobifog.agent.protocol.wire import Blob
@@ -25,7 +26,7 @@ class Job(NamedTuple):
     speed_hz: float
     threads: int
     setting: KnobSetting
-    frame: int  # the stream's, while the job runs
+    frame: int
     attempt: Try | None = None  # None outside the stream
 
 
@@ -43,13 +44,14 @@ class Work:
         behind_s = 0.0
         for at, run in enumerate(self.runs if any(delays_s) else ()):
             took_s = run.wall_s + delays_s[2 * at]
-            self.runs[at] = run._replace(start_s=run.start_s + behind_s, wall_s=took_s, busy_s=took_s)
+            late = run._replace(start_s=run.start_s + behind_s, wall_s=took_s, busy_s=took_s)
+            [self.runs[at]] = without_queueing([late], delays_s[2 * at], under_quota=False)
             behind_s += delays_s[2 * at]
 
 
 class Worker:
     def __init__(self, node: str, truth: NodeTruth, workload: Workload) -> None:
-        self.busy, self.rested_s = False, 0.0
+        self.rested_s = 0.0
         self._node, self._truth, self._workload = node, truth, workload
         self._group_of = {
             task: group for group, tasks in workload.graph.state_groups().items() for task in tasks
@@ -59,16 +61,14 @@ class Worker:
     def restart(self) -> None:
         self._states, self._called = States(), set[str]()
 
-    def work(self, job: Job, start_s: float, rest_s: float, contention: float) -> Work:
+    def work(self, job: Job, start_s: float, rest_s: float, stretch: float, contention: float) -> Work:
         """It starts at this time on its node's clock, after this long a rest."""
         workload, truth, top_hz = self._workload, self._truth, self._truth.offer.steps_hz[-1]
         work, values, speed_hz, attempt = Work(), job.values, job.speed_hz, job.attempt
         after_s = attempt.route.plan.boost_after_s if attempt and speed_hz < top_hz else None
         boost_s = start_s + (math.inf if after_s is None else after_s)
         share, top_share = truth.share(speed_hz), truth.share(top_hz)
-        stretch, head_start_s = truth.stretch(job.frame), min(truth.head_start_s(speed_hz), rest_s)
-        # A frame that is run again outside the stream is known only by its values.
-        number = job.frame if attempt else workload.number_of(values[workload.graph.source])
+        number, head_start_s = job.frame, min(truth.head_start_s(speed_hz), rest_s)
         for task in job.tasks:
             spec = workload.graph.tasks[task]
             if not all(values.get(name) or name in spec.optional for name in spec.inputs):
@@ -110,28 +110,16 @@ class Worker:
 
 
 class Pool:
-    """Each job takes the lowest-numbered free worker of those that it may use."""
+    """The product's own roster says which worker takes each job."""
 
     def __init__(self, clock: Clock, new_worker: Callable[[], Worker]) -> None:
-        self.workers: list[Worker] = []
-        self._clock, self._new_worker, self._order = clock, new_worker, itertools.count()
-        self._waiting: list[tuple[int, int, int, Callable[[Worker], None]]] = []
+        self.workers: dict[int | str, Worker] = defaultdict(new_worker)
+        self._clock, self._roster = clock, Roster()
 
-    def take(self, start: Callable[[Worker], None], among: int = 1, rank: int = 0) -> None:
-        """Calls `start` with one of the first `among`, which is busy until `free`. Low ranks go first."""
-        self.workers += [self._new_worker() for _ in range(among - len(self.workers))]
-        bisect.insort(self._waiting, (rank, next(self._order), among, start))
-        self._start_one()
+    def take(self, need: Need, start: Callable[[Worker], None]) -> None:
+        """Calls `start` with a worker, which is busy until `free`."""
+        self._roster.ask(need, lambda name: start(self.workers[name]))
 
     def free(self, worker: Worker) -> None:
-        worker.busy, worker.rested_s = False, self._clock.now_s
-        self._start_one()
-
-    def _start_one(self) -> None:
-        number = next((at for at, worker in enumerate(self.workers) if not worker.busy), math.inf)
-        for at, (_, _, among, start) in enumerate(self._waiting):
-            if number < among:
-                del self._waiting[at]
-                (worker := self.workers[int(number)]).busy = True
-                start(worker)
-                return
+        worker.rested_s = self._clock.now_s
+        self._roster.give_back(next(name for name, its in self.workers.items() if its is worker))

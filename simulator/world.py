@@ -1,5 +1,6 @@
 """A scene set going: its nodes, the wires between them, the radios, and the script that changes the links."""
 
+import itertools
 import math
 import random
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from ecomobifog.agent.mobile.conditions import Condition
 from ecomobifog.agent.mobile.instructions import condition_log
 from ecomobifog.agent.mobile.options import RunOptions, RunSetup
 from ecomobifog.agent.protocol.liveness import BEAT_S, LOST_BEATS
+from ecomobifog.common.typed import KnobSetting
 from ecomobifog.policy.history import History
 from ecomobifog.policy.interface import Policy
 from ecomobifog.policy.loading import make_policy
@@ -61,6 +63,12 @@ class World:
             if self.setup.may_use(server, scene.nodes[server].offer.tier):
                 self.traffic.add_link(server, scene.links[self.mobile, server].interface, self._radio(server))
         self.shell = SimShell(self, observer, history)
+
+    def allowed_settings(self) -> list[KnobSetting]:
+        graph, knobs = self.scene.workload.graph, self.shell.core.view.testbed.knobs
+        return [
+            graph.setting_of(dict(zip(knobs, its, strict=True))) for its in itertools.product(*knobs.values())
+        ]
 
     def send(
         self, sender: str, receiver: str, size_bytes: int, call: Callable[..., object], *arguments: Any

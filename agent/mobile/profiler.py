@@ -50,6 +50,7 @@ class Profiler:
 
     def __init__(self, view: View) -> None:
         self.first_probes: dict[Hop, e.LinkProbed] = {}
+        self.narrowed: dict[str, e.NodeProfiled] = {}  # each node's newest profile on fewer cores too
         self._view, self._profile = view, view.profile
         self._active = self._first_done = False
         self._history: History | None = None
@@ -312,6 +313,8 @@ class Profiler:
 
     def _on_profiled(self, event: e.NodeProfiled, now_s: float) -> Outputs:
         node, profile, source = event.node, self._profile, self._view.graph.source
+        if event.narrower:
+            self.narrowed[node] = event
         asked = [self._replaying[index] for index in event.passes]
         passes = [
             Replayed(replay.seen, len(replay.values[source]), *runs, event.narrower.get(index, {}))

@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import asdict, replace
 
 from ecomobifog.agent.mobile.core import Core
+from ecomobifog.agent.mobile.events import NodeProfiled
 from ecomobifog.common.addresses import without_passwords
 from ecomobifog.policy.loading import strategy_label
 from ecomobifog.results.accountant import Accountant
@@ -14,6 +15,7 @@ from ecomobifog.results.schema.plans import PlanRecord, link_power_record
 from ecomobifog.results.schema.replay import CostsRecord, ProbeRecord, ReplayRecord, TaskRecord
 from ecomobifog.results.schema.summary import ACCOUNTING, AllOnMobile, GraphRecord, KindRecord, RunSummary
 from ecomobifog.results.tally import KindTally, Tally
+from ecomobifog.results.trace import TaskRun
 from ecomobifog.results.writer import setting_text
 from ecomobifog.tasks.graph import Graph
 
@@ -136,6 +138,16 @@ def _all_on_mobile(core: Core) -> AllOnMobile | None:
     return AllOnMobile(energy_j=alone.energy_j, predicted_time_s=alone.time_s, meets_deadline=alone.feasible)
 
 
+def _scaling(profiled: NodeProfiled) -> list[tuple[int, TaskRun]]:
+    sample, narrower = next(iter(profiled.narrower.items()))
+    return [
+        (threads, run)
+        for threads, passes in {**narrower, profiled.offer.cores: profiled.passes[sample]}.items()
+        for run in itertools.chain(*passes)
+        if run.node == profiled.node
+    ]
+
+
 def _replay(core: Core) -> ReplayRecord:
     view, setup, probes = core.view, core.view.setup, []
     for hop in itertools.permutations([view.mobile, *(member.name for member in view.membership)], 2):
@@ -175,10 +187,12 @@ def _replay(core: Core) -> ReplayRecord:
             node: CostsRecord(
                 core_hz=model.core_hz,
                 per_work={task: tuple(model.per_work.get(task, model.usual)) for task in sorted(model.tasks)},  # type: ignore[misc]
+                scaling=_scaling(narrowed) if (narrowed := core.profiler.narrowed.get(node)) else [],
             )
             for node, model in view.profile.nodes.items()
             if model.tasks is not None
         },
         links=probes,
         conditions=[(c.at_s, c.server, c.state, c.rate_bps, c.peer) for c in view.options.conditions],
+        features=list(view.graph.features),
     )

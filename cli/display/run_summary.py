@@ -142,6 +142,9 @@ def _hindsight(run: RunSummary) -> Iterator[str]:
             ("Hindsight", "best fixed route", best.fixed),
             ("", "bound for any policy", best.per_frame),
         ):
+            if its is None:
+                yield f"{label:12}{name}: none is known under dataflow or a quality floor"
+                continue
             regret = f"{best.run.energy_j / its.energy_j - 1:+.1%}" if its.energy_j else "unknown"
             yield (
                 f"{label:12}{name}: {quantity(its.energy_j, 'J')} per frame (simulated), "

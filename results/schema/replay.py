@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from ecomobifog.results.schema.plans import LinkPowerRecord
+from ecomobifog.results.trace import TaskRun
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +22,8 @@ class CostsRecord:
 
     core_hz: float  # the cycles in one second of CPU time
     per_work: dict[str, tuple[float, float]]  # the cycles and fixed seconds of one unit of each task's work
+    # One frame's runs there, each with the number of threads that it might use. Empty if none used several.
+    scaling: list[tuple[int, TaskRun]] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +47,7 @@ class ReplayRecord:
     costs: dict[str, CostsRecord]
     links: list[ProbeRecord]
     conditions: list[tuple[float, str, str, float | None, str | None]]  # time, server, state, rate and peer
+    features: list[str] = field(default_factory=list)  # that the app uses
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,5 +64,5 @@ class YardstickRecord:
 class HindsightRecord:
     run: YardstickRecord  # the run itself, in the same terms
     fixed: YardstickRecord
-    per_frame: YardstickRecord
+    per_frame: YardstickRecord | None  # None under dataflow or a quality floor, for which no bound is known
     every_placement: bool  # False where there were too many to try

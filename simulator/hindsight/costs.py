@@ -12,9 +12,10 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ecomobifog.agent.mobile.options import RunOptions
+from ecomobifog.common.typed import KnobSetting
 from ecomobifog.results.trace import data_head_bits
 from ecomobifog.simulator.hindsight.placements import Array, allowed_placements
-from ecomobifog.simulator.scene import Scene, TaskCost
+from ecomobifog.simulator.scene import Pace, Scene, TaskCost
 from ecomobifog.tasks.steps import result_names
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.power import RadioPower
@@ -25,7 +26,7 @@ OFF_BPS = 1.0  # stands for a link that is off, so that its times stay finite
 
 
 class Choices(NamedTuple):
-    """What a node or a link takes at each of its speeds or rates: by setting, placement and frame."""
+    """What a node or a link takes at each of its ways or rates: by that, placement and frame."""
 
     time_s: Array
     energy_j: Array
@@ -42,24 +43,37 @@ class MobileRadio(NamedTuple):
 
 
 class Costs:
-    def __init__(self, scene: Scene, options: RunOptions) -> None:
-        self.scene, self.options, self.frames = scene, options, options.frames or 1
+    def __init__(self, scene: Scene, options: RunOptions, setting: KnobSetting) -> None:
+        self.scene, self.options, self.frames, self.setting = scene, options, options.frames or 1, setting
         self.graph = graph = scene.workload.graph
         self.names, self.tasks = [scene.mobile, *scene.servers], list(graph.tasks)
         self.placements, self.every_placement = allowed_placements(scene, self.names)
         offers = {name: node.offer for name, node in scene.nodes.items()}
         self._weights = {name: options.stream.weight(offer.tier) for name, offer in offers.items()}
-        self.idle_w = {n: self._weights[n] * its.power.idle_w / its.containers for n, its in offers.items()}
+        # The least that it can be. A clock that is held at a step may add `held_w`.
+        self.idle_w = {
+            n: min(self._idle_w(n, hz) for hz in (None, *its.steps_hz)) for n, its in offers.items()
+        }
         self.radios = list(self._radios())
 
-        frames = [scene.workload.costs(number) for number in range(self.frames)]
+        frames = [scene.workload.at(number, setting) for number in range(self.frames)]
         table = [[frame.tasks.get(task, NOT_CALLED) for frame in frames] for task in self.tasks]
         # These four are by task and frame.
         work, wait_s, output_bytes = np.array(table).reshape(-1, self.frames, 3).transpose(2, 0, 1)
         self._called = np.array([[task in frame.tasks for frame in frames] for task in self.tasks], float)
         self._value_bits = dict(zip(self.tasks, 8 * output_bytes, strict=True))
         self._value_bits[graph.source] = 8 * np.array([frame.size_bytes for frame in frames])
-        self._task_s = {name: self._computing_s(name, work) + wait_s for name in self.names}
+        self.ways = {name: list(self._ways(name)) for name in self.names}  # each a speed and a thread count
+        # By node, and then by way, task and frame. `cores_s` is the time of all its cores together.
+        self.task_s: dict[str, Array] = {}
+        self.cores_s: dict[str, Array] = {}
+        self._task_j: dict[str, Array] = {}
+        for name in self.names:
+            self._add_tasks(name, work, wait_s)
+
+    def held_w(self, name: str) -> Array:
+        """By way."""
+        return np.array([self._idle_w(name, speed_hz) - self.idle_w[name] for speed_hz, _ in self.ways[name]])
 
     def batches(self, rows: Array) -> Iterator[Array]:
         size = max(MOST_CELLS // self.frames, 1)
@@ -79,13 +93,13 @@ class Costs:
 
     def computing(self, name: str, placements: Array) -> Choices:
         node, there = self.scene.nodes[name], placements == self.names.index(name)
-        time_s = there.astype(float) @ self._task_s[name]
+        whole_s, energy_j = (there.astype(float) @ table[name] for table in (self.task_s, self._task_j))
+        time_s = whole_s.copy()
         visits = (np.diff(there, axis=1, prepend=False) & there).sum(1, keepdims=True)
-        for step, speed_hz in enumerate(node.offer.steps_hz):
+        for way, (speed_hz, _) in enumerate(self.ways[name]):
             if head_start_s := node.head_start_s(speed_hz):
-                time_s[step] -= np.minimum(visits * head_start_s, time_s[step] * (1 - node.share(speed_hz)))
-        power_w = np.array([node.offer.power.dynamic_w(speed_hz) for speed_hz in node.offer.steps_hz])
-        return Choices(time_s, self._weights[name] * power_w[:, None, None] * time_s)
+                time_s[way] -= np.minimum(visits * head_start_s, time_s[way] * (1 - node.share(speed_hz)))
+        return Choices(time_s, energy_j * time_s / np.maximum(whole_s, 1e-12))
 
     def bits(self, placements: Array) -> dict[Hop, Array]:
         return {hop: self._bits(hop, placements) for hop in self.scene.links}
@@ -124,15 +138,35 @@ class Costs:
         firsts, lasts = np.searchsorted([c.at_s for c in script], [from_s, until_s], "right")
         return np.array([max(rates_bps[first : last + 1]) for first, last in zip(firsts, lasts, strict=True)])
 
-    def _computing_s(self, name: str, work: Array) -> Array:
-        """By step, task and frame."""
-        node, scene = self.scene.nodes[name], self.scene
-        paces = [
-            [node.pace(task, speed_hz).unit_s if scene.may_run(task, name) else 0 for task in self.tasks]
-            for speed_hz in node.offer.steps_hz
-        ]
+    def _idle_w(self, name: str, speed_hz: float | None) -> float:
+        offer = self.scene.nodes[name].offer
+        return self._weights[name] * offer.power.idle_at_w(speed_hz) / offer.containers
+
+    def _paces(self, name: str, speed_hz: float, threads: int) -> list[Pace]:
+        pace, may_run = self.scene.nodes[name].pace, self.scene.may_run
+        return [pace(task, speed_hz, threads) if may_run(task, name) else Pace(0, 0) for task in self.tasks]
+
+    def _ways(self, name: str) -> Iterator[tuple[float, int]]:
+        """A further thread is left out where it changes nothing."""
+        offer = self.scene.nodes[name].offer
+        for speed_hz, threads in itertools.product(offer.steps_hz, range(1, offer.cores + 1)):
+            if threads == 1 or self._paces(name, speed_hz, threads) != self._paces(
+                name, speed_hz, threads - 1
+            ):
+                yield speed_hz, threads
+
+    def _add_tasks(self, name: str, work: Array, wait_s: Array) -> None:
+        node, counts = self.scene.nodes[name], range(self.scene.nodes[name].offer.cores + 1)
+        paces = np.array([self._paces(name, *way) for way in self.ways[name]]).reshape(-1, len(self.tasks), 2)
         stretch = np.array([node.stretch(frame) for frame in range(self.frames)])
-        return cast(Array, np.array(paces).reshape(len(paces), -1, 1) * work * stretch)
+        computing_s = paces[:, :, :1] * work * stretch
+        self.task_s[name], self.cores_s[name] = computing_s + wait_s, computing_s * paces[:, :, 1:]
+        in_use = self.cores_s[name] / np.maximum(self.task_s[name], 1e-12)
+        power_w = [
+            np.interp(its, counts, [node.offer.power.run_j(speed_hz, 1, count) for count in counts])
+            for its, (speed_hz, _) in zip(in_use, self.ways[name], strict=True)
+        ]
+        self._task_j[name] = self._weights[name] * np.array(power_w) * self.task_s[name]
 
     def _bits(self, hop: Hop, placements: Array) -> Array:
         """A value goes once to each node where a task is called with it, and home if the mobile keeps it."""

@@ -5,7 +5,17 @@ import random
 from dataclasses import replace
 
 import pytest
-from simulator.small import KINDS, Scripted, case, every_route, options_of, scene_of, steady
+from simulator.small import (
+    DATAFLOW_KINDS,
+    KINDS,
+    Scripted,
+    case,
+    every_route,
+    options_of,
+    scene_of,
+    steady,
+    with_knob,
+)
 
 from ecomobifog.policy import Route
 from ecomobifog.simulator.hindsight import hindsight
@@ -89,3 +99,23 @@ def test_where_no_route_keeps_the_promise_the_most_punctual_is_given():
 def test_a_pinned_task_stays_on_its_node():
     best = yardsticks(scene_of(steady, b={"on": "cloud"}), options_of(10))
     assert "on cloud" in best.fixed.route
+
+
+@SLOW
+@pytest.mark.parametrize("kind", DATAFLOW_KINDS)
+def test_under_dataflow_the_fixed_route_is_close_to_the_best_that_is_played_and_there_is_no_bound(kind):
+    scene, options = case(kind, 0, frames=30)
+    runs = [play_route(scene, options, route) for route in every_route(scene, workers=(1, 2, 4))]
+    share, best = (
+        min(options.stream.on_time, max(run.on_time_share for run in runs)),
+        yardsticks(scene, options),
+    )
+    assert best.fixed.on_time_share >= share - 1e-9
+    assert best.fixed.energy_j <= 1.01 * least_j(runs, share)
+    assert best.per_frame is None
+
+
+@pytest.mark.parametrize(("floor", "raises", "side"), [(0.8, None, 160), (0.85, None, 320), (0.8, 2, 320)])
+def test_the_fixed_route_has_the_cheapest_setting_that_keeps_the_floor_and_never_raises(floor, raises, side):
+    best = yardsticks(with_knob(scene_of(steady), raises), options_of(10, quality=floor))
+    assert (best.fixed.route.split(", ")[-1], best.per_frame) == (f"side={side}", None)

@@ -52,7 +52,7 @@ def test_a_crowd_that_differs_settles_on_time_near_the_optimum():
 
 def test_mobiles_that_prefer_one_fog_spread_and_without_offers_are_late():
     town = alike(8, cores=(1, 2))
-    crowd = Crowd(town).run(15)
+    crowd = Crowd(town).run(20)
     assert (len(on(crowd, "fog0")), len(on(crowd, "fog1")), crowd.on_time()) in [(3, 5, 1), (4, 4, 1)]
     assert Crowd(town, offers=False).run(10).on_time() < 0.8
 

@@ -25,8 +25,9 @@ def test_a_link_that_falls_is_left_within_five_frames_and_taken_back_when_it_rec
     app = ModelApp(CHAIN, lambda task, frame: 0.04, lambda name, frame: 100 if name == "b" else 150_000)
     world = World(app, frames=200, deadline_s=0.4)
     wire = world.wires["mobile", "fog"]
-    world.clock.after(10, setattr, wire, "rate_bps", 3e6)
-    world.clock.after(25, setattr, wire, "rate_bps", 30e6)
+    world.clock.run_until(lambda: world.outcomes)
+    world.clock.after(2, setattr, wire, "rate_bps", 3e6)
+    world.clock.after(17, setattr, wire, "rate_bps", 30e6)
     outcomes = world.run()
     assert 0 < sum(outcome.late for outcome in outcomes) <= 5
     assert "the link mobile → fog now gives" in world.events("replan")[0].text

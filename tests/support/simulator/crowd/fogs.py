@@ -121,9 +121,9 @@ class SharedNode(SimNode):
         self._fog.work_s[self._mobile] += took_s * share
         self._fog.cores.run(took_s * share, share, then)
 
-    def measure(self, job, aside, then):
+    def measure(self, asked, then):
         measure = super().measure
-        self._fog.profiling.take(lambda leave: measure(job, aside, lambda work: (leave(), then(work))))
+        self._fog.profiling.take(lambda leave: measure(asked, lambda answer: (leave(), then(answer))))
 
     def _room(self):
         return self._shares.room(self._mobile) if self._fog.offers else None

@@ -3,24 +3,30 @@
 import itertools
 import math
 import operator
+import shlex
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields
+from functools import cache
 from pathlib import Path
 
 from ecomobifog.agent.mobile.conditions import Condition
 from ecomobifog.agent.mobile.options import RunOptions
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.median import median
+from ecomobifog.common.typed import KnobSetting
 from ecomobifog.results.reader import Recorded, naming_damage
-from ecomobifog.results.schema.nodes import NodeRecord
 from ecomobifog.results.schema.plans import RadioRecord
-from ecomobifog.results.schema.replay import CostsRecord, ProbeRecord, ReplayRecord
+from ecomobifog.results.schema.replay import ProbeRecord, ReplayRecord
 from ecomobifog.results.schema.summary import RunSummary
-from ecomobifog.simulator.scene import FrameCosts, LinkTruth, NodeTruth, Scene, TaskCost, Workload
+from ecomobifog.results.trace import TaskRun
+from ecomobifog.results.writer import setting_text
+from ecomobifog.simulator.recording.nodes import recorded_nodes
+from ecomobifog.simulator.recording.settings import RecordedWorkload, SettingSamples
+from ecomobifog.simulator.scene import FrameCosts, LinkTruth, NodeTruth, Scene, TaskCost
 from ecomobifog.tasks.graph import Graph, TaskSpec
+from ecomobifog.tasks.knobs import best_setting
 from ecomobifog.testbed.model import Stream
-from ecomobifog.testbed.offer import Offer
 from ecomobifog.testbed.power import BackhaulPower, RadioPower
 
 _RECORD_AGAIN = "record a run with --strategy exact and no --placement, while every node is in reach"
@@ -36,12 +42,13 @@ class Recording:
             self.run = run = Recorded(folder)
             self._replay = replay = _replay_of(run)
             self._graph = _graph(run.summary, replay)
-            self._nodes = {name: _node(record, replay.costs[name]) for name, record in run.nodes.items()}
+            self._nodes = recorded_nodes(run.nodes, replay.costs, map(_task_run, run.rows("tasks")))
             calls = self._read_calls()
             self._first_call = self._take_out_first_calls(calls)
             self._fill_in_lost_calls(calls)
             self._frames, self._trip_s = self._read_frames(calls), self._read_trip_s()
             self._read_s = self._read_pause_s()
+            self._settings = self._read_settings()
         self.frames = len(self._frames)
         stream = {field.name: getattr(run.summary, field.name) for field in fields(Stream)}
         self.options = RunOptions(
@@ -54,15 +61,18 @@ class Recording:
 
     def scene(self, first_frame: int = 0) -> Scene:
         """The frames repeat for as long as they are asked for."""
-
-        def costs(number: int) -> FrameCosts:
-            return self._frames[(first_frame + number) % self.frames]
-
+        workload = RecordedWorkload(
+            self._graph,
+            self._frames,
+            lambda number: (first_frame + number) % self.frames,
+            self._first_call,
+            self._settings,
+        )
         links = {(link.power.sender, link.power.receiver): _link(link) for link in self._replay.links}
         return Scene(
             name=self.run.summary.testbed,
             mobile=self.run.mobile,
-            workload=Workload(self._graph, costs, self._first_call),
+            workload=workload,
             nodes=self._nodes,
             links={hop: link for hop, link in links.items() if hop[::-1] in links},
             period_s=self._replay.period_s,
@@ -76,13 +86,15 @@ class Recording:
         """By frame and task."""
         calls: dict[str, dict[str, TaskCost]] = defaultdict(dict)
         ends_s: dict[str, float] = {}  # of each node's last step
-        for (frame, node), step in itertools.groupby(
+        cores = {row["frame"]: row.get("cores", "") for row in self.run.rows("frames")}
+        for (frame, name), step in itertools.groupby(
             self.run.rows("tasks"), operator.itemgetter("frame", "node")
         ):
-            rows = list(step)
-            rested_s = float(rows[0]["start_s"]) - ends_s.get(node, -math.inf)
-            ends_s[node] = float(rows[-1]["start_s"]) + float(rows[-1]["busy_s"])
-            calls[frame].update(_step_costs(self._nodes[node], rows, rested_s))
+            runs, node = list(map(_task_run, step)), self._nodes[name]
+            rested_s = runs[0].start_s - ends_s.get(name, -math.inf)
+            ends_s[name] = runs[-1].start_s + runs[-1].busy_s
+            threads = int(_pairs(cores.get(frame, "")).get(name, node.offer.cores))
+            calls[frame].update(_step_costs(node, runs, threads, rested_s))
         return calls
 
     def _take_out_first_calls(self, calls: dict[str, dict[str, TaskCost]]) -> dict[str, float]:
@@ -137,9 +149,37 @@ class Recording:
             raise InputError(f"{folder}: finished no frame, so there is nothing to replay; {_RECORD_AGAIN}")
         return frames + frames[-1:] * unknown
 
+    def _read_settings(self) -> dict[KnobSetting, SettingSamples]:
+        """From the frames and the comparisons, but for the settings at which a task failed."""
+        graph, settings = self._graph, defaultdict[KnobSetting, SettingSamples](SettingSamples)
+        setting_of = cache(lambda text: best_setting(graph, _pairs(text)))
+        for frame, row in enumerate(self.run.rows("frames") if graph.knobs else ()):
+            if row["status"] == "done":
+                settings[setting_of(row["knobs"])].add(frame, self._frames[frame].tasks)
+        for frame, reference, others in self.run.comparisons():
+            settings[graph.setting_of({})].add(frame, self._calls_aside(reference))
+            for other in others:
+                settings[other.setting].add(frame, self._calls_aside(other.runs), other.quality)
+        failed = self.run.summary.ruled_out
+        return {
+            setting: its for setting, its in settings.items() if setting_text(graph, setting) not in failed
+        }
+
+    def _calls_aside(self, runs: Sequence[TaskRun]) -> dict[str, TaskCost]:
+        """The number of threads that they had shows only in the cores that they used."""
+        calls: dict[str, TaskCost] = {}
+        for run in runs:
+            node = self._nodes[run.node]
+            threads = min(
+                range(node.offer.cores, 0, -1),
+                key=lambda count: abs(node.pace(run.task, run.speed_hz, count).cores - run.cores),
+            )
+            calls.update(_step_costs(node, [run], threads, math.inf))
+        return calls
+
     def _read_trip_s(self) -> float:
-        """What the usual frame took beyond its tasks and messages. In a pipeline that is mostly queueing."""
-        if self.run.summary.scheduling == "pts":
+        """What the usual frame took beyond its tasks and messages. Where frames overlap, that is queueing."""
+        if self.run.summary.scheduling != "sts":
             return 0.0
         spent_s: dict[str, float] = defaultdict(float)
         for table, column in ("tasks", "busy_s"), ("transfers", "duration_s"):
@@ -150,7 +190,7 @@ class Recording:
 
     def _read_pause_s(self) -> float:
         """The usual wait for the source between two frames. A live one's is in its period."""
-        if self.run.summary.live or self.run.summary.scheduling == "pts":
+        if self.run.summary.live or self.run.summary.scheduling != "sts":
             return 0.0
         done = (row for row in self.run.rows("frames") if row["status"] == "done")
         pauses_s = [float(row["start_s"]) - float(last["end_s"]) for last, row in itertools.pairwise(done)]
@@ -170,20 +210,33 @@ def _replay_of(run: Recorded) -> ReplayRecord:
     return replay
 
 
-def _step_costs(node: NodeTruth, rows: list[Row], rested_s: float) -> Iterator[tuple[str, TaskCost]]:
+def _task_run(row: Row) -> TaskRun:
+    numbers = (row[name] for name in ("start_s", "wall_s", "cpu_s", "busy_s"))
+    start_s, wall_s, cpu_s, busy_s = map(float, numbers)
+    sized = int(row["output_bytes"]), float(row["speed_hz"]), float(row["core_share"])
+    return TaskRun(row["node"], row["task"], start_s, wall_s, cpu_s, busy_s, *sized)
+
+
+def _pairs(text: str) -> dict[str, str]:
+    return dict(pair.split("=", 1) for pair in shlex.split(text))
+
+
+def _step_costs(
+    node: NodeTruth, runs: Sequence[TaskRun], threads: int, rested_s: float
+) -> Iterator[tuple[str, TaskCost]]:
     """Of tasks that ran on one node at a stretch. It undoes what `Worker.work` does."""
     waits_s, works = [], []
-    head_start_s = min(node.head_start_s(float(rows[0]["speed_hz"])), max(rested_s, 0))
-    for row in rows:
-        cpu_s, busy_s, share = float(row["cpu_s"]), float(row["busy_s"]), float(row["core_share"])
-        # Under a quota the CPU time stretches. With several threads it exceeds the time that passed.
-        computing_s = cpu_s / share if share < 1 else min(cpu_s, busy_s)
-        gained_s = min(head_start_s, max(computing_s - cpu_s, 0))
+    head_start_s = min(node.head_start_s(runs[0].speed_hz), max(rested_s, 0))
+    for run in runs:
+        unit_s, cores = node.pace(run.task, run.speed_hz, threads)
+        running_s = run.cpu_s / cores  # of each thread, which a quota stretches
+        computing_s = running_s / run.share if run.share < 1 else min(running_s, run.busy_s)
+        gained_s = min(head_start_s, max(computing_s - running_s, 0))
         head_start_s -= gained_s
-        waits_s.append(busy_s - computing_s + gained_s)
-        works.append(computing_s / node.pace(row["task"], float(row["speed_hz"])).unit_s)
-    for row, work, wait_s in zip(rows, works, _shared_out(waits_s), strict=True):
-        yield row["task"], TaskCost(work, wait_s, int(row["output_bytes"]))
+        waits_s.append(run.busy_s - computing_s + gained_s)
+        works.append(computing_s / unit_s)
+    for run, work, wait_s in zip(runs, works, _shared_out(waits_s), strict=True):
+        yield run.task, TaskCost(work, wait_s, run.output_bytes)
 
 
 def _shared_out(waits_s: list[float]) -> Iterable[float]:
@@ -202,20 +255,15 @@ def _graph(summary: RunSummary, replay: ReplayRecord) -> Graph:
             remembers=task.remembers,
             states=tuple(task.states),
             recalls=tuple(task.recalls),
+            knobs=tuple(task.knobs),
+            latest_s=summary.graph.latest_s.get(name),
         )
         for name, task in replay.tasks.items()
     }
     sinks = {name: tuple(inputs) for name, inputs in summary.graph.sinks.items()}
-    return Graph(summary.app, summary.app_version, summary.graph.source, None, summary.live, tasks, sinks)
-
-
-def _node(record: NodeRecord, costs: CostsRecord) -> NodeTruth:
-    offer = Offer(**{field.name: getattr(record, field.name) for field in fields(Offer)})
-    top_hz, tasks = offer.power.effective_hz(offer.steps_hz[-1]), {}
-    for task, (cycles, fixed_s) in costs.per_work.items():
-        took_s = cycles / top_hz + fixed_s
-        tasks[task] = took_s, fixed_s / (took_s or 1)
-    return NodeTruth(offer=offer, tasks=tasks, top_share=top_hz / costs.core_hz)
+    head = summary.app, summary.app_version, summary.graph.source, None, summary.live
+    knobs = summary.graph.knob_values()
+    return Graph(*head, tasks, sinks, tuple(replay.features), knobs=knobs, judged=summary.graph.judged)
 
 
 def _link(probe: ProbeRecord) -> LinkTruth:
