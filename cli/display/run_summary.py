@@ -170,9 +170,10 @@ def _energy(run: RunSummary) -> Iterator[str]:
         and not run.frames_failed
     ):
         change = run.energy_j / alone.energy_j - 1
+        untraded = "" if run.quality is None else " with no quality traded"
         missed = "" if alone.meets_deadline else ", which cannot meet the deadline"
         yield (
-            f"            {abs(change):.0%} {'less' if change < 0 else 'more'} than all on {run.mobile}: "
+            f"            {abs(change):.0%} {'less' if change < 0 else 'more'} than all on {run.mobile}{untraded}: "
             f"{quantity(alone.energy_j, 'J')} ({run.energy_source}) "
             f"in {quantity(alone.predicted_time_s, 's')}{missed}"
         )

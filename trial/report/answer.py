@@ -279,5 +279,6 @@ def _alone(cell: Cell) -> Iterator[str]:
         forecast = (
             f"{format_quantity(alone.energy_j, 'J')} and {format_quantity(alone.predicted_time_s, 's')}"
         )
-        yield f"With every task on {run.mobile}, the model predicts {forecast} per frame."
+        untraded = "" if run.summary.quality is None else " and no quality traded"
+        yield f"With every task on {run.mobile}{untraded}, the model predicts {forecast} per frame."
     yield "There is no stock run to compare with, so no saving is claimed."
