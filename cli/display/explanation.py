@@ -88,7 +88,7 @@ def _trial_cells(explanation: Explanation | None) -> list[str]:
     plan = str(chosen.plan) + ", a fallback" * (explanation.origin == "fallback")
     cells = [plan, _counts(chosen.placement), format_quantity(explanation.run_energy_j, "J")]
     if decision:
-        own_j, others = decision.chosen.energy_modelled_j, decision.others()[:1]
+        own_j, others = decision.chosen.energy_modelled_j, decision.rivals[:1]
         return [
             *cells,
             format_quantity(own_j, "J"),
@@ -112,7 +112,7 @@ def _decision(decision: DecisionRecord) -> Iterator[tuple[str, str]]:
     energy, price = (format_quantity(joules, "J") for joules in (own.energy_modelled_j, decision.price_j))
     predicted = f"predict {energy} a frame, with {own.missed_share:.1%} missed"
     yield "Sample", f"Its {decision.sample_frames} frames {predicted}. A missed frame is priced at {price}."
-    for place, rival in enumerate(decision.others()[:_MOST_RIVALS]):
+    for place, rival in enumerate(decision.rivals[:_MOST_RIVALS]):
         energy = _compared(rival.energy_modelled_j, own.energy_modelled_j)
         yield "" if place else "Rivals", f"{energy}, {rival.missed_share:.1%} missed: {rival.routes}."
 

@@ -51,7 +51,7 @@ def forecasts(
         task: node for task, node in candidates.homes(testbed).items() if routes[0].placement[task] == node
     }
     problem = proved[1] if proved else build_problem(chooser.placed(routes[0]).sample, chooser.nodes, homes)
-    heavy, rivals = split.heavy(sample) if split else weight < 0, _rivals(chooser, choice.price_j)
+    heavy, rivals = split.heavy(sample) if split else weight < 0, _rivals(chooser, choice)
     for index, route in enumerate(routes):
         own, remote = weight * (bool(shares) | (heavy == index)) + 1e-15, chooser.placed(route).remote
         time_s = chooser.placed(route).at(route).time_s[0] if shares else score.time_s
@@ -95,8 +95,9 @@ def on_mobile_alone(testbed: TestbedView) -> Forecast | None:
     )
 
 
-def _rivals(chooser: Chooser, price_j: float) -> list[ScoreRecord]:
-    sample, rivals = chooser.sample, dict[object, ScoreRecord]()
+def _rivals(chooser: Chooser, choice: Choice) -> list[ScoreRecord]:
+    """Of the placements and settings but the chosen one. Where several are chosen, each alone is a rival."""
+    sample, price_j, rivals = chooser.sample, choice.price_j, dict[object, ScoreRecord]()
     for table in sorted(chooser.singles, key=lambda table: table.best(price_j)[0]):
         if (key := (table.placed.route.key[0], table.placed.sample.setting)) not in rivals:
             way = table.best(price_j)[1]
@@ -105,6 +106,8 @@ def _rivals(chooser: Chooser, price_j: float) -> list[ScoreRecord]:
                 energy_modelled_j=float(table.energy_j[way]),
                 missed_share=min(float(table.missed[way] @ (sample.in_group @ sample.weight)), 1),
             )
+    if len(routes := choice.rule.routes) == 1:
+        rivals.pop((routes[0].key[0], chooser.placed(routes[0]).sample.setting), None)
     return list(rivals.values())
 
 

@@ -78,10 +78,7 @@ class DecisionRecord:
     price_j: float  # of one missed frame
     used_for: str  # the frames that take this route, in words
     chosen: ScoreRecord
-    rivals: list[ScoreRecord]  # the best single route for each placement
-
-    def others(self) -> list[ScoreRecord]:
-        return [rival for rival in self.rivals if rival.routes != self.chosen.routes]
+    rivals: list[ScoreRecord]  # the best single route for each other placement or setting
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -92,7 +92,7 @@ def test_a_decision_is_told_from_its_last_review_beside_the_runs_own_energy(stor
         chosen = {"routes": "1 on the fog", "energy_modelled_j": energy_j, "missed_share": 0.004}
         rival = {"routes": "1 on pi", "energy_modelled_j": 10, "missed_share": 0.25}
         decision = {"sample_frames": frames, "price_j": 64, "used_for": "all frames", "chosen": chosen}
-        return {"plan": 1, "problem": problem(), "decision": decision | {"rivals": [chosen, rival]}}
+        return {"plan": 1, "problem": problem(), "decision": decision | {"rivals": [rival]}}
 
     parts = [{"node": node, "part": "cpu", "energy_modelled_j": j} for node, j in (("pi", 5.2), (FOG, 3))]
     folder = stored(problem(), objective="mobile", energy_j=8.2, energy_parts=parts)
