@@ -15,7 +15,7 @@ def test_the_hosts_become_nodes_with_tls_and_one_hosts_brokers_get_a_port_each(t
     hosts = ["--mobile=a@pi.example", "--phone=ssh://phone.example:8022", "--fog=b@box.example"]
     assert main(["init", str(folder), *hosts, "--fog=ssh://c@[2001:db8::1]:22", "--cloud=box.example"]) == 0
     testbed = load_testbed(folder / "testbed.toml")
-    assert testbed.name == folder.name
+    assert (testbed.name, testbed.stream.scheduling) == (folder.name, "dataflow")
     assert [(node.ssh, node.platform) for node in testbed.mobiles] == [
         ("a@pi.example", "systemd"),
         ("ssh://phone.example:8022", "termux"),
