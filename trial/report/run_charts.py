@@ -75,9 +75,7 @@ def timeline(canvas: Canvas, name: str, account: Account, frame: FrameRow) -> No
         keys.append((axes.axvline(1e3 * took_s, color=INK, lw=1), "result"))
         # A pipeline's deadline bounds the interval between results, and a far one would crush the bars.
         if account.slot.case.scheduling != "pts" and deadline_s < 2.5 * took_s:
-            # Under dataflow its time began at its arrival, before its start.
-            left_s = max(took_s + deadline_s - (frame.time_s or took_s), 0)
-            keys.append((axes.axvline(1e3 * left_s, color=RED, lw=1), "deadline"))
+            keys.append((axes.axvline(1e3 * deadline_s, color=RED, lw=1), "deadline"))
         axes.set(
             xlabel=f"{'simulated ' * run.summary.simulated}ms from the start of frame {frame.number}",
             xlim=(0, None),
