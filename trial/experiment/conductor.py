@@ -124,12 +124,15 @@ class _Conductor:
         if not (pending := self._results.pending()):
             return
         self._manifest.starts.append(TrialStart(unix_s=time.time(), software=Software()))
-        cases = {case.app: case for case in trial.cases}
-        if unrecorded := [app for app in cases if not (folder.recording(app) / "run.json").exists()]:
+        # The lowest floor comes last, and so is recorded, since it tries the most settings.
+        ranked = sorted(trial.cases, key=lambda case: -2 if case.quality is None else -case.quality)
+        cases = {folder.recording(case): case for case in ranked}
+        if unrecorded := [case for kept, case in cases.items() if not (kept / "run.json").exists()]:
             with launcher(trial, observer.tick, self._manifest.default_radio) as mobile:
-                for app in unrecorded:
+                for case in unrecorded:
+                    app = f"{case.app} with {case.setting}" if case.setting else case.app
                     observer.say(f"Recording a short run of {app} {self._where()}.")
-                    if not _is_whole(ended := mobile.record(cases[app], made := folder.new_check())):
+                    if not _is_whole(ended := mobile.record(case, made := folder.new_check())):
                         raise _stopped(ended, f"the recording of {app}", made)
                     simulating.take_recording(trial, made, folder)
                     shutil.rmtree(made)

@@ -15,7 +15,7 @@ from ecomobifog.common.paths import escape_name, file_name
 from ecomobifog.results.reader import Recorded, number, summary_path
 from ecomobifog.results.samples import Sample
 from ecomobifog.results.writer import CHECKPOINT
-from ecomobifog.trial.experiment.design import Slot
+from ecomobifog.trial.experiment.design import Case, Slot
 
 VERSION = 1
 MANIFEST = "manifest.json"
@@ -64,8 +64,9 @@ class Folder:
     def run(self, slot: Slot) -> Path:
         return self.path / "runs" / f"{slot.run:04}"
 
-    def recording(self, app: str) -> Path:
-        return self.path / "recordings" / file_name(app)
+    def recording(self, case: Case) -> Path:
+        """A run shows little of the settings that it did not take, so fixed knobs have one of their own."""
+        return self.path / "recordings" / file_name(f"{case.app} {case.knobs}" if case.knobs else case.app)
 
     def bench_log(self, node: str) -> Path:
         return self.path / "bench" / f"{escape_name(node)[-200:]}.csv"

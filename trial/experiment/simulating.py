@@ -60,7 +60,9 @@ def take_recording(trial: Trial, source: Path, folder: Folder) -> None:
             f"{source}: ran on {', '.join(run.nodes)}, and the trial has "
             f"{', '.join([trial.mobile, *servers])}; give a --recording of its testbed, or none"
         )
-    for kept in map(folder.recording, apps):
+    cases = [case for case in trial.cases if case.app in apps]
+    alike = [case for case in cases if read_pairs(case.knobs) == run.summary.knobs]
+    for kept in dict.fromkeys(map(folder.recording, alike or cases)):
         if (kept / "run.json").exists():
             if Recorded(kept).started_unix_s == run.started_unix_s:
                 continue
@@ -88,7 +90,7 @@ def simulate(
             while waiting and len(running) < cores:
                 folder.check_room()
                 attempt = folder.new_attempt(slot := waiting.pop())
-                running[_start(trial, slot, folder.recording(slot.app), attempt)] = slot, attempt
+                running[_start(trial, slot, folder.recording(slot.case), attempt)] = slot, attempt
             time.sleep(_POLL_S)
             tick()
             for process in [process for process in running if process.poll() is not None]:

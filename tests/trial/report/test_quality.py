@@ -8,6 +8,7 @@ from commands import rows
 from made_up_trial import APP, MadeUp, steady, write_files
 
 from ecomobifog.common.errors import InputError
+from ecomobifog.trial.experiment.conductor import conduct
 from ecomobifog.trial.experiment.tables import write_summaries
 from ecomobifog.trial.experiment.trial_file import load_trial
 from ecomobifog.trial.report.intervals import Estimate, mean_share
@@ -140,3 +141,13 @@ def test_the_battery_s_life_is_by_a_real_meter_or_else_by_the_model(meter, words
             battery=battery,
         )
     assert words in next(iter(summarise(trial.results()).answers.values()))
+
+
+@pytest.mark.slow
+def test_a_simulated_trial_records_each_fixed_value_and_finds_its_agreement(tmp_path):
+    app = KNOB_APP.replace("sum(range(200_000))", "size")
+    grid = {"strategies": ["exact"], "knobs": {"size": ["640x480", "320x240"]}, "schedulings": ["dataflow"]}
+    path = write_files(tmp_path, app=app, lab=True, grid=grid, method={"blocks": 1, "frames": 100})
+    conduct(load_trial(path, simulated=True), out := tmp_path / "out")
+    found = {row["knobs"]: (row["agreement"], row["simulated"]) for row in rows(out / "runs.csv")}
+    assert found == {"size=640x480": ("1", "1"), "size=320x240": ("0", "1")}
