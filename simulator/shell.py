@@ -159,6 +159,8 @@ class SimShell:
                 self._run(self._open(server))
             case do.ProfileNode():
                 self._run(replay(world, Profiling(world.setup, instruction, lambda: self._clock.now_s).run()))
+            case do.CompareSettings() if not world.scene.workload.knows(world.setup.graph.setting_of({})):
+                self._clock.after(0, self.tell, e.Compared(None))  # The recording never ran the reference.
             case do.CompareSettings():
                 self._run(replay(world, Comparing(world.setup, instruction).run()))
             case do.ProbeLink():
