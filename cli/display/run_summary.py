@@ -1,5 +1,6 @@
 """A run's summary and its plan, in words."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 from ecomobifog.cli.display.output import Block, TextTable
@@ -115,7 +116,9 @@ def _agreement(run: RunSummary) -> Iterator[str]:
         spent_j = sum(part.energy_modelled_j for part in run.energy_parts if part.part == COMPARISONS)
         cost = f", for {quantity(spent_j, 'J')} of the energy per frame ({run.energy_source})" * bool(spent_j)
         yield f"Compared    {run.agreement.comparisons} frames with the best setting{cost}"
-    yield from (f"Ruled out   {setting}: {why}" for setting, why in run.ruled_out.items())
+    for why, count in Counter(run.ruled_out.values()).items():
+        first = next(setting for setting, its in run.ruled_out.items() if its == why)
+        yield f"Ruled out   {first}{f' and {count - 1} more' * (count > 1)}: {why}"
 
 
 def _keeping_up(run: RunSummary) -> Iterator[str]:
@@ -173,8 +176,8 @@ def _energy(run: RunSummary) -> Iterator[str]:
         untraded = "" if run.quality is None else " with no quality traded"
         missed = "" if alone.meets_deadline else ", which cannot meet the deadline"
         yield (
-            f"            {abs(change):.0%} {'less' if change < 0 else 'more'} than all on {run.mobile}{untraded}: "
-            f"{quantity(alone.energy_j, 'J')} ({run.energy_source}) "
+            f"            {abs(change):.0%} {'less' if change < 0 else 'more'} than all on {run.mobile}"
+            f"{untraded}: {quantity(alone.energy_j, 'J')} ({run.energy_source}) "
             f"in {quantity(alone.predicted_time_s, 's')}{missed}"
         )
     for name, node in run.nodes.items():

@@ -73,8 +73,8 @@ def warnings(cell: Cell) -> Iterator[str]:
     floor, agreement = cell.accounts[0].slot.quality, cell.agreement
     if floor and agreement and (agreement.high or 1) < floor:
         yield f"{name} fell below its floor of {floor:g}: its agreement was {_share(agreement)}."
-    for setting in dict.fromkeys(its for each in cell.accounts for its in each.run.summary.ruled_out):
-        yield f"{name} ruled out {setting}, at which a task failed."
+    if floor is not None and (unused := {its for a in cell.accounts for its in a.run.summary.ruled_out}):
+        yield f"{name} could not use {count(len(unused), 'setting')}; `ruled_out` in run.json says why."
     of_all = f"of {count(counts['in'], 'frame')}"
     if counts["fallback"] and counts["done"]:
         fixed = cell.accounts[0].run.summary.placement_fixed or policy_file(cell.strategy)
