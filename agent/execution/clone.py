@@ -1,6 +1,7 @@
 """A clone: one mobile's app on one node. The mobile has one too. It carries out the router's steps."""
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -117,6 +118,10 @@ class Clone:
         try:
             await self.workers.hold(*self._parts.values(), beside)
         except TaskFailed as error:
+            # Or a setting whose resource kills its worker would kill those of the other routes too.
+            self._parts.pop(plan.plan, None)
+            with contextlib.suppress(TaskFailed):
+                await self.workers.hold(*self._parts.values(), beside)
             raise Refused(error.detail) from None
 
     def add_route(self, plan: Apply) -> None:

@@ -174,7 +174,11 @@ class WorkerPool:
             await self._unload([ASIDE])
             self._compared = {use for use in self._compared if not use.setting}
         self._compared.update(self._uses_of(job))
-        return await self._run_in(ASIDE, job._replace(patient_limit_s=ASIDE_PATIENCE * job.limit_s))
+        try:
+            return await self._run_in(ASIDE, job._replace(patient_limit_s=ASIDE_PATIENCE * job.limit_s))
+        except TaskFailed:  # A new worker must not load what may have killed this one.
+            self._compared.difference_update(self._uses_of(job))
+            raise
 
     async def close(self) -> None:
         self._closed = True
