@@ -43,6 +43,7 @@ class SimNode:
         self._cores = Cores(world.clock, self.offer.cores)
         new_worker = partial(Worker, name, truth, world.scene.workload)
         self._pool, self._aside = Pool(world.clock, new_worker), Pool(world.clock, new_worker)
+        self._compared: dict[str, Blob] = {}  # the last inputs of comparisons
         if name == world.mobile:
             self.open()
 
@@ -130,9 +131,11 @@ class SimNode:
                 )
             )
             return
-        values = dict(zip(asked.names, asked.blobs, strict=True))
+        values = {name: self._compared[name] for name in asked.reused}
+        values.update(zip(asked.names, asked.blobs, strict=True))
+        self._compared |= values if asked.aside else {}
         # A frame that is run again is known only by its values, of which last results are older.
-        number = max((scene.workload.number_of(value) for value in asked.blobs if value), default=0)
+        number = max((scene.workload.number_of(value) for value in values.values() if value), default=0)
 
         def start(worker: Worker) -> None:
             speed_hz = self._step_for(asked.speed_hz or self.speed_hz)

@@ -15,7 +15,16 @@ from ecomobifog.agent.hardware.host import Host
 from ecomobifog.agent.protocol import messages
 from ecomobifog.agent.protocol.errors import Refused
 from ecomobifog.agent.protocol.notices import Data, DataFlow, Failure, Ticket
-from ecomobifog.agent.protocol.requests import Apply, Done, Measure, Measured, Open, Prepare, SpeedSet
+from ecomobifog.agent.protocol.requests import (
+    MOST_WORKERS,
+    Apply,
+    Done,
+    Measure,
+    Measured,
+    Open,
+    Prepare,
+    SpeedSet,
+)
 from ecomobifog.agent.protocol.wire import Blob, Malformed
 from ecomobifog.agent.transport.network import Network
 from ecomobifog.common.background import Background
@@ -23,7 +32,6 @@ from ecomobifog.tasks.graph import last_result_name
 from ecomobifog.tasks.steps import TURN, allows
 
 BACKLOG_S = 0.1
-MOST_WORKERS = 32
 
 
 class Clone:
@@ -47,6 +55,7 @@ class Clone:
         self._speed_hz: float | None = None
         self._cores: int | None = None  # for which that speed was set
         self._parts: dict[int, Part] = {}  # of the routes that are held
+        self._compared: dict[str, Blob] = {}  # the last inputs of comparisons
         self._used_s = 0.0
         self._dataflow = app.dataflow
         self._setting = asyncio.Lock()
@@ -156,9 +165,12 @@ class Clone:
     async def measure(self, asked: Measure) -> Measured:
         if len(asked.names) != len(asked.blobs) or not asked.tasks:
             raise Refused("the tasks or their inputs are missing")
-        self._check(asked.tasks, asked.names, asked.keeps)
+        values = {name: self._compared[name] for name in asked.reused if name in self._compared}
+        values.update(zip(asked.names, asked.blobs, strict=True))
+        self._check(asked.tasks, values, asked.keeps)
         self._check_choice(asked.setting, asked.cores)
-        values = dict(zip(asked.names, asked.blobs, strict=True))
+        if asked.aside:
+            self._compared |= {n: values[n] for n in self.workers.graph.taken_by(asked.tasks) if n in values}
         job = Job(asked.tasks, values, asked.keeps, asked.limit_s, setting=asked.setting, cores=asked.cores)
         try:
             if asked.aside:

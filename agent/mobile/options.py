@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ecomobifog.agent.mobile.conditions import Condition
+from ecomobifog.common.errors import InputError
 from ecomobifog.policy.interface import Policy
 from ecomobifog.policy.simple import MANUAL_TIERS, STOCK
 from ecomobifog.tasks.graph import Graph
@@ -29,6 +30,10 @@ class RunOptions:
     warm_up_frames: int = 0  # They run, but before the energy window.
     preview: bool = False  # whether the user lets the app's preview be shown
     hedge: bool = True
+
+    def __post_init__(self) -> None:
+        if self.dataflow and self.stream.service == "wps":
+            raise InputError("dataflow cannot use WPS; give --service seq, or --scheduling sts or pts")
 
     @property
     def patient_limit_s(self) -> float:

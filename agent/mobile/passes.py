@@ -63,7 +63,9 @@ def _run(
     setup: RunSetup, node: str, tasks: list[str], values: dict[str, Blob], wanted: Collection[str], **how: Any
 ) -> Asking[list[TaskRun]]:
     """Adds the results that are `wanted` to the values. Raises TaskFailed."""
-    names = [name for name in setup.graph.taken_by(tasks) if name in values]
+    names = [
+        name for name in setup.graph.taken_by(tasks) if name in values and name not in how.get("reused", ())
+    ]
     keeps, blobs = [task for task in tasks if task in wanted], [values[name] for name in names]
     limit_s = setup.options.patient_limit_s
     reply: Measured = yield RunOn(
@@ -189,6 +191,7 @@ class Comparing:
     def __init__(self, setup: RunSetup, asked: do.CompareSettings) -> None:
         self._setup, self._graph, self._asked = setup, setup.graph, asked
         self._behind = knobs_behind(setup.graph)
+        self._sent: dict[tuple[str, str], Blob] = {}  # each node's last value of each input
         # By `_key`. A task that was skipped has no run.
         self._results: dict[object, Blob] = {}
         self._runs: dict[object, list[TaskRun]] = {
@@ -235,8 +238,11 @@ class Comparing:
         for at, group in itertools.groupby(due, route.placement.__getitem__):
             tasks = list(group)
             wanted = {*graph.compared, *graph.taken_by([task for task in due if task not in tasks])}
-            how = {"speed_hz": None, "cores": route.cores.get(at), "setting": setting, "aside": True}
-            runs = yield from _run(self._setup, at, tasks, values, wanted, **how)
+            inputs = {name: values[name] for name in graph.taken_by(tasks) if name in values}
+            reused = tuple(name for name, value in inputs.items() if self._sent.get((at, name)) is value)
+            self._sent |= {(at, name): value for name, value in inputs.items()}
+            how = {"speed_hz": route.speeds_hz.get(at), "cores": route.cores.get(at), "setting": setting}
+            runs = yield from _run(self._setup, at, tasks, values, wanted, aside=True, reused=reused, **how)
             for task in tasks:
                 self._runs.setdefault(keys[task], [run for run in runs if run.task == task])
                 if task in values:

@@ -56,13 +56,15 @@ class Rooms:
         for server in sorted(draft.speeds_hz.keys() & set(draft.servers) & profile.nodes.keys()):
             offer, speed_hz, held = draft.offers[server], draft.speeds_hz[server], self._claims.get(server)
             tasks = [task for task, node in draft.placement.items() if node == server]
-            cycles = profile.mean_cost(server, tasks, profile.sample).cycles
-            busy_workers = min(
-                cycles / offer.power.effective_hz(speed_hz) / interval_s, draft.workers[server]
+            cycles = sum(  # of all cores together
+                profile.mean_cost(server, [task], profile.sample).cycles
+                * profile.nodes[server].busy_cores(task)
+                for task in tasks
             )
+            most_cores = min(draft.workers[server] * draft.cores[server], offer.cores)
             claims[server] = Claim(
                 share=min(speed_hz / offer.steps_hz[-1], 1.0),
-                duty=min(busy_workers * draft.cores[server] / offer.cores, 1.0),
+                duty=min(cycles / offer.power.effective_hz(speed_hz) / interval_s, most_cores) / offer.cores,
                 urgent=draft.route.forecast.urgent or bool(held and held.urgent),
                 # Or each mobile that is cut would cut another, and the crowd would never settle.
                 spare_only=self._has_claimed and not held,

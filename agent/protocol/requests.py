@@ -14,6 +14,7 @@ from ecomobifog.tasks.steps import Step
 from ecomobifog.testbed.offer import Offer
 
 R = TypeVar("R")
+MOST_WORKERS = 32  # of one route, on one node
 
 
 class Request(Generic[R]):
@@ -115,6 +116,7 @@ class Measure(Request[Measured]):
     cores: int | None = None  # by default, all of the clone's
     setting: tuple[int, ...] = ()  # of the knobs; by default, the reference
     aside: bool = False  # a comparison, which must neither delay the stream nor touch its workers
+    reused: tuple[str, ...] = ()  # further inputs of a comparison, with the values that they last had here
 
 
 @dataclass(kw_only=True)

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from ecomobifog.agent.mobile.routing import MOST_WORKERS
+from ecomobifog.agent.protocol.requests import MOST_WORKERS
 from ecomobifog.policy.interface import Route
 from ecomobifog.simulator.hindsight.costs import Costs
 from ecomobifog.simulator.hindsight.placements import Array

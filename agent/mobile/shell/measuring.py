@@ -9,6 +9,7 @@ from ecomobifog.agent.mobile.shell.nodes import Nodes
 from ecomobifog.agent.mobile.view import View
 from ecomobifog.agent.protocol.errors import Lost, Refused
 from ecomobifog.agent.protocol.requests import Measure, Measured, Probe
+from ecomobifog.tasks.errors import AppError
 
 PROBE_TIMEOUT_S = 120.0
 
@@ -27,7 +28,6 @@ class Replayer:
         self._nodes, self._view, self._delivery, self._log = nodes, view, delivery, log
 
     async def run(self, job: Asking[e.Event]) -> e.Event:
-        """Raises AppError if the app's quality function is at fault, which ends the run."""
         answer: object = None
         while True:
             try:
@@ -38,6 +38,9 @@ class Replayer:
                 answer = await self._answer(asked)
             except (Lost, Refused) as error:
                 answer = error
+            except AppError as error:  # The quality function is at fault, so no floor can be kept.
+                self._delivery.error = error  # which ends the stream
+                return e.Compared(None)
 
     async def _answer(self, asked: RunOn | Agreement | do.Log) -> object:
         match asked:

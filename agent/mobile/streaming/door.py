@@ -23,8 +23,8 @@ from ecomobifog.testbed.model import Hop
 
 MOST_FRAMES = MAX_TRIES // 2  # since each may be hedged
 RECENT_FRAMES = 12
-# A frame gives way to a newer one unless it would be on time with this share of its way to spare.
-MARGIN = 0.1
+# A frame gives way to a newer one unless it would be on time, were it slower by at least this share.
+LEAST_DOUBT = 0.1
 
 
 class _Passage(NamedTuple):
@@ -42,6 +42,7 @@ class Door:
         self._recent: deque[_Passage] = deque(maxlen=RECENT_FRAMES)
         self._ends_s = deque[float](maxlen=MOST_FRAMES)
         self._latency_s = self._interval_s = 0.0
+        self._doubt = LEAST_DOUBT
         self._lanes = 1  # how many frames the busiest part takes at once
         self._window = 0  # until a frame has finished
         graph = view.graph
@@ -53,7 +54,7 @@ class Door:
         if not (self.waiting and self._has_room(carried)):
             return None
         end_s, deadline_s = self._end_s(carried, now_s), self._deadline_s
-        arrived_s = self.waiting.drop_before(end_s + MARGIN * (end_s - now_s) - deadline_s)
+        arrived_s = self.waiting.drop_before(end_s + self._doubt * (end_s - now_s) - deadline_s)
         if end_s > arrived_s + deadline_s and self._latency_s <= deadline_s and more_to_come:
             # A late result is better than none, unless it makes the next frame late too.
             next_s = max(arrived_s + (self._view.testbed.period_s or 0), now_s)
@@ -90,6 +91,9 @@ class Door:
         self._interval_s = intervals_s.get(busiest, 0.0)
         self._lanes = round(workers.get(busiest, 1) * len(recent) / len(loads_s.get(busiest, recent)))
         paths_s = sorted(each.path_s for each in recent)[: math.ceil(0.75 * len(recent))]
+        # About two standard deviations, by the median deviation, which ignores a rarer kind of frame.
+        deviation_s = median([abs(each.path_s - paths_s[len(recent) // 2]) for each in recent])
+        self._doubt = max(3 * deviation_s / (paths_s[-1] or math.inf), LEAST_DOUBT)
         # Where only the lighter frames can be on time, any frame may be one of those.
         self._latency_s = max([path_s for path_s in paths_s if path_s <= self._deadline_s] or paths_s)
         self._window = max([int(paths_s[-1] / (self._interval_s or math.inf)) + 1, *workers.values()])

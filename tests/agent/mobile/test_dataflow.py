@@ -1,6 +1,7 @@
 """Which frames enter the stream under dataflow, and how they are judged, in the simulator."""
 
 import itertools
+import random
 from dataclasses import replace
 
 import pytest
@@ -9,6 +10,7 @@ from simulator.small import Scripted
 from simulator.world import World, scene_of
 
 from ecomobifog.agent.protocol.features import DATAFLOW
+from ecomobifog.common.errors import InputError
 from ecomobifog.policy import Policy, Route
 
 ONE = {"a": ["frame"]}
@@ -77,6 +79,13 @@ def test_a_source_that_is_too_fast_loses_only_the_frames_that_no_worker_could_ta
     assert sum(outcome.late for outcome in outcomes) <= 1
 
 
+def test_where_times_vary_a_frame_with_little_slack_gives_way_to_a_newer_one():
+    draw = random.Random(5)
+    times_s = [0.06 * draw.lognormvariate(-0.045, 0.3) for _ in range(300)]
+    outcomes = world_of(lambda task, frame: times_s[frame], ON_FOG, period_s=0.05, deadline_s=0.25).run()
+    assert on_time(outcomes) >= 0.96 * 300 * 0.05 / 0.06
+
+
 def test_with_no_time_to_queue_a_frame_that_would_make_the_next_one_late_is_dropped():
     outcomes = world_of(0.075, ON_FOG, period_s=0.066, deadline_s=0.11).run()
     # Each frame waits 9 ms more than the last, and 30 ms are to spare. So four of five can be on time.
@@ -131,9 +140,38 @@ def test_the_first_routes_are_installed_before_the_source_starts_though_the_poli
     assert not any(outcome.late for outcome in outcomes)
 
 
+def test_wps_is_refused_before_the_run_starts():
+    with pytest.raises(InputError, match="dataflow cannot use WPS; give --service seq"):
+        world_of(0.01, service="wps")
+
+
+@pytest.mark.parametrize(("workers", "duty"), [(4, 1.5 / 4), (1, 1 / 4)])
+def test_a_claim_counts_the_cores_that_a_routes_workers_keep_busy(workers, duty):
+    route = Route({"a": "fog"}, {"fog": 2.8e9}, cores={"fog": 1}, workers={"fog": workers})
+    [outcome] = world_of(0.075, route, cores=4, period_s=0.05, noise=0, frames=1).run()
+    assert outcome.plan.claims["fog"].duty == pytest.approx(duty, rel=0.01)
+    assert (outcome.plan.record().cores, outcome.plan.record().workers) == ({"fog": 1}, {"fog": workers})
+
+
 def test_a_server_that_is_too_old_is_named_and_not_used():
     world = world_of(0.001, strategy="manual", frames=5)
     world.nodes["fog"].features = [name for name in world.nodes["fog"].features if name != DATAFLOW]
     assert {node for outcome in world.run() for node in outcome.plan.nodes} == {"mobile"}
     [line] = world.events("server-unusable")
     assert "fog runs an older release, which has no dataflow; upgrade it, or use --scheduling" in line.text
+
+
+@pytest.mark.parametrize("threaded", [True, False])
+def test_a_node_is_profiled_on_fewer_cores_only_if_a_task_uses_several(threaded):
+    world = world_of(0.2, ON_FOG, cores=4, frames=1, noise=0)
+    if threaded:  # A fifth of its work is serial.
+        world.scene.nodes["fog"].scaling = lambda task, n, hz: (
+            (0.2 + 0.8 / n) * 2.8e9 / hz,
+            1 / (0.2 + 0.8 / n),
+        )
+    world.run()
+    model = world.shell.core.view.profile.nodes["fog"]
+    times_s = {cores: model.cost("a", 1, 0, cores).time_s(2.8e9) for _, cores in model.scaling}
+    whole_s = model.cost("a", 1, 0).time_s(2.8e9)
+    expected = {cores: whole_s * (0.2 + 0.8 / cores) / 0.4 for cores in (1, 2, 3) if threaded}
+    assert times_s == pytest.approx(expected, rel=0.01)
