@@ -23,8 +23,9 @@ ROWS = [f"{strategy}-{mode}" for strategy in ("exact", "manual") for mode in ("d
 OURS = ROWS[0]
 # The fogs' two cores then add up to one real core, which leaves the other to the agents and the brokers.
 SLOWDOWN = 2
-# In units of one worker's time for a frame, on one of a fog's cores at its top speed
-PERIOD, DEADLINE = 1 / 1.4, 2
+# In units of one worker's time for a frame, on one of a fog's cores at its top speed. A virtual machine's
+# cores can slow each other, so that two workers are only 1.4 times as fast as one. The rate is below that.
+PERIOD, DEADLINE = 1 / 1.25, 2
 MOST_MISSED, MOST_EXCESS = 0.03, 0.05
 
 
@@ -51,8 +52,10 @@ def judge(run: Run, deadline_s: float, right: list[list[int]]) -> Result:
     on_time = sum(latency_s <= deadline_s for latency_s in took_s)
     wrong = sum(classes != right[number % len(right)] for number, classes in given)
     wrong += sum(before[0] >= after[0] for before, after in pairwise(given)) + abs(len(given) - len(took_s))
+    cpu_s = sum(float(row["cpu_s"]) for row in run.table("tasks")) / len(took_s)
     cells = [
         usual_plans(run),
+        f"{cpu_s * 1e3:.0f}",
         f"{on_time / frames:.1%}",
         f"{summary['frames_dropped'] / frames:.1%}",
         f"{statistics.median(took_s) * 1e3:.0f}",
@@ -86,9 +89,9 @@ def compare(folder: Path, name: str, classifier: Classifier, right: list[list[in
             results[row] = judge(Run(lab, here / "run", *flags), deadline_s, right)
     times = f"one worker takes {worker_s * 1e3:.0f} ms, and the deadline is {deadline_s * 1e3:.0f} ms"
     print(f"\n{name}: {fps:g} frames/s; {times}. Energy is modelled, for each finished frame.\n")
-    header = ("strategy", "scheduling", "workers × cores", "on time", "dropped", "median latency (ms)")
+    header = ("strategy", "scheduling", "workers × cores", "CPU time (ms)", "on time", "dropped")
     print_table(
-        (*header, "95th percentile", "energy (J)", "above idle"),
+        (*header, "median latency (ms)", "95th percentile", "energy (J)", "above idle"),
         [[*row.split("-"), *result.cells] for row, result in results.items()],
     )
     print()
