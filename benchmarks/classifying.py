@@ -122,5 +122,5 @@ def latencies_s(run: Run) -> list[float]:
     return [float(row["arrival_latency_s"]) for row in run.table("frames") if row["status"] == "done"]
 
 
-def above_idle_j(run: Run) -> float:
-    return sum(float(row["dynamic_modelled_j"] or 0) for row in run.table("energy"))
+def above_idle_j(run: Run, but_for: str | None = None) -> float:
+    return sum(float(row["dynamic_modelled_j"] or 0) for row in run.table("energy") if row["part"] != but_for)

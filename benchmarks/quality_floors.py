@@ -30,11 +30,8 @@ Answers = list[list[int]]
 class Result(NamedTuple):
     summary: dict[str, Any]
     agreement: float
+    energy_j: float
     cells: list[Any]
-
-    @property
-    def energy_j(self) -> float:
-        return float(self.summary["energy_j"])
 
 
 def agreement(given: list[tuple[int, list[int]]], reference: Answers, top: int | None = None) -> float:
@@ -46,21 +43,22 @@ def text(setting: dict[str, Any]) -> str:
     return " ".join(f"{name}={value}" for name, value in setting.items())
 
 
-def judge(run: Run, reference: Answers) -> Result:
+def judge(run: Run, reference: Answers, unpaid: str | None) -> Result:
     summary = run.result(timeout_s=3600)
     given, estimate = delivered(run), summary["agreement"]
     used = Counter(row["knobs"] for row in run.table("frames") if row["status"] == "done")
     checked = agreement(given, reference)
+    energy_j = sum(part["energy_modelled_j"] for part in summary["energy_parts"] if part["part"] != unpaid)
     cells = [
         ", ".join(f"{knobs} ({count / len(given):.0%})" for knobs, count in used.most_common()),
         estimate["comparisons"],
         f"{1 - on_time(summary):.1%}",
         f"{checked:.3f}",
         "unknown" if estimate["mean"] is None else "{mean:.3f} ({low:.3f} to {high:.3f})".format(**estimate),
-        f"{summary['energy_j']:.3f}",
-        f"{above_idle_j(run) / len(given):.3f}",
+        f"{energy_j:.3f}",
+        f"{above_idle_j(run, unpaid) / len(given):.3f}",
     ]
-    return Result(summary, checked, cells)
+    return Result(summary, checked, energy_j, cells)
 
 
 def outside(result: Result) -> float:
@@ -86,28 +84,30 @@ def compare(folder: Path, args: argparse.Namespace) -> bool:
     classifier.set_rate(fps)
 
     @cache
-    def play(name: str, rounds: int, *flags: str) -> Result:
+    def play(name: str, rounds: int, unpaid: str | None, *flags: str) -> Result:
         (here := folder / name.replace(" ", "-")).mkdir()
         testbed = write_testbed(
             here,
             APP,
             servers=["fog"],
             nodes={"mobile": {"emulate": MOBILE}, "fog": {"emulate": FOG}},
-            links=[{"between": ["mobile", "fog"], "max_rate": args.rate * 1e6}],
+            links=[{"between": ["mobile", "fog"], "max_rate": args.rate * 1e6, "radio": args.radio}],
             stream={"deadline": deadline_s, "input": str(classifier.video), "scheduling": args.scheduling},
         )
         with lab_of(testbed) as lab:  # A lab for each, so that none has learned from another.
-            return judge(Run(lab, here / "run", f"--frames={rounds * len(reference)}", *flags), reference)
+            run = Run(lab, here / "run", f"--frames={rounds * len(reference)}", *flags)
+            return judge(run, reference, unpaid)
 
     def fixed(name: str) -> Result:
-        return play(name, 1, *(f"--knob={pair}" for pair in name.split()))
+        """Hindsight needs no estimate of its agreement, so it does not pay for the run's."""
+        return play(name, 1, "comparisons", *(f"--knob={pair}" for pair in name.split()))
 
     def hindsight(floor: float) -> str:
         """A coarser JPEG is the same work and fewer bytes, so only each model's coarsest need be run."""
         coarsest = {each["model"]: text(each) for each in classifier.settings if true[text(each)] >= floor}
         return min(coarsest.values(), key=lambda name: fixed(name).energy_j)
 
-    results = {f: play(f"floor {f:g}", args.rounds, f"--quality={f}") for f in args.floors}
+    results = {f: play(f"floor {f:g}", args.rounds, None, f"--quality={f}") for f in args.floors}
     rivals = {floor: hindsight(floor) for floor in args.floors}
     shown = {f"floor {floor:g}": result for floor, result in results.items()}
     for name in dict.fromkeys([best, *rivals.values()]):
@@ -123,14 +123,14 @@ def compare(folder: Path, args: argparse.Namespace) -> bool:
     marks = {
         "the shortfall below the floor": (lambda floor, x: max(floor - x.agreement, 0), 0),
         "the distance from the run's interval": (lambda _, x: outside(x), 0),
-        "the share of frames missed": (lambda _, x: 1 - on_time(x.summary), MOST_MISSED),
         "the energy over hindsight": (lambda f, x: x.energy_j / fixed(rivals[f]).energy_j - 1, MOST_EXCESS),
     }
     met = [
         worst_passes(what, {f"floor {floor:g}": score(floor, x) for floor, x in results.items()}, most)
         for what, (score, most) in marks.items()
     ]
-    return all(met)
+    missed = {name: 1 - on_time(result.summary) for name, result in shown.items()}
+    return worst_passes("the share of frames missed", missed, MOST_MISSED) and all(met)
 
 
 def main() -> int:
@@ -140,6 +140,7 @@ def main() -> int:
     add("--floors", type=float, nargs="+", default=[1, 0.95, 0.9])
     add("--rounds", type=int, default=2, help="how often a run with a floor plays the video")
     add("--rate", type=float, default=5, metavar="MBIT_S", help="of the link")
+    add("--radio", default="lte", help="the link's preset")
     add("--scheduling", choices=("dataflow", "pts", "sts"), default="dataflow")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
