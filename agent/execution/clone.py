@@ -9,7 +9,15 @@ from functools import partial
 from ecomobifog.agent.execution.route import NumberedStep, Send
 from ecomobifog.agent.execution.router import MAX_TRIES, FrameRouter, Try
 from ecomobifog.agent.execution.templates.store import Templates
-from ecomobifog.agent.execution.workers.pool import Job, Part, StepResult, TaskFailed, Watchers, WorkerPool
+from ecomobifog.agent.execution.workers.pool import (
+    End,
+    Job,
+    Part,
+    StepResult,
+    TaskFailed,
+    Watchers,
+    WorkerPool,
+)
 from ecomobifog.agent.execution.workers.roster import PROFILING, need_of
 from ecomobifog.agent.hardware.host import Host
 from ecomobifog.agent.protocol import messages
@@ -87,6 +95,7 @@ class Clone:
                 raise Refused("a step sends what it does not have")
         if (
             plan.service not in ("seq", "wps")
+            or (plan.dataflow and plan.service == "wps")
             or any(rate_bps <= 0 for rate_bps, _ in plan.rates.values())
             or (plan.boost_after_s or 0) < 0
         ):
@@ -97,10 +106,6 @@ class Clone:
             or not all(task in self.workers.graph.tasks for step in plan.route for task in step.tasks)
         ):
             raise Refused("the plan's route does not fit its steps")
-        if plan.dataflow and plan.service == "wps":
-            raise Refused(
-                'dataflow runs branches in workers of its own, and cannot use WPS; set service = "seq"'
-            )
         if not 1 <= plan.workers <= MOST_WORKERS:
             raise Refused(f"a route may have from 1 to {MOST_WORKERS} workers on a node")
         self._check_choice(plan.setting, plan.cores)
@@ -301,14 +306,14 @@ class Clone:
             cores=plan.cores,
         )
 
-        def on_end(end: StepResult | TaskFailed) -> None:
+        def on_end(end: End) -> None:
             self._in_worker, self._used_s = self._in_worker - 1, time.monotonic()
             self._go_on(attempt, step, end)
 
         self._in_worker += 1
         self.workers.start(job, on_end)
 
-    def _go_on(self, attempt: Try, step: NumberedStep, end: StepResult | TaskFailed) -> None:
+    def _go_on(self, attempt: Try, step: NumberedStep, end: End) -> None:
         if self._closed:
             return
         if isinstance(end, TaskFailed):

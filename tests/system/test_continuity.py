@@ -67,7 +67,7 @@ def test_under_every_discipline_results_equal_one_process_and_a_skip_sends_nothi
     testbed = write_testbed(tmp_path, "app.py")
     expected = in_one_process(testbed, 12)
     with lab_of(testbed) as lab:
-        for flags in (["--scheduling=sts", "--service=wps"], ["--scheduling=pts"]):
+        for flags in (["--scheduling=sts", "--service=wps"], ["--scheduling=pts"], ["--scheduling=dataflow"]):
             placement = "--placement=chain=fog,first=cloud,second=cloud"
             run = Run(lab, tmp_path / flags[0][-3:], "--frames=12", placement, *flags)
             summary = run.result()
@@ -77,7 +77,7 @@ def test_under_every_discipline_results_equal_one_process_and_a_skip_sends_nothi
             assert {tuple(kind["skipped"]) for kind in summary["kinds"]} == {(), ("chain", "first", "second")}
 
 
-@pytest.mark.parametrize("scheduling", ["sts", "pts"])
+@pytest.mark.parametrize("scheduling", ["sts", "pts", "dataflow"])
 @pytest.mark.slow
 def test_a_last_result_survives_a_dead_worker_a_dead_agent_and_the_move_back(tmp_path, scheduling):
     (tmp_path / "app.py").write_text(APP)

@@ -202,6 +202,7 @@ def test_a_server_whose_clock_is_hours_off_is_aligned(tmp_path):
         (["--placement=fog,fog"], "a node for each of left, right, joined, answer"),
         (["--node=fog"], "a stream starts on a mobile"),
         (["--deadline=soon"], "is not a number"),
+        (["--scheduling=dataflow", "--service=wps"], "cannot use WPS"),
     ],
 )
 def test_a_bad_flag_is_named_before_anything_starts(tmp_path, flags, said):

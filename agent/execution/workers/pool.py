@@ -17,7 +17,7 @@ from ecomobifog.agent.execution.workers.messages import LoadApp, RunTasks, TaskR
 from ecomobifog.agent.execution.workers.prints import PrintRelay
 from ecomobifog.agent.execution.workers.process import MODULE, CannotLoad, WorkerProcess, WorkerSetup
 from ecomobifog.agent.execution.workers.queueing import without_queueing
-from ecomobifog.agent.execution.workers.roster import Need, Roster, Worker, group_of
+from ecomobifog.agent.execution.workers.roster import IN_TURN, Need, Roster, Worker, group_of
 from ecomobifog.agent.execution.workers.slots import ASIDE, SEQUENTIAL, WorkerSlot, assign_slots, slot_of
 from ecomobifog.agent.execution.workers.trip import Trip
 from ecomobifog.agent.hardware.host import Host
@@ -66,7 +66,7 @@ class Job(NamedTuple):
     # Sets its speed. Any sooner would change that of the job before it.
     at_turn: Callable[[], Awaitable[object]] | None = None
     is_set: Callable[[], bool] = lambda: False  # whether `at_turn` has nothing to do
-    need: Need = Need()
+    need: Need = IN_TURN
     setting: KnobSetting = ()
     cores: int | None = None  # by default, all of the node's
     aside_hz: float | None = None  # of a comparison, where the speed is emulated
@@ -98,11 +98,12 @@ class TaskFailed(Exception):
         return cls(node, failure.cause, failure.task.split(", ") if failure.task else (), failure.detail)
 
 
-OnEnd = Callable[[StepResult | TaskFailed], None]
+End = StepResult | TaskFailed
+OnEnd = Callable[[End], None]
 
 
 async def _result_of(start: Callable[[OnEnd], None]) -> StepResult:
-    ended: asyncio.Future[StepResult | TaskFailed] = asyncio.get_running_loop().create_future()
+    ended: asyncio.Future[End] = asyncio.get_running_loop().create_future()
     start(lambda end: None if ended.done() else ended.set_result(end))
     if isinstance(result := await ended, TaskFailed):
         raise result
@@ -199,7 +200,7 @@ class WorkerPool:
         slot = slot_of(number)
         worker = self._workers.get(slot) if job.service == "seq" else None
 
-        def end(result: StepResult | TaskFailed) -> None:
+        def end(result: End) -> None:
             try:
                 on_end(result)  # first, so that the frame's next step goes before those of later frames
             finally:
@@ -214,12 +215,6 @@ class WorkerPool:
                 else:
                     self.roster.give_back(number)
 
-        async def wait_and_run() -> StepResult | TaskFailed:
-            try:
-                return await (self._run_in(slot, job) if job.service == "seq" else self._run_shared(job))
-            except TaskFailed as error:
-                return error
-
         if self._closed:
             end(self._has_closed())
         elif not job.wanted():
@@ -232,11 +227,17 @@ class WorkerPool:
         ):
             self._send(slot, worker, job, end)
         else:
-            self._background.start(wait_and_run()).add_done_callback(
+            self._background.start(self._wait_and_run(slot, job)).add_done_callback(
                 lambda task: end(
                     self._has_closed() if task.cancelled() or task.exception() else task.result()
                 )
             )
+
+    async def _wait_and_run(self, slot: WorkerSlot, job: Job) -> End:
+        try:
+            return await (self._run_in(slot, job) if job.service == "seq" else self._run_shared(job))
+        except TaskFailed as error:
+            return error
 
     def _has_closed(self) -> TaskFailed:
         return TaskFailed(self._host.node.name, "unable", (), "its clone has closed")
@@ -290,7 +291,7 @@ class WorkerPool:
         """The caller has the slot's turn, which passes on when the job ends."""
         tasks, keeps, node = job.tasks, job.keeps, self._host.node.name
         processor, aside, cores = self._host.processor, slot == ASIDE, job.cores or self._host.node.cores
-        if (
+        if self._is_spare(slot) or (
             worker.may_unload(tasks)
             and (aside or (job.frame is not None and self._planned is not None))
             and (surplus := worker.surplus(self._needed(slot)))

@@ -22,13 +22,13 @@ class Need(NamedTuple):
     cores: int | None = None
 
 
-PROFILING = Need(alone=True)
+IN_TURN, PROFILING = Need(), Need(alone=True)
 
 
 def need_of(graph: Graph, plan: Apply, tasks: list[str], frame: int) -> Need:
     """Under dataflow each group of states has its own worker, so that no other task's crash loses them."""
     if not plan.dataflow:
-        return Need()
+        return IN_TURN
     return Need(frame, plan.workers, group_of(graph, tasks), speed_hz=plan.speed_hz, cores=plan.cores)
 
 
@@ -46,6 +46,10 @@ class Roster:
 
     def ask(self, need: Need, start: Callable[[Worker], object]) -> None:
         """Calls `start`, now or later, with the worker that is the step's until it is given back."""
+        if not (self.busy or self._waiting):  # Most steps find it so, and are spared the search.
+            self.busy[worker := need.group or 0] = need
+            start(worker)
+            return
         bisect.insort(self._waiting, (need, start), key=lambda each: each[0].rank)
         self._go_on()
 
@@ -56,7 +60,8 @@ class Roster:
 
     def give_back(self, worker: Worker) -> None:
         del self.busy[worker]
-        self._go_on()
+        if self._waiting:
+            self._go_on()
 
     def _go_on(self) -> None:
         if self._starting:  # A step may end as it starts, and a long queue of those would overflow the stack.

@@ -173,7 +173,7 @@ def last(count):
 def test_a_route_that_makes_no_sense_is_refused_with_the_fix(tmp_path):
     async def scenario(node):
         for chosen, said in [
-            ({"service": "wps"}, 'set service = "seq"'),
+            ({"service": "wps"}, "service"),
             ({"cores": 3}, "from 1 to 2 cores"),
             ({"workers": 0}, "from 1 to 32 workers"),
             ({"setting": (1,)}, "knobs"),
