@@ -2,13 +2,16 @@
 
 import itertools
 import random
+from dataclasses import replace
 from functools import partial
 
 from ecomobifog.agent.mobile import events as e
+from ecomobifog.agent.mobile.profiler import knobs_behind
 from ecomobifog.policy.interface import Forecast, Policy, Route
 from ecomobifog.policy.simple import can_take
+from ecomobifog.policy.view import Compare
 from simulator.apps import ModelApp
-from simulator.world import World
+from simulator.world import World, scene_of
 
 GRAPHS = [
     {"a": ["frame"], "b": ["a"]},
@@ -19,10 +22,18 @@ GRAPHS = [
     {"a": ["frame"], "b": ["frame", "b"], "c": ["a", "b?"], "d": ["c?", "b?", "frame"]},
     {"a": ["frame", "@s"], "b": ["a"], "c": ["b?", "frame", "c"]},
     {"a": ["frame"], "b": ["a", "@s"], "c": ["b"], "d": ["c", "@s"]},
+    {"a": ["frame", "@s"], "b": ["frame", "@t"], "c": ["frame"], "d": ["a?", "b?", "c"], "e": ["a", "frame"]},
+    # With knobs and a second source.
+    {"sound": [], "a": ["frame", "%k"], "b": ["sound"], "c": ["a", "b?", "c"]},
+    {"sound": [], "a": ["frame", "sound?", "@s"], "b": ["a", "%k"], "c": ["b", "sound?", "%m"]},
+    {"a": ["frame", "%k"], "b": ["a", "@s"], "c": ["frame", "%m"]},
 ]
+OTHER_SERVER = {"fog": "cloud", "cloud": "fog"}
 FAULTS_WITHIN_S, LONGEST_FAULT_S = 5.0, 6.0
 # Silence takes 3 s to notice, and the mobile alone is slow. The last-resort timeout is far beyond this.
 LONGEST_PAUSE_S = 7.0
+# A hung worker that has a state is given all of its 5 s, and up to half as much again at a lower speed.
+FOR_A_STATE_S = 2.5
 # A probe that is sent into a dead backhaul takes 20 s to fail, and holds up the others.
 RECOVERY_S = 40.0
 
@@ -30,29 +41,38 @@ RECOVERY_S = 40.0
 class Preferences(Policy):
     """Puts each task on the first node of its list that is in reach, and hedges on the mobile. It stands in
     for the planner, which takes milliseconds, where only the variety of routes matters.
+
+    With `in_turn`, the servers change places on every other frame. It turns the knobs, and compares them.
     """
 
-    def __init__(self, preferences):
-        self.preferences = preferences
+    def __init__(self, preferences, workers=None, in_turn=False):
+        self.preferences, self.workers, self.in_turn = preferences, workers or {}, in_turn
 
     def route(self, frame, testbed):
-        for left_out in (None, "cloud", "fog"):
-            usable = testbed.nodes.keys() - {left_out}
+        swaps = OTHER_SERVER if self.in_turn and frame.number % 2 else {}
+        for left_out in ((), ("cloud",), ("fog",), OTHER_SERVER):
+            usable = testbed.nodes.keys() - left_out
             placement = {
-                task: next(n for n in nodes if n in usable) for task, nodes in self.preferences.items()
+                task: next(node for n in nodes if (node := swaps.get(n, n)) in usable)
+                for task, nodes in self.preferences.items()
             }
             if can_take(placement := placement | testbed.state_homes, testbed):
                 break
         remote = {task for task, node in placement.items() if node != testbed.mobile}
-        second = (
-            Route({}) if remote and not any(testbed.graph.tasks[task].states for task in remote) else None
-        )
+        setting = (frame.number // 2 % 3,) * len(testbed.knobs)
+        knobs = {} if setting in testbed.profile.ruled_out else testbed.graph.values_of(setting)
+        stateless = not any(testbed.graph.tasks[task].states for task in remote)
+        second = Route({}, knobs=knobs) if remote and stateless else None
         speeds_hz = {node: testbed.nodes[node].steps_hz[-1 - frame.number % 2] for node in placement.values()}
         forecast = Forecast(remote_s=0.6, longest_s=0.8)
+        if knobs and frame.number % 7 == 3:
+            testbed.requests.append(Compare(Route(placement), ((1,) * len(knobs),)))
         return Route(
             placement,
             speeds_hz,
-            boost_after_s=dict.fromkeys(speeds_hz, 0.02),
+            boost_after_s={} if self.workers else dict.fromkeys(speeds_hz, 0.02),
+            workers={node: count for node, count in self.workers.items() if node in speeds_hz},
+            knobs=knobs,
             second=second,
             forecast=forecast,
         )
@@ -64,28 +84,44 @@ class Schedule:
     def __init__(self, seed, planned=False):
         self.planned = planned
         self.random = rng = random.Random(seed)
-        app = ModelApp(rng.choice(GRAPHS), work_s=lambda task, frame: 0.03, skips=self._skips)
+        scheduling = rng.choice(["sts", "pts", "dataflow", "dataflow"])
+        self._dataflow = scheduling == "dataflow"
+        app = ModelApp(rng.choice(GRAPHS), work_s=self._work_s, skips=self._skips, raises=self._raises)
         preferences = {task: rng.sample(["mobile", "fog", "cloud"], 3) for task in app.graph.tasks}
+        preferences |= {task: ["mobile"] for task in app.graph.second_sources}
         for first, *others in app.graph.state_groups().values():
             preferences |= dict.fromkeys(others, preferences[first])
         self._skipping = set(rng.sample(list(app.graph.tasks), rng.randint(0, 2)))
         self.favourite = {task: nodes[0] for task, nodes in preferences.items()}
+        app.graph = replace(app.graph, features=("skip",) * bool(self._skipping))
+        scene = scene_of(app, seed, period_s=rng.choice([0.3, 0.5, 0.7]))
+        for node in scene.nodes.values():
+            node.offer = replace(node.offer, cores=rng.randint(1, 3))
+        workers = {node: rng.randint(1, 4) for node in scene.nodes if self._dataflow}
         self.world = World(
             app,
             seed,
-            policy=None if planned else Preferences(preferences),
-            period_s=rng.choice([0.3, 0.5, 0.7]),
+            scene=scene,
+            policy=None if planned else Preferences(preferences, workers, in_turn=rng.random() < 0.4),
             deadline_s=2.0,
             task_timeout_s=5.0,
-            scheduling=rng.choice(["sts", "pts"]),
+            scheduling=scheduling,
             service=rng.choice(["seq", "seq", "wps"]),
+            quality=0.8 if app.graph.knobs else None,
         )
         self.faults = []  # when each began, and its name
         self.raised = self.worker_deaths = 0
         self.calm_from_s, self.worker_troubles_s = 0.0, []
 
+    def _work_s(self, task, frame):
+        """Under dataflow some are long, so that later frames and other branches overtake them."""
+        return (0.005, 0.02, 0.005, 0.02, 0.08)[(frame * 3 + ord(task[0])) % 5] if self._dataflow else 0.03
+
+    def _raises(self, task, frame, setting):
+        return bool(self.world.app.graph.tasks[task].knobs) and 2 in setting and frame > 8
+
     def _skips(self, task, frame):
-        return task in self._skipping and (frame * 7 + ord(task)) % 5 < 2
+        return task in self._skipping and (frame * 7 + ord(task[0])) % 5 < 2
 
     def play(self):
         """Raises AssertionError if a promise is broken."""
@@ -100,7 +136,9 @@ class Schedule:
             self.upset_worker,
         ]
         # Most strike a running stream, and some its start.
-        start_s = rng.choice([0.0, 4.0, 4.0, 4.0])
+        if rng.random() < 0.75:
+            clock.run_until(lambda: world.outcomes)
+        start_s = rng.uniform(0, 1) if world.outcomes else rng.uniform(0, 15)
         for _ in range(rng.randint(2, 5)):
             at_s, lasts_s = start_s + rng.uniform(0, FAULTS_WITHIN_S), rng.uniform(0.05, LONGEST_FAULT_S)
             clock.after(at_s, self._begin, rng.choice(kinds), lasts_s)
@@ -187,7 +225,8 @@ class Schedule:
         done = outcome and outcome.status == "done" and outcome.start_s > self.calm_from_s
         if done and (self.planned or self.world.app.graph.state_groups()):  # A state stays where it was put.
             return len(self.world.shell.core.membership.offers()) == 2
-        return done and outcome.plan.placement == self.favourite
+        swaps = OTHER_SERVER if done and outcome.frame % 2 and self.world.setup.policy.in_turn else {}
+        return done and outcome.plan.placement == {t: swaps.get(n, n) for t, n in self.favourite.items()}
 
     def _check_frames(self):
         app, outcomes = self.world.app, [outcome for _, outcome in self.world.outcomes]
@@ -196,10 +235,24 @@ class Schedule:
         assert not self.world.shell.core.routing.errors, "the policy failed"
         done = [outcome for outcome in outcomes if outcome.status == "done"]
         results = [[outcome.results[name] for name in app.results] for outcome in done]
-        if app.graph.state_groups():
-            self._check_states(done, results, len(done) == len(outcomes))
-        else:
-            assert results == list(app.in_one_process(outcome.frame for outcome in done)), "a wrong result"
+        settings = {outcome.frame: outcome.plan.setting for outcome in done}
+        # A state sees frames once at most and in order. Unless a loss is told, all is as in one process.
+        assert all(log == sorted(set(log)) for log in app.state_logs), (
+            "a state saw a frame twice, or too late"
+        )
+        right = list(app.values_in_one_process(settings, settings))
+        is_right = results == [[values[name] for name in app.results] for values in right]
+        if not app.graph.state_groups():
+            assert is_right, "a wrong result"
+        elif len(done) == len(outcomes) and not (
+            self.world.events("state-lost") or self._mixes_settings(done)
+        ):
+            assert is_right, "a state was lost silently"
+        for outcome, values in zip(done, right, strict=True):
+            called = [task for task in app.graph.tasks if not app.is_skipped(task, values)]
+            assert sorted(run.task for run in outcome.runs) == sorted(called), (
+                f"frame {outcome.frame} lacks a call's record, or has one twice"
+            )
         # A frame fails if a task raises, or if it is so unlucky that its worker dies twice.
         assert len(outcomes) - len(done) <= self.raised + self.worker_deaths // 2, (
             "a frame was lost needlessly"
@@ -208,24 +261,21 @@ class Schedule:
             "a failure has no reason"
         )
 
-    def _check_states(self, done, results, none_failed):
-        """A state sees frames once at most and in order. Unless a loss is told, all is as in one process."""
-        app = self.world.app
-        assert all(log == sorted(set(log)) for log in app.state_logs), (
-            "a state saw a frame twice, or too late"
+    def _mixes_settings(self, done):
+        """A state answers a frame that runs again as it did the first time, which was at another setting."""
+        graph = self.world.app.graph
+        return any(knobs and graph.tasks[task].states for task, knobs in knobs_behind(graph).items()) and any(
+            lost.plan.setting != outcome.plan.setting for outcome in done for lost in outcome.lost
         )
-        if none_failed and not self.world.events("state-lost"):
-            assert results == list(app.in_one_process(outcome.frame for outcome in done)), (
-                "a state was lost silently"
-            )
 
     def _check_pauses(self):
         """From the first result on, each pause ends soon after the last fault that struck in it."""
         results_s = [at_s for at_s, _ in self.world.outcomes]
         struck_s = [at_s for at_s, _ in self.faults] + self.worker_troubles_s
+        longest_s = LONGEST_PAUSE_S + FOR_A_STATE_S * bool(self.world.app.graph.state_groups())
         for before_s, after_s in itertools.pairwise(results_s):
             since_s = max([before_s, *(at_s for at_s in struck_s if at_s < after_s)])
-            assert after_s - since_s < LONGEST_PAUSE_S, f"no result came for {after_s - since_s:.1f} s"
+            assert after_s - since_s < longest_s, f"no result came for {after_s - since_s:.1f} s"
 
     def story(self):
         lines = [(at_s, f"FAULT {name}") for at_s, name in self.faults]

@@ -91,12 +91,15 @@ class World(world.World, Observer):
         )
         scene = scene or scene_of(app, seed, **more)
         self.app, self.outcomes, self.lines, self.charges = app, [], [], []  # the first two with their times
-        self.taken = []  # the numbers of the frames that the source did not drop
+        self.taken = []  # the numbers of the frames that were not dropped
         self.packets_s = {server: [] for server in scene.servers}  # when the mobile's link to it was used
         self.data_heard = Counter()  # the messages with data, by node
         super().__init__(scene, options, self, policy, history, clock)
-        go_on = self.shell.go_on
-        self.shell.go_on = lambda: (self.taken.append(self.shell.next_frame.number), go_on())
+        carry = self.shell.core.frames._carry
+        self.shell.core.frames._carry = lambda frame, *more: (
+            self.taken.append(frame.number),
+            carry(frame, *more),
+        )
 
     def run(self):
         """To the source's end. Returns the outcomes."""
