@@ -17,6 +17,7 @@ from ecomobifog.policy.interface import Route
 from ecomobifog.policy.links import SURPRISE
 from ecomobifog.policy.planner.choosing import NEGLIGIBLE, Chooser, Rule, Score
 from ecomobifog.policy.sample import Array
+from ecomobifog.policy.simple import can_take
 from ecomobifog.policy.view import Compare, TestbedView
 
 # In standard errors: to prove a setting, to keep it, and to believe that the scene has changed.
@@ -81,7 +82,9 @@ class KnobSearch:
             if not set(self.candidates()) <= set(before):
                 return "a cheaper setting of the knobs keeps the floor"
             self._schedule()
-        if profile.frames >= self._due_at and self._asked <= self._answered:
+        is_due = profile.frames >= self._due_at and self._asked <= self._answered
+        # The route's server may just have been lost, and the review for that comes after this.
+        if is_due and (not self._route.placement or can_take(self._route.placement, self._testbed)):
             self._asked, self._asked_at, self._due_at = self._answered + 1, profile.frames, math.inf
             self._testbed.requests.append(Compare(self._route, tuple(self._wanted)))
         return None
