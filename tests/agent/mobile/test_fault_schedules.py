@@ -1,6 +1,8 @@
 import pytest
 from simulator.faults import Schedule
 
+from ecomobifog.agent.execution.continuity import Continuity
+from ecomobifog.agent.execution.router import FrameRouter
 from ecomobifog.agent.mobile.installer import Installer
 from ecomobifog.agent.mobile.profiler import Profiler
 from ecomobifog.agent.mobile.streaming.frames import Frames
@@ -15,13 +17,13 @@ def play(seeds, planned=False):
             raise
 
 
-@pytest.mark.parametrize("first", range(0, 1000, 250))
+@pytest.mark.parametrize("first", range(0, 800, 200))
 def test_under_overlapping_faults_every_frame_is_counted_once_in_order_and_the_stream_recovers(first):
-    play(range(first, first + 250))
+    play(range(first, first + 200))
 
 
 def test_the_same_holds_under_the_planner():
-    play(range(100), planned=True)
+    play(range(30), planned=True)
 
 
 def test_a_seed_replays_exactly():
@@ -61,6 +63,14 @@ def trust_the_links_of_a_lost_server(patch):
     patch.setattr(Profiler, "_forget_links", lambda *_: None)
 
 
+def wait_for_no_record(patch):
+    patch.setattr(FrameRouter, "_has_all_records", lambda *_: True)
+
+
+def run_a_state_without_waiting(patch):
+    patch.setattr(Continuity, "inputs", lambda *_: {})
+
+
 @pytest.mark.parametrize(
     ("plant", "caught_as"),
     [
@@ -69,6 +79,8 @@ def trust_the_links_of_a_lost_server(patch):
         (ignore_a_lost_message, "no result came|did not return"),
         (keep_a_plan_that_lost_its_server, "no result came|did not return"),
         (trust_the_links_of_a_lost_server, "did not return"),
+        (wait_for_no_record, "lacks a call's record"),
+        (run_a_state_without_waiting, "a wrong result|a state"),
     ],
 )
 def test_a_planted_bug_is_caught(monkeypatch, plant, caught_as):

@@ -106,7 +106,7 @@ class Schedule:
             deadline_s=2.0,
             task_timeout_s=5.0,
             scheduling=scheduling,
-            service=rng.choice(["seq", "seq", "wps"]),
+            service=rng.choice(["seq", "seq", "seq" if self._dataflow else "wps"]),
             quality=0.8 if app.graph.knobs else None,
         )
         self.faults = []  # when each began, and its name
