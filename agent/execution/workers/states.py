@@ -18,13 +18,15 @@ class GroupState:
         self._objects: dict[str, Any] = {}
         self._answers: dict[int, dict[str, bytes | BaseException]] = {}
         self._newest: dict[str, int] = {}
+        self._oldest = -1  # The frames before it are over, though a try that was given up may still run.
 
     def is_past(self, task: str, frame: int) -> bool:
-        return frame < self._newest.get(task, frame) and task not in self._answers.get(frame, ())
+        seen = frame <= self._newest.get(task, -1)
+        return frame < self._oldest or (seen and task not in self._answers.get(frame, ()))
 
     def call(self, task: str, frame: int, oldest: bool, call: Callable[[dict[str, Any]], bytes]) -> bytes:
         """A frame that is tried again gets the same answer. None before the `oldest` will be tried again."""
-        answers = self._answers.setdefault(frame, {})
+        answers, self._oldest = self._answers.setdefault(frame, {}), frame if oldest else self._oldest
         for number in (
             [n for n in self._answers if n < frame] if oldest else sorted(self._answers)[:-MOST_FRAMES]
         ):

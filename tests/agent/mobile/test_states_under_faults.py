@@ -4,6 +4,8 @@ import pytest
 from simulator.apps import ModelApp
 from simulator.world import World
 
+from ecomobifog.agent.execution.workers.states import States
+
 
 def test_a_state_that_is_lost_while_its_first_frame_is_in_flight_is_recorded():
     app = ModelApp(
@@ -79,3 +81,14 @@ def test_a_link_that_the_planner_would_not_use_is_not_probed_again(second, setti
     world.clock.after(5, setattr, world.nodes["fog"], "deaths", 0)
     assert world.run()[-1].plan.placement["b"] == "mobile"
     assert len(world.events("link-probed")) == (2 if second == "@s" else 0)
+
+
+def test_a_try_that_was_given_up_cannot_reach_a_state_once_a_later_frame_is_the_oldest():
+    states = States()
+
+    def call(task, frame):
+        state = states.of("s", 1, task, frame)
+        return state.call(task, frame, True, lambda own: own.update(n=own.get("n", 0) + 1) or own["n"])
+
+    assert [call("first", 4), call("second", 4), call("first", 5)] == [1, 2, 3]
+    assert [call("second", 4), call("second", 5)] == [1, 4]
