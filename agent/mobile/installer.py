@@ -51,6 +51,7 @@ class Installer:
         self._numbers = itertools.count(1)
         self._epochs: dict[str, tuple[str, int]] = {}  # each group of states' node and epoch
         self._used_s: dict[str, float] = {}  # by server
+        self._told: dict[str, list[Draft]] = {}  # the routes that each node was last told to hold
         self._extrapolated: set[Hop] = set()
         self._named: AppliedPlan | None = None  # last, in the log
         self._named_is_gone = False
@@ -91,7 +92,7 @@ class Installer:
 
     def keep(self, routes: Sequence[Route], now_s: float) -> Outputs:
         wanted = {its.key for route in routes for its in (route, route.second) if its}
-        before = [held.draft for held in self._all() if not held.standby]
+        before = {server for held in self._all() if not held.standby for server in held.draft.servers}
         yield from self._drop(held for key, held in list(self._held.items()) if key not in wanted)
         for route in routes:
             if held := self._held.get(route.key):
@@ -99,8 +100,8 @@ class Installer:
             if not held or (held.standby and not held.installing):
                 yield from self.install(route)
             yield from self._stand_by(route, now_s)
-        yield from self._release({server for draft in before for server in draft.servers})
-        yield from self._unload(before)
+        yield from self._release(before)
+        yield from self._unload()
         yield from self._rooms.hold(held.draft.claims for held in self._all() if held.plan)
 
     def install(self, route: Route, standby: bool = False) -> Outputs:
@@ -123,6 +124,7 @@ class Installer:
         for node in draft.offers:
             others = [held for held in self._on(node) if held.draft is not draft]
             beside[node] = [held.draft for held in others if not held.standby]
+            self._told[node] = [*beside[node], *[draft] * (not standby)]
             # The route that this one replaces will soon be gone, and its claim with it.
             claimed = (
                 [draft.claims[node]] if node in draft.claims else [h.draft.claims.get(node) for h in others]
@@ -178,16 +180,18 @@ class Installer:
             if all(held.standby for held in self._on(server)):
                 yield do.Release(server, empty_part(self._view), lift=not self._on(server))
 
-    def _unload(self, before: Sequence[Draft]) -> Outputs:
+    def _unload(self) -> Outputs:
         """Tell each node if a route that is gone leaves it with spare workers or a knob's resources."""
         view = self._view
-        for node in view.offers() if view.graph.knobs or view.options.dataflow else ():
+        for node, told in self._told.items() if view.graph.knobs or view.options.dataflow else ():
             left = [held.draft for held in self._on(node) if not held.standby]
             needs = [draft.needs_of(node) for draft in left]
             gone = (
-                draft for draft in before if any(draft.tasks_on(node)) and draft.needs_of(node) not in needs
+                draft for draft in told if any(draft.tasks_on(node)) and draft.needs_of(node) not in needs
             )
-            if left and view.runs_dataflow(node) and any(gone):
+            # A route that is on its way may need the same workers.
+            if left and not self.busy and view.runs_dataflow(node) and any(gone):
+                self._told[node] = left
                 yield do.Release(node, empty_part(view, [draft.number for draft in left]), lift=False)
 
     def _conflict(self, server: str, new: Draft, old: Draft) -> bool:
@@ -229,6 +233,7 @@ class Installer:
             held.plan, held.installing = held.draft.applied(installed.speeds), False
             self.note_traffic(held.draft.servers, now_s)
             yield from self._rooms.hold(each.draft.claims for each in self._all() if each.plan)
+            yield from self._unload()
         else:  # It was let go meanwhile, perhaps before its servers had it.
             yield from self._release(installed.speeds.keys() - {self._view.mobile})
         yield e.RoutesChanged(ask_again=held is None)
