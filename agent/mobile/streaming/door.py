@@ -25,6 +25,9 @@ MOST_FRAMES = MAX_TRIES // 2  # since each may be hedged
 RECENT_FRAMES = 12
 # A frame gives way to a newer one unless it would be on time, were it slower by at least this share.
 LEAST_DOUBT = 0.1
+# A frame that took this many times its longest chain has queued, so the stream was at its limit.
+QUEUED = 1.5
+_UNSEEN = object()  # that limit, since the loads leave out the agents' own work and waits for a core
 
 
 class _Passage(NamedTuple):
@@ -44,7 +47,7 @@ class Door:
         self._latency_s = self._interval_s = 0.0
         self._doubt = LEAST_DOUBT
         self._lanes = 1  # how many frames the busiest part takes at once
-        self._window = 0  # until a frame has finished
+        self._window = 1
         graph = view.graph
         self._in_turn = {task: task for takers in graph.last_result_takers().values() for task in takers}
         self._in_turn |= {task: group for group, tasks in graph.state_groups().items() for task in tasks}
@@ -54,8 +57,10 @@ class Door:
         if not (self.waiting and self._has_room(carried)):
             return None
         end_s, deadline_s = self._end_s(carried, now_s), self._deadline_s
-        arrived_s = self.waiting.drop_before(end_s + self._doubt * (end_s - now_s) - deadline_s)
-        if end_s > arrived_s + deadline_s and self._latency_s <= deadline_s and more_to_come:
+        safe_s = end_s + self._doubt * (end_s - now_s) - deadline_s  # the earliest arrival that is on time
+        arrived_s = self.waiting.drop_before(safe_s)
+        is_at_risk = arrived_s < safe_s if carried else end_s > arrived_s + deadline_s
+        if is_at_risk and self._latency_s <= deadline_s and more_to_come:
             # A late result is better than none, unless it makes the next frame late too.
             next_s = max(arrived_s + (self._view.testbed.period_s or 0), now_s)
             if end_s + self._interval_s > next_s + deadline_s:
@@ -78,9 +83,11 @@ class Door:
     def note(self, outcome: Outcome, plan: AppliedPlan, took_s: float, now_s: float) -> None:
         """A frame has finished. Quantiles, so that one long frame does not cost the next ones their turn."""
         self._ends_s.append(now_s)
-        self._recent.append(self._passage(outcome, plan, took_s))
-        held = [each for each in self._recent if self._installer.ready(each.plan.route) is each.plan]
-        recent, loads_s = held or self._recent, defaultdict(list)
+        self._recent.append(last := self._passage(outcome, plan, took_s))
+        recent, loads_s = self._of_held_routes() or self._recent, defaultdict(list)
+        meanwhile = sum(end_s > now_s - took_s for end_s in self._ends_s)
+        if meanwhile > 1 and took_s > QUEUED * last.path_s:
+            last.loads_s[_UNSEEN] = took_s / meanwhile
         for passage in recent:
             for what, load_s in passage.loads_s.items():
                 loads_s[what].append(load_s)
@@ -96,15 +103,20 @@ class Door:
         self._doubt = max(3 * deviation_s / (paths_s[-1] or math.inf), LEAST_DOUBT)
         # Where only the lighter frames can be on time, any frame may be one of those.
         self._latency_s = max([path_s for path_s in paths_s if path_s <= self._deadline_s] or paths_s)
-        self._window = max([int(paths_s[-1] / (self._interval_s or math.inf)) + 1, *workers.values()])
+        seen_s = max((its for what, its in intervals_s.items() if what is not _UNSEEN), default=0) or math.inf
+        self._window = max([int(paths_s[len(recent) // 2] / seen_s) + 1, *workers.values()])
+
+    def _of_held_routes(self) -> list[_Passage]:
+        return [each for each in self._recent if self._installer.ready(each.plan.route) is each.plan]
 
     def _has_room(self, carried: Sequence[CarriedFrame]) -> bool:
         if len(carried) >= MOST_FRAMES or any(each.state == "waiting" for each in carried):
             return False
         plans = [each.tries[0].plan for each in carried if each.state == "running"]
-        if self._window or not (plans and self._view.setup.live):
-            return len(plans) < (self._window or 1)
-        # Nothing has been measured yet, and the source does not wait.
+        if self._of_held_routes():
+            return len(plans) < self._window
+        if not (plans and self._view.setup.live):  # One frame goes first, to measure the new route.
+            return not plans
         workers = {node: count for plan in plans for node, count in plan.workers.items()}
         return bool(plans[-1].route.forecast.feasible) or len(plans) <= sum(workers.values())
 

@@ -175,3 +175,23 @@ def test_a_node_is_profiled_on_fewer_cores_only_if_a_task_uses_several(threaded)
     whole_s = model.cost("a", 1, 0).time_s(2.8e9)
     expected = {cores: whole_s * (0.2 + 0.8 / cores) / 0.4 for cores in (1, 2, 3) if threaded}
     assert times_s == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize(("period_s", "least"), [(None, 255), (0.03, 90)])
+def test_a_queue_that_the_tasks_times_do_not_show_leaves_most_frames_on_time(period_s, least):
+    """Six workers wait for one core, which can take 150 of the live source's frames."""
+    route = Route({"a": "fog"}, workers={"fog": 6})
+    outcomes = world_of(0.06, route, period_s=period_s, deadline_s=0.25).run()
+    assert on_time(outcomes) >= least
+
+
+def test_a_new_route_is_not_given_as_many_frames_as_the_last_one_took():
+    class Moving(Scripted):
+        def plan(self, testbed, news):
+            if testbed.profile.frames == 50:
+                self.routes = [Route({})]
+            testbed.keep(self.routes)
+
+    outcomes = world_of(0.02, policy=Moving(ON_FOG), delay_s=0.1, frames=80).run()
+    assert outcomes[-1].plan.nodes == {"mobile"}
+    assert on_time(outcomes) == 80
