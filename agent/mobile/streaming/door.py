@@ -8,6 +8,7 @@ link or state lets frames through. Their ratio is the number in flight that keep
 import math
 from collections import defaultdict, deque
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from ecomobifog.agent.execution.router import MAX_TRIES
@@ -42,6 +43,7 @@ class Door:
     def __init__(self, view: View, installer: Installer) -> None:
         self._view, self._installer, self._deadline_s = view, installer, view.options.stream.deadline_s
         self.waiting = Backlog(self._deadline_s)  # a live source's frames
+        self.taken: deque[int] = deque(maxlen=MOST_FRAMES)  # the plans of the last frames to start
         self._recent: deque[_Passage] = deque(maxlen=RECENT_FRAMES)
         self._ends_s = deque[float](maxlen=MOST_FRAMES)
         self._latency_s = self._interval_s = 0.0
@@ -84,7 +86,8 @@ class Door:
         """A frame has finished. Quantiles, so that one long frame does not cost the next ones their turn."""
         self._ends_s.append(now_s)
         self._recent.append(last := self._passage(outcome, plan, took_s))
-        recent, loads_s = self._of_held_routes() or self._recent, defaultdict(list)
+        in_use = [each for each in self._of_held_routes() if not self._was_left(each.plan.number)]
+        recent, loads_s = in_use or self._of_held_routes() or [*self._recent], defaultdict(list)
         meanwhile = sum(end_s > now_s - took_s for end_s in self._ends_s)
         if meanwhile > 1 and took_s > QUEUED * last.path_s:
             last.loads_s[_UNSEEN] = took_s / meanwhile
@@ -106,6 +109,12 @@ class Door:
         seen_s = max((its for what, its in intervals_s.items() if what is not _UNSEEN), default=0) or math.inf
         self._window = max([int(paths_s[len(recent) // 2] / seen_s) + 1, *workers.values()])
 
+    def _was_left(self, plan: int) -> bool:
+        """Whether frames have passed it by for longer than they lately did between its turns."""
+        turns = [at for at, number in enumerate(self.taken) if number == plan]
+        longest = max((after - before for before, after in pairwise(turns)), default=math.inf)
+        return not turns or len(self.taken) - turns[-1] > longest
+
     def _of_held_routes(self) -> list[_Passage]:
         return [each for each in self._recent if self._installer.ready(each.plan.route) is each.plan]
 
@@ -113,10 +122,11 @@ class Door:
         if len(carried) >= MOST_FRAMES or any(each.state == "waiting" for each in carried):
             return False
         plans = [each.tries[0].plan for each in carried if each.state == "running"]
-        if self._of_held_routes():
+        measured = {each.plan.number for each in self._of_held_routes()}
+        if not (plans and self._view.setup.live):  # On a route that is not measured, one frame goes first.
+            return len(plans) < self._window and measured.issuperset(plan.number for plan in plans)
+        if measured:
             return len(plans) < self._window
-        if not (plans and self._view.setup.live):  # One frame goes first, to measure the new route.
-            return not plans
         workers = {node: count for plan in plans for node, count in plan.workers.items()}
         return bool(plans[-1].route.forecast.feasible) or len(plans) <= sum(workers.values())
 

@@ -361,6 +361,8 @@ class Frames:
         if plan := self._installer.ready(route):
             carried.become("running")
             carried.outcome.tries += 1
+            if self._door:
+                self._door.taken.append(plan.number)
             carried.outcome.predicted_s = route.forecast.time_s
             yield from self._start_try(carried, route, plan, now_s, second)
         else:

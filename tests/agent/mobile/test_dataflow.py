@@ -185,12 +185,13 @@ def test_a_queue_that_the_tasks_times_do_not_show_leaves_most_frames_on_time(per
     assert on_time(outcomes) >= least
 
 
-def test_a_new_route_is_not_given_as_many_frames_as_the_last_one_took():
+@pytest.mark.parametrize("also_kept", [[], [ON_FOG]])
+def test_a_new_route_is_not_given_as_many_frames_as_the_last_one_took(also_kept):
     class Moving(Scripted):
         def plan(self, testbed, news):
             if testbed.profile.frames == 50:
                 self.routes = [Route({})]
-            testbed.keep(self.routes)
+            testbed.keep([*self.routes, *also_kept])
 
     outcomes = world_of(0.02, policy=Moving(ON_FOG), delay_s=0.1, frames=80).run()
     assert outcomes[-1].plan.nodes == {"mobile"}
