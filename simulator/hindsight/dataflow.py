@@ -1,5 +1,6 @@
 """Estimates for routes under dataflow, where branches and frames overlap. Arrays are as in costs.py."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -56,7 +57,9 @@ def with_workers(costs: Costs, route: Route) -> Iterator[Route]:
         fewest = max(math.ceil(load_s / (costs.scene.period_s or math.inf)), 1)
         filling = max(node.offer.cores // threads, fewest)
         counts[name] = [min(its, MOST_WORKERS) for its in (fewest, filling, (fewest + 1) * sum(there))]
-    for workers in dict.fromkeys(zip(*counts.values(), strict=True)):
+    # A source that waits sets no pace. Each node's workers then set it, and with it the queues at the others.
+    live, lists = costs.scene.period_s, counts.values()
+    for workers in dict.fromkeys(zip(*lists, strict=True) if live else itertools.product(*lists)):
         yield replace(route, workers=dict(zip(counts, workers, strict=True)))
 
 
