@@ -79,8 +79,8 @@ class Roster:
         if self.busy and any(need.alone for need in self.busy.values()):
             return None
         for at, (need, _) in enumerate(self._waiting):
-            if len(self.busy) < need.workers and need.group not in self.busy:
-                return at, need.group or next(n for n in itertools.count() if n not in self.busy)
-            if need.alone:  # Or a busy stream would keep it waiting for ever.
+            if len(self.busy) >= need.workers:  # Or later steps with more workers would keep it waiting.
                 break
+            if need.group not in self.busy:
+                return at, need.group or next(n for n in itertools.count() if n not in self.busy)
         return None

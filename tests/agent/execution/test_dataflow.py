@@ -296,3 +296,12 @@ def test_a_comparison_has_a_worker_of_its_own_with_fresh_states_and_few_resource
         assert node.notes()[2:] == ["+medium", "+small", "-medium"]
 
     play(tmp_path, KNOBS, scenario, "pts", cpu=cpu, cores=1)
+
+
+def test_later_frames_with_more_workers_do_not_starve_a_frame_that_has_one():
+    roster, started = Roster(), []
+    for frame, workers in (2, 2), (3, 2), (1, 1), (4, 2):
+        roster.ask(Need(frame, workers), lambda worker, frame=frame: started.append(frame))
+    roster.give_back(0)
+    roster.give_back(1)
+    assert started == [2, 3, 1, 4]
