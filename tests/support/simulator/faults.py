@@ -32,8 +32,9 @@ OTHER_SERVER = {"fog": "cloud", "cloud": "fog"}
 FAULTS_WITHIN_S, LONGEST_FAULT_S = 5.0, 6.0
 # Silence takes 3 s to notice, and the mobile alone is slow. The last-resort timeout is far beyond this.
 LONGEST_PAUSE_S = 7.0
-# A hung worker that has a state is given all of its 5 s, and up to half as much again at a lower speed.
-FOR_A_STATE_S = 2.5
+# A hung worker that has a state, or whose frame has hung before, gets all of its 5 s, and half as much again
+# at a lower speed. Its frame must then still run.
+FOR_A_HANG_S = 3.0
 # A probe that is sent into a dead backhaul takes 20 s to fail, and holds up the others.
 RECOVERY_S = 40.0
 
@@ -272,7 +273,7 @@ class Schedule:
         """From the first result on, each pause ends soon after the last fault that struck in it."""
         results_s = [at_s for at_s, _ in self.world.outcomes]
         struck_s = [at_s for at_s, _ in self.faults] + self.worker_troubles_s
-        longest_s = LONGEST_PAUSE_S + FOR_A_STATE_S * bool(self.world.app.graph.state_groups())
+        longest_s = LONGEST_PAUSE_S + FOR_A_HANG_S * bool(self.worker_deaths)
         for before_s, after_s in itertools.pairwise(results_s):
             since_s = max([before_s, *(at_s for at_s in struck_s if at_s < after_s)])
             assert after_s - since_s < longest_s, f"no result came for {after_s - since_s:.1f} s"
