@@ -65,5 +65,7 @@ def test_freed_cpu_is_taken_by_as_many_as_it_holds_and_the_others_radios_sleep()
         mobile.leave()
     crowd.run(300)
     assert 0 < len(on(crowd, "fog0")) < len(waiting)
-    assert not [at_s for mobile in on(crowd, "fog1") for at_s in mobile.packets_s["fog0"] if at_s > left_s]
+    for mobile in on(crowd, "fog1"):  # It may ask for the CPU once, and be refused.
+        packets_s = [at_s for at_s in mobile.packets_s["fog0"] if at_s > left_s]
+        assert not packets_s or packets_s[-1] - packets_s[0] < 0.1
     assert crowd.on_time() >= 0.99
