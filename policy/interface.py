@@ -78,7 +78,8 @@ class Route:
     @property
     def origin(self) -> str:
         """The line that made it."""
-        return "{}, line {}".format(*vars(self)["_origin"])
+        path, line = vars(self)["_origin"]
+        return f"{path.rpartition('/')[2]}, line {line}"
 
     @cached_property
     def key(self) -> tuple[object, ...]:

@@ -73,7 +73,7 @@ def blame(error: BaseException) -> str:
         call for call in calls if not re.match(rf"{re.escape(package)}/(agent|policy|tasks)/", call.filename)
     ]
     inner = [call for call in theirs if call.filename == theirs[0].filename] or calls
-    return f"{inner[-1].filename}, line {inner[-1].lineno}: {type(error).__name__}: {error}"
+    return f"{Path(inner[-1].filename).name}, line {inner[-1].lineno}: {type(error).__name__}: {error}"
 
 
 def _load(path: Path, name: str | None) -> Policy:

@@ -230,7 +230,7 @@ class Routing:
         """Raises BadRoute."""
         if not isinstance(route, Route):
             code = type(self._policy).route.__code__
-            place = f"{code.co_filename}, line {code.co_firstlineno}"
+            place = f"{code.co_filename.rpartition('/')[2]}, line {code.co_firstlineno}"
             raise BadRoute(f"{place}: route() gave {type(route).__name__}; return a Route")
         if problem := self._fault_of(route) or (route.second and self._fault_of_second(route, route.second)):
             raise BadRoute(f"{route.origin}: {problem}")

@@ -48,7 +48,7 @@ def play(folder, route, **specs):
 def test_a_bad_route_loses_no_frame_and_names_its_line(tmp_path, route, specs, message):
     summary = play(tmp_path, route, **specs)
     [(error, count)] = summary.policy_errors.items()
-    assert f"mine.py, {message}" in error
+    assert error.startswith(f"mine.py, {message}")
     assert (summary.frames_done, summary.frames_fallback, count) == (5, 3, 3)
 
 
