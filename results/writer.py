@@ -120,10 +120,11 @@ class Records:
             self._write(name, [columns.split()])
         self._events_turn, self._summary_turn = threading.Lock(), threading.Lock()
 
-    def frame(self, outcome: Outcome, charge: Charge) -> None:
+    def frame(self, outcome: Outcome, charge: Charge, setting: KnobSetting = ()) -> None:
+        """`setting` is for a run in one process, whose frames have no plan."""
         energy = charge.parts
         o, plan, done = outcome, outcome.plan, outcome.status == "done"
-        key = (o.frame, plan.number if plan else None)
+        key, setting = (o.frame, plan.number if plan else None), plan.setting if plan else setting
         if plan:
             self._write(
                 "tasks",
@@ -170,7 +171,7 @@ class Records:
             charge.agent_j,
             int(o.hedged),
             o.size_bytes,
-            setting_text(self._graph, plan.setting) if plan and plan.setting else None,
+            setting_text(self._graph, setting) if setting else None,
             pairs_text(plan.cores) if plan else None,
             self._at(o.arrived_s),
             o.end_s - o.arrived_s if done and o.end_s is not None and o.arrived_s is not None else None,

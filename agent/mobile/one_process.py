@@ -92,7 +92,7 @@ class OneProcess:
                     break
                 self._tally.add(outcome := self._run_frame(stream, number, value), Charge())
                 if records:
-                    records.frame(outcome, Charge())
+                    records.frame(outcome, Charge(), self._setting)
         except KeyboardInterrupt:
             self._interrupted = True
         except _GivenUp:

@@ -1,5 +1,6 @@
 """Knobs, the resources that take them, and agreement between two settings."""
 
+import csv
 import json
 import math
 import re
@@ -226,3 +227,5 @@ def test_the_manuals_examples_run_and_a_local_run_records_its_knobs(tmp_path):
     done = ecomobifog("run", "--local", "--app", tmp_path / "peaks.py", "--knob=stride=8", "--out", out)
     assert float(done.stdout.split()[0]) == abs(signal[::8]).max() < abs(signal).max()
     assert json.loads((out / "run.json").read_text())["knobs"] == {"stride": "8"}
+    frames = csv.DictReader((out / "frames.csv").read_text().splitlines())
+    assert {frame["knobs"] for frame in frames} == {"stride=8"}
