@@ -14,6 +14,7 @@ from ecomobifog.agent.protocol.notices import Data, DataFlow, Failure, FailureCa
 from ecomobifog.agent.protocol.requests import Apply, Measure, Measured, SpeedSet
 from ecomobifog.agent.protocol.rooms import Claim, Room
 from ecomobifog.agent.protocol.wire import Blob
+from ecomobifog.agent.server.backhauls import PeerReport
 from ecomobifog.results.trace import data_head_bits
 from ecomobifog.simulator.cores import Cores, Phase
 from ecomobifog.simulator.scene import NodeTruth
@@ -44,6 +45,8 @@ class SimNode:
         new_worker = partial(Worker, name, truth, world.scene.workload)
         self._pool, self._aside = Pool(world.clock, new_worker), Pool(world.clock, new_worker)
         self._compared: dict[str, Blob] = {}  # the last inputs of comparisons
+        self._peers: list[str] = []
+        self._report = PeerReport()
         if name == world.mobile:
             self.open()
 
@@ -78,17 +81,19 @@ class SimNode:
     def pong(self, sent_s: float, floor: int, peers: Sequence[str]) -> Pong:
         if self.router:
             self.router.raise_floor(floor)
-        hears = [
-            p for p in peers if p != self.name and self.world.silent_s(p, self.name) < LOST_BEATS * BEAT_S
-        ]
+        self._peers = [peer for peer in peers if peer != self.name]
+        self._report.sent = self._hears()
         return Pong(
             sent_s=sent_s,
             now_s=self.now_s,
             open=bool(self.router),
-            hears=hears,
+            hears=self._report.sent,
             dropped={},
             features=self.features,
         )
+
+    def wants_ping(self) -> bool:
+        return bool(self.router) and self._report.is_due(self._hears(), self._clock.now_s)
 
     def on_data(self, sender: str, data: Data, size_bytes: int) -> None:
         shell, router, on_mobile = self.world.shell, self.router, self.name == self.world.mobile
@@ -161,6 +166,9 @@ class SimNode:
             then()
 
         self._cores.run(work.phases or [Phase(0, 0)], aside, done)
+
+    def _hears(self) -> list[str]:
+        return [peer for peer in self._peers if self.world.silent_s(peer, self.name) < LOST_BEATS * BEAT_S]
 
     def _step_for(self, speed_hz: float | None) -> float:
         steps_hz = self.offer.steps_hz

@@ -190,8 +190,10 @@ class SimShell:
     def _tick(self) -> None:
         self._clock.after(BEAT_S, self._tick)
         world, now_s = self.world, self._clock.now_s
-        world.tell_of_backhauls()
-        for server in self._servers:  # Each chunk of a long message shows that its sender lives.
+        for server in self._servers:
+            if world.nodes[server].wants_ping():
+                self._tell_from(server, e.PingWanted([server]))
+            # Each chunk of a long message shows that its sender lives.
             up, down = world.wires[self.mobile, server], world.wires[server, self.mobile]
             sending = max(up.free_s, down.free_s) > now_s > max(up.stalled_until_s, down.stalled_until_s)
             down.heard += sending and not (up.outages or down.outages or world.nodes[server].deaths)

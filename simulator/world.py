@@ -11,7 +11,7 @@ from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.mobile.conditions import Condition
 from ecomobifog.agent.mobile.instructions import condition_log
 from ecomobifog.agent.mobile.options import RunOptions, RunSetup
-from ecomobifog.agent.protocol.liveness import BEAT_S, LOST_BEATS
+from ecomobifog.agent.protocol.liveness import BEAT_S
 from ecomobifog.common.typed import KnobSetting
 from ecomobifog.policy.history import History
 from ecomobifog.policy.interface import Policy
@@ -44,7 +44,6 @@ class World:
         self.traffic = TrafficLog()
         self._awake_until_s: dict[object, float] = {}
         self._silent_since_s: dict[Hop, float] = {}
-        self._hears: dict[Hop, bool] = {}
         self._cut: set[frozenset[str]] = set()
         testbed = scene.testbed(options.stream)
         self.setup = RunSetup(
@@ -113,15 +112,6 @@ class World:
             self._silent_since_s.pop((sender, receiver), None)
             return 0
         return now_s - self._silent_since_s.setdefault((sender, receiver), now_s - BEAT_S)
-
-    def tell_of_backhauls(self) -> None:
-        """Each server asks for a ping when it starts or stops hearing another."""
-        for peer, server in self.wires:
-            if self.mobile not in (peer, server) and self.nodes[server].router:
-                hears = self.silent_s(peer, server) < LOST_BEATS * BEAT_S
-                if self._hears.setdefault((peer, server), hears) != hears:
-                    self._hears[peer, server] = hears
-                    self.send(server, self.mobile, SMALL_BYTES, self.shell.tell, e.PingWanted([server]))
 
     def follow_script(self) -> None:
         """From now, which is when the first frame starts."""

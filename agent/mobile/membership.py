@@ -53,7 +53,7 @@ class Member:
     trouble: str | None = None
     ask_again_s: float = 0.0
     opened_s: float = 0.0
-    questioned: bool = False  # it has been pinged, and not heard since
+    questioned: bool = False  # it has been pinged, and no pong has come since
     troubled_since_s: float | None = None
     ping_again_s: float = 0.0
     greet_again_s: float = 0.0
@@ -121,7 +121,6 @@ class Membership:
         to_ping = []
         for member in (self._members[name] for name in tick.heard if name in self._members):
             beats = member.silence.tick(tick.heard[member.name])
-            member.questioned &= beats > 0
             if member.state == "away":
                 yield from self._look_for(member, now_s)
             elif member.quiet and not (member.questioned or member.name in tick.awaited):
@@ -201,6 +200,7 @@ class Membership:
         if (member := self._members.get(name)) is None or pong.sent_s > now_s:
             return
         member.clock.observe(pong.sent_s, pong.now_s, now_s)
+        member.questioned = False
         member.dropped, member.features = pong.dropped, frozenset(pong.features)
         if member.state == "open" and pong.sent_s > member.opened_s and not pong.open:
             yield from self._lose(name, "it no longer has our clone")

@@ -47,7 +47,7 @@ from ecomobifog.agent.protocol.requests import (
     SolveRequest,
     SpeedSet,
 )
-from ecomobifog.agent.server import script
+from ecomobifog.agent.server import backhauls
 from ecomobifog.agent.server.shares import CpuShares
 from ecomobifog.agent.server.turns import ProfilingTurns
 from ecomobifog.agent.solving.client import SolverClient
@@ -88,7 +88,7 @@ class Session(Listener):
         self.gone = asyncio.Event()
         self._commons, self._host, self._solver, self._shares = commons, host, commons.solver, commons.shares
         self._ready = self._solving = self._pinged = self._quiet = False
-        self._told_hears: list[str] = []
+        self._report = backhauls.PeerReport()
         self._lifecycle = asyncio.Lock()
         self._silence = Silence()
         self._peers: dict[str, Silence] = {}
@@ -150,10 +150,10 @@ class Session(Listener):
                 release_free_pages()  # Probes take megabytes, in both directions.
                 return probed
             case Script():
-                changes = script.changes_in(request, self.network)
+                changes = backhauls.changes_in(request, self.network)
                 if self._script:
                     self._script.cancel()
-                self._script = self._background.start(script.follow(changes))
+                self._script = self._background.start(backhauls.follow(changes))
                 return Done()
             case SolveRequest():
                 return await self._solve(request)
@@ -186,8 +186,7 @@ class Session(Listener):
                 ):
                     channel.connection.redial()
                 network.post(peer, BEAT)
-            if self._quiet and self._hears() != self._told_hears:
-                self._told_hears = self._hears()
+            if self._quiet and self._report.is_due(self._hears(), time.monotonic()):
                 network.post(self.mobile, BEAT)
             await asyncio.sleep(BEAT_S)
         self.gone.set()
@@ -214,12 +213,12 @@ class Session(Listener):
         self._peers = {peer: self._peers.get(peer) or Silence(network.channel(peer).heard) for peer in peers}
         if self.clone and self._ready:
             self.clone.router.raise_floor(ping.floor)
-        self._told_hears = self._hears()
+        self._report.sent = self._hears()
         pong = Pong(
             sent_s=ping.sent_s,
             now_s=time.monotonic(),
             open=self._ready,
-            hears=self._told_hears,
+            hears=self._report.sent,
             dropped=dict(network.dropped),
             features=list(FEATURES),
             room=self._shares.room(self.mobile) if self._ready else None,

@@ -63,6 +63,40 @@ def test_a_server_that_stays_away_is_asked_ever_more_rarely():
     assert 250 < gaps_s[-1] <= 301
 
 
+def with_a_dark_backhaul(seconds):
+    """Until 60 s, when nothing else crosses the link to the cloud."""
+    world = world_of(1.0, seconds)
+    for hop in ("fog", "cloud"), ("cloud", "fog"):
+        world.clock.after(30, setattr, world.wires[hop], "outages", 1)
+        world.clock.after(60.2, setattr, world.wires[hop], "outages", 0)
+    return world
+
+
+@pytest.mark.parametrize(
+    ("at_s", "hop"),
+    [(60, ("cloud", "mobile")), (60, ("mobile", "cloud")), (60.501, ("cloud", "mobile"))],
+    ids=["the request for a ping", "the ping", "the pong"],
+)
+def test_a_backhaul_that_returns_is_used_again_though_a_message_is_lost_and_then_the_radio_sleeps(at_s, hop):
+    world = with_a_dark_backhaul(200)
+    world.clock.after(at_s, setattr, world.wires[hop], "to_lose", 1)
+    world.run()
+    assert not world.wires[hop].to_lose
+    assert ("cloud", "fog") in world.shell.core.view.testbed.links
+    assert max(world.packets_s["cloud"]) < 1070
+
+
+def test_a_server_whose_news_cannot_get_through_repeats_it_ever_more_rarely():
+    world, sent_s = with_a_dark_backhaul(1800), []
+    world.clock.after(
+        59, setattr, world.wires["cloud", "mobile"], "send", lambda *_: sent_s.append(world.clock.now_s)
+    )
+    world.run()
+    gaps_s = [after - before for before, after in itertools.pairwise(sent_s)]
+    assert gaps_s[0] <= 1
+    assert 250 < gaps_s[-1] <= 301
+
+
 def test_a_link_is_probed_only_where_what_it_might_show_would_pay():
     def probes(fog_bps):
         world = world_of(0.5, 200, size_bytes=100_000)
