@@ -33,7 +33,7 @@ def main() -> None:
         return any(k["used"] and (k["from"], k["to"]) == ("mobile", "fog") for k in state_of(url)["links"])
 
     def moved() -> bool:
-        kinds = [happening["kind"] for happening in state_of(url)["happenings"]]
+        kinds = [event["kind"] for event in state_of(url)["events"]]
         return "condition" in kinds and "replan" in kinds[kinds.index("condition") :]
 
     with tempfile.TemporaryDirectory() as folder, chromium() as browser:

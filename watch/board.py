@@ -4,9 +4,8 @@ from collections import deque
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
-from ecomobifog.agent.diagnostics.watcher import STALE_S
 from ecomobifog.agent.protocol.wire import Message
-from ecomobifog.common.typed import ShapeError, structure
+from ecomobifog.common.typed import Plain, ShapeError, structure
 from ecomobifog.results.schema.news import MAX_PREVIEW_BYTES, News, TrialNews
 from ecomobifog.results.schema.status import MobileStatus, ServerStatus
 from ecomobifog.testbed.file import MAX_NODES
@@ -14,10 +13,10 @@ from ecomobifog.testbed.model import Testbed
 from ecomobifog.watch.history import StreamHistory
 
 KEPT_READINGS = 600
+STALE_S = 6.0
 
 # A quiet mobile keeps its radios asleep, but a server has its clone.
 NodeState = Literal["up", "quiet", "ended", "silent", "unreadable"]
-EnergyOrigin = Literal["measured", "simulated", "modelled"]
 
 
 class PowerPoint(NamedTuple):
@@ -35,11 +34,12 @@ class Heard:
 
     tier: str | None
     at_s: float | None = None
+    fields: Plain | None = None  # its last notice whole, also one of a later release
     status: MobileStatus | ServerStatus | None = None  # None also if its last notice could not be read
     stream: StreamHistory | None = None
     metered: deque[PowerPoint] = field(default_factory=_readings)
     modelled: dict[str, deque[PowerPoint]] = field(default_factory=dict)  # of its stream, by node
-    meter_source: EnergyOrigin = "measured"
+    meter_source: str = "measured"
 
 
 class Board:
@@ -48,7 +48,7 @@ class Board:
         self.nodes = {name: Heard(node.tier) for name, node in testbed.nodes.items()}
         self.trial: tuple[float, TrialNews] | None = None  # and when it was so
         self._trial_is_ours = False
-        self._trial_teller: Heard | None = None
+        self._trial_sender: Heard | None = None
 
     def hear(self, sender: str, notice: Message, now_s: float) -> None:
         if sender not in self.nodes and len(self.nodes) >= 2 * MAX_NODES:
@@ -61,7 +61,7 @@ class Board:
         last = heard.stream.news if heard.stream else None
         if news and last and news.run == last.run and news.time_s < last.time_s:
             return  # It came by a slower broker, and would turn the counters back.
-        heard.at_s, heard.status = now_s, None
+        heard.at_s, heard.fields, heard.status = now_s, fields, None
         try:
             if fields.get("tier") == "mobile":
                 heard.status = structure(fields, MobileStatus)
@@ -70,11 +70,9 @@ class Board:
         except ShapeError:
             return
         heard.tier, power = heard.status.tier, heard.status.power
-        if power.watts is not None:
-            source: EnergyOrigin = "measured" if power.measured else "simulated"
-            if source != heard.meter_source:
-                heard.metered.clear()
-            heard.meter_source = source
+        if power.watts is not None and power.source != heard.meter_source:
+            heard.metered.clear()
+            heard.meter_source = power.source
         if power.watts is not None or heard.metered:
             heard.metered.append(PowerPoint(now_s, power.watts))
         if isinstance(heard.status, MobileStatus):
@@ -121,13 +119,13 @@ class Board:
             for node in stream.modelled_w.keys() & self.nodes.keys():
                 point = PowerPoint(stream.frames[-1].at_s, stream.modelled_w[node])
                 heard.modelled.setdefault(node, _readings()).append(point)
-        if news and news.backdrop and not self._trial_is_ours:
-            self._hear_trial(heard, news, news.backdrop.trial, now_s)
+        if news and news.context and not self._trial_is_ours:
+            self._hear_trial(heard, news, news.context.trial, now_s)
 
     def _hear_trial(self, heard: Heard, news: News, trial: TrialNews | None, now_s: float) -> None:
         """A run knows how its trial stood when it began."""
         if trial:
             trial = replace(trial, doing=f"{trial.doing} (ended)") if news.ended else trial
-            self.trial, self._trial_teller = (now_s - news.time_s, trial), heard
-        elif heard is self._trial_teller:
+            self.trial, self._trial_sender = (now_s - news.time_s, trial), heard
+        elif heard is self._trial_sender:
             self.trial = None

@@ -3,10 +3,10 @@
 from collections import deque
 from typing import NamedTuple
 
-from ecomobifog.results.schema.news import Backdrop, Happening, News, PreviewNews
+from ecomobifog.results.schema.news import News, NewsEvent, PreviewNews, RunContext
 from ecomobifog.results.schema.status import MobileStatus
 
-KEPT_FRAMES, KEPT_HAPPENINGS = 2400, 60
+KEPT_FRAMES, KEPT_EVENTS = 2400, 60
 # Modelled power and the frame rate are means over at least this long, since frames come in steps.
 MEAN_S = 3.0
 # The totals move only as frames end, so their means say nothing of a stream that has stalled.
@@ -26,21 +26,21 @@ class _Totals(NamedTuple):
 
 
 class StreamHistory:
-    """Frames and happenings outlive a run, so that a trial's runs follow each other on one axis."""
+    """Frames and events outlive a run, so that a trial's runs follow each other on one axis."""
 
     def __init__(self) -> None:
         self.frames: deque[FramePoint] = deque(maxlen=KEPT_FRAMES)
-        self.happenings: deque[tuple[float, Happening]] = deque(maxlen=KEPT_HAPPENINGS)
+        self.events: deque[tuple[float, NewsEvent]] = deque(maxlen=KEPT_EVENTS)
         self._begin(None)
 
     def _begin(self, run: str | None) -> None:
         self.news: News | None = None  # None for a mobile of an earlier release
-        self.backdrop: Backdrop | None = None
+        self.context: RunContext | None = None
         self.preview: tuple[PreviewNews, bytes | None] | None = None
         self.modelled_w: dict[str, float] = {}  # the stream's share of each node's power
         self.frames_per_s: float | None = None
         self._run, self._last_frame, self._last_plan, self._frames_done = run, -1, 0, 0
-        self._told: deque[int] = deque(maxlen=KEPT_HAPPENINGS)  # the numbers of this run's happenings
+        self._seen: deque[int] = deque(maxlen=KEPT_EVENTS)  # the numbers of this run's events
         self._totals: deque[_Totals] = deque(maxlen=16)
 
     def add(self, status: MobileStatus, news: News | None, jpeg: bytes | None, now_s: float) -> None:
@@ -59,12 +59,12 @@ class StreamHistory:
             if frame > self._last_frame:
                 self._last_frame = frame
                 self.frames.append(FramePoint(began_s + end_s, time_s, status.deadline_s))
-        if news.backdrop:
-            self.backdrop = news.backdrop
-            for happening in news.backdrop.happenings:
-                if happening.number not in self._told:
-                    self._told.append(happening.number)
-                    self.happenings.append((began_s + happening.time_s, happening))
+        if news.context:
+            self.context = news.context
+            for event in news.context.events:
+                if event.number not in self._seen:
+                    self._seen.append(event.number)
+                    self.events.append((began_s + event.time_s, event))
         if news.preview:
             self.preview = news.preview, jpeg
         self._follow_totals(_Totals(news.window_s, news.energy_modelled_j, status.frames_done))
@@ -94,10 +94,10 @@ class StreamHistory:
         if (plan := status.plan) and plan.number != self._last_plan:
             self._last_plan, nodes = plan.number, list(plan.placement.values())
             tasks = {node: nodes.count(node) for node in dict.fromkeys(nodes)}
-            happening = Happening(
+            event = NewsEvent(
                 number=plan.number, time_s=0, kind="plan", text=plan.cause, plan=plan.number, tasks=tasks
             )
-            self.happenings.append((now_s, happening))
+            self.events.append((now_s, event))
         self.frames_per_s, self.modelled_w = status.frames_per_s, {}
         for part in status.energy_parts if status.frames_per_s else ():
             watts = part.energy_modelled_j * status.frames_per_s

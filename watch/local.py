@@ -12,12 +12,12 @@ import signal
 import socket
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future
 from pathlib import Path
 
 from ecomobifog.agent.mobile.conditions import read_condition
-from ecomobifog.agent.protocol.wire import MAX_HEAD_BYTES, Malformed, Message, unpack
+from ecomobifog.agent.protocol.wire import MAX_HEAD_BYTES, Malformed, unpack
 from ecomobifog.common.config import Table
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.typed import Plain
@@ -35,7 +35,7 @@ class LocalPage:
         self._testbed = board.testbed
         self.server = PageServer(board, access, self._impose if controls else None)
         self.url = ""
-        self._lines = _NodeLines(self.server.hear)
+        self._names: dict[socket.socket, str | None] = {}  # the other end of each node's `PageLink`
         self._loop = asyncio.new_event_loop()
 
     def tell_trial(self, trial: TrialNews) -> None:
@@ -48,7 +48,7 @@ class LocalPage:
 
         async def serve(address: Path) -> None:
             try:
-                with self._lines.listening(address):
+                with self._listening(address):
                     async with self.server.listening() as url:
                         ready.set_result(url)
                         await stop.wait()
@@ -80,19 +80,14 @@ class LocalPage:
         servers = [server.name for server in self._testbed.dialled_by(self._testbed.mobile(mobile))]
         Table(asked, "the request").only("server", "state", "rate")
         read_condition(Table(asked | {"at": 0}, "the request"), servers)
-        if not self._lines.send(mobile, json.dumps(asked, ensure_ascii=False).encode()):
-            raise InputError(f"{mobile} is not streaming; try again when it is")
-
-
-class _NodeLines:
-    """The other end of each node's `PageLink`."""
-
-    def __init__(self, hear: Callable[[str, Message], None]) -> None:
-        self._hear = hear
-        self._names: dict[socket.socket, str | None] = {}
+        for line, name in self._names.items():
+            with contextlib.suppress(OSError):
+                if name == mobile and line.send(json.dumps(asked, ensure_ascii=False).encode()):
+                    return
+        raise InputError(f"{mobile} is not streaming; try again when it is")
 
     @contextlib.contextmanager
-    def listening(self, address: Path) -> Iterator[None]:
+    def _listening(self, address: Path) -> Iterator[None]:
         loop = asyncio.get_running_loop()
         with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as listener:
             listener.bind(str(address))
@@ -104,13 +99,6 @@ class _NodeLines:
                 loop.remove_reader(listener)
                 for line in list(self._names):
                     self._drop(line)
-
-    def send(self, node: str, request: bytes) -> bool:
-        for line, name in self._names.items():
-            with contextlib.suppress(OSError):
-                if name == node:
-                    return line.send(request) > 0
-        return False
 
     def _accept(self, listener: socket.socket) -> None:
         line = listener.accept()[0]
@@ -129,7 +117,7 @@ class _NodeLines:
             self._names[line] = packet.decode()
         else:
             with contextlib.suppress(Malformed):
-                self._hear(name, unpack(packet))
+                self.server.hear(name, unpack(packet))
 
     def _drop(self, line: socket.socket) -> None:
         asyncio.get_running_loop().remove_reader(line)

@@ -68,7 +68,7 @@ def _samples(board: Board, now_s: float) -> Iterator[_Sample]:
         yield "status_age_seconds", None if heard.at_s is None else now_s - heard.at_s, node
         if (status := heard.status) is None:
             continue
-        meter = node | {"source": "measured" if status.power.measured else "simulated"}
+        meter = node | {"source": status.power.source}
         if status.power.metered_s:
             yield "energy_joules_total", status.power.energy_j, meter
             yield "metered_seconds_total", status.power.metered_s, meter

@@ -1,12 +1,15 @@
 """The HTTP server: the page, its state as a stream of JSON lines, /metrics, and the lab's one control."""
 
 import asyncio
+import base64
 import contextlib
+import hashlib
 import json
 import logging
 import os
 import time
 from collections.abc import AsyncIterator, Callable
+from pathlib import Path
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
@@ -19,12 +22,13 @@ from ecomobifog.results.schema.news import TrialNews
 from ecomobifog.watch import metrics
 from ecomobifog.watch.access import WebAccess
 from ecomobifog.watch.board import Board
-from ecomobifog.watch.document import document
 from ecomobifog.watch.view import page_state
 
 # A page is sent its state after each notice, within these bounds.
 SOONEST_S, LATEST_S = 0.3, 1.0
 MAX_REQUEST_BYTES = 2048
+_FOLDER = Path(__file__).with_name("page")
+_SCRIPTS = ("parts.js", "graph.js", "charts.js", "panels.js", "main.js")
 
 # Imposes a condition on a mobile's link, or raises InputError.
 Control = Callable[[str, Plain], None]
@@ -35,7 +39,7 @@ class PageServer:
         self.problems: Callable[[], list[str]] = list
         self.requests_while_held = 0
         self._board, self._access, self._control = board, access, control
-        self._html, self._headers = document()
+        self._html, self._headers = _document()
         self._changed = asyncio.Event()
         self._closing = False
 
@@ -145,3 +149,37 @@ class PageServer:
 def _is_our_fault(record: logging.LogRecord) -> bool:
     """aiohttp logs a traceback for each request that is not HTTP, such as a browser's try at HTTPS."""
     return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
+
+
+def _document() -> tuple[str, dict[str, str]]:
+    """The page, with the headers that let it load nothing else.
+
+    It holds nothing of the testbed, so it may also be what asks for the token.
+    """
+    style, script = _text("page.css"), "".join(map(_text, _SCRIPTS))
+    html = _text("page.html").replace("/*STYLE*/", style).replace("/*SCRIPT*/", script)
+    policy = [
+        "default-src 'none'",
+        f"style-src {_hash(style)}",
+        f"script-src {_hash(script)}",
+        "connect-src 'self'",
+        "img-src data:",
+        "base-uri 'none'",
+        "form-action 'none'",
+        "frame-ancestors 'none'",
+        "require-trusted-types-for 'script'",  # No string can become markup.
+    ]
+    return html, {
+        "Content-Security-Policy": "; ".join(policy),
+        "Cross-Origin-Resource-Policy": "same-origin",
+        "X-Content-Type-Options": "nosniff",
+        "Cache-Control": "no-store",
+    }
+
+
+def _text(name: str) -> str:
+    return (_FOLDER / name).read_text(encoding="utf-8")
+
+
+def _hash(text: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"

@@ -26,6 +26,7 @@ def page_state(board: Board, chosen: str | None, now_s: float) -> Plain:
     heard = board.nodes[mobile] if mobile else Heard(None)
     status = heard.status if isinstance(heard.status, MobileStatus) else None
     stream = heard.stream or StreamHistory()
+    limits_bps = stream.context.limits_bps if stream.context else {}
     # When the mobile has gone, the charts stay on the last that was heard of it.
     end_s = heard.at_s if mobile and heard.at_s and board.state(mobile, now_s) != "up" else now_s
     return {
@@ -39,11 +40,11 @@ def page_state(board: Board, chosen: str | None, now_s: float) -> Plain:
         "nodes": [_node(board, name, mobile, status, stream, now_s) for name in board.nodes],
         "stream": status and _stream(status, stream),
         "links": list(_links(status, stream)) if status else [],
-        "servers": list(_servers(status, stream)) if status else [],
-        "happenings": [
+        "servers": [{"name": n, "limit_bps": limits_bps.get(n)} for n in status.servers] if status else [],
+        "events": [
             {"at_s": at_s - end_s, "ago_s": now_s - at_s, "kind": each.kind, "text": each.text}
             | {"plan": each.plan, "tasks": list(each.tasks.items())}
-            for at_s, each in sorted(stream.happenings, key=lambda pair: pair[0])
+            for at_s, each in sorted(stream.events, key=lambda pair: pair[0])
         ],
         "charts": _charts(board, heard, stream, end_s),
     }
@@ -103,14 +104,14 @@ def _node(
 
 
 def _stream(status: MobileStatus, stream: StreamHistory) -> Plain:
-    plan, news, backdrop = status.plan, stream.news, stream.backdrop
+    plan, news, context = status.plan, stream.news, stream.context
     preview = None
     if stream.preview:
         about, jpeg = stream.preview
         preview = asdict(about) | {"jpeg": jpeg and base64.b64encode(jpeg).decode()}
     return {
         "app": status.app,
-        "strategy": backdrop and backdrop.strategy,
+        "strategy": context and context.strategy,
         "has_news": news is not None,
         "deadline_s": status.deadline_s,
         "time_s": status.time_s,
@@ -134,7 +135,7 @@ def _stream(status: MobileStatus, stream: StreamHistory) -> Plain:
             "fallback": plan.fallback,
             "note": plan.note,
         },
-        "graph": _graph(backdrop.graph if backdrop else None, plan.placement if plan else {}),
+        "graph": _graph(context.graph if context else None, plan.placement if plan else {}),
         "preview": preview,
     }
 
@@ -173,11 +174,6 @@ def _links(status: MobileStatus, stream: StreamHistory) -> Iterator[Plain]:
             "capacity_bps": link and link.capacity_bps,
             "rtt_s": link and link.rtt_s,
         }
-
-
-def _servers(status: MobileStatus, stream: StreamHistory) -> Iterator[Plain]:
-    limits_bps = stream.backdrop.limits_bps if stream.backdrop else {}
-    return ({"name": name, "limit_bps": limits_bps.get(name)} for name in status.servers)
 
 
 def _charts(board: Board, heard: Heard, stream: StreamHistory, end_s: float) -> Plain:

@@ -2,28 +2,20 @@
 
 import asyncio
 import secrets
-import time
 from collections.abc import Callable
 
 from ecomobifog.agent.protocol.topics import Topics
-from ecomobifog.agent.protocol.wire import Fields, Malformed, Message, unpack
+from ecomobifog.agent.protocol.wire import Malformed, Message, unpack
 from ecomobifog.agent.transport.connect import connect
 from ecomobifog.common.paths import escape_name, lock_path
-from ecomobifog.testbed.file import MAX_NODES
 from ecomobifog.testbed.model import Node, Testbed
-
-STALE_S = 6.0
 
 
 class Watcher:
     """It only reads, with one node's credential and a client id of its own."""
 
-    def __init__(
-        self, testbed: Testbed, speaker: Node, on_status: Callable[[str, Message], None] = lambda *_: None
-    ) -> None:
-        self._pass_on = on_status
-        self._testbed, self._topics = testbed, Topics(testbed.name)
-        self._heard: dict[str, tuple[float, Fields]] = {}
+    def __init__(self, testbed: Testbed, speaker: Node, on_status: Callable[[str, Message], None]) -> None:
+        self._pass_on, self._topics = on_status, Topics(testbed.name)
         self._connections = [
             connect(
                 testbed,
@@ -35,17 +27,6 @@ class Watcher:
             )
             for broker in dict.fromkeys(server.broker for server in testbed.servers if server.broker)
         ]
-
-    def snapshot(self) -> Fields:
-        """A node with no recent status is None."""
-        fresh = {
-            name: status for name, (at_s, status) in self._heard.items() if time.monotonic() < at_s + STALE_S
-        }
-        return {
-            "testbed": self._testbed.name,
-            "nodes": dict.fromkeys(self._testbed.nodes) | fresh,
-            "problems": self.problems(),
-        }
 
     def problems(self) -> list[str]:
         return [connection.problem for connection in self._connections if connection.problem]
@@ -59,8 +40,7 @@ class Watcher:
             notice = unpack(payload)
         except Malformed:
             return
-        if notice.fields and (sender in self._heard or len(self._heard) < 2 * MAX_NODES):
-            self._heard[sender] = (time.monotonic(), notice.fields)
+        if notice.fields:
             self._pass_on(sender, notice)
 
 

@@ -157,7 +157,7 @@ class Controller:
 
     def _status_sender(self) -> "StatusSender":
         # Imported now, so that a mobile that waits for its source does without them.
-        from ecomobifog.agent.mobile.shell.watching.news import Newsroom
+        from ecomobifog.agent.mobile.shell.watching.news import NewsBuilder
         from ecomobifog.agent.mobile.shell.watching.status import StatusSender
 
         view, previewer = self._core.view, None
@@ -166,10 +166,10 @@ class Controller:
 
             previewer = Previewer(self._runner, self._runner.previewed)
             self._runner.on_deliver = previewer.keep
-        newsroom = Newsroom(view, self._delivery, self._metering, self._log.began_s)
-        self._log.on_write = newsroom.note
+        builder = NewsBuilder(view, self._delivery, self._metering, self._log.began_s)
+        self._log.on_write = builder.note
         network, status = self._dispatcher.nodes.network, self._summariser.status
-        sender = StatusSender(network, view, status, newsroom, previewer, self._impose)
+        sender = StatusSender(network, view, status, builder, previewer, self._impose)
         self._stack.push_async_callback(sender.close)
         return sender
 

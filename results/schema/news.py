@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from ecomobifog.common.typed import renamed
 from ecomobifog.results.schema.summary import GraphRecord
 
 # Holds a `TrialNews` as JSON, for a run that is part of a trial.
@@ -34,7 +35,7 @@ class LinkUse(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Happening:
+class NewsEvent:
     """A new plan with its cause, or an event that may lead to one."""
 
     number: int
@@ -58,12 +59,12 @@ class TrialNews:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Backdrop:
+class RunContext:
     """What seldom changes, and so is seldom sent."""
 
     graph: GraphRecord
     strategy: str
-    happenings: list[Happening]
+    events: list[NewsEvent] = field(metadata=renamed("happenings"))
     limits_bps: dict[str, float]  # on the link to each server that a condition limits; 0 if it is cut
     trial: TrialNews | None
 
@@ -87,6 +88,6 @@ class News:
     links: list[LinkUse]
     energy_modelled_j: dict[str, float]  # each node's total over the energy window so far
     window_s: float
-    backdrop: Backdrop | None = None
+    context: RunContext | None = field(default=None, metadata=renamed("backdrop"))
     preview: PreviewNews | None = None
     ended: bool = False

@@ -20,6 +20,10 @@ class PowerStatus:
     energy_j: float | None = None
     metered_s: float | None = None  # the time that the total covers, which leaves out the meter's gaps
 
+    @property
+    def source(self) -> str:
+        return "measured" if self.measured else "simulated"
+
 
 @dataclass(frozen=True, kw_only=True)
 class ServerStatus:

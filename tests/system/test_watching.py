@@ -71,7 +71,7 @@ def test_in_the_lab_a_button_slows_a_link_and_the_plan_moves(tmp_path):
         assert json.loads(heard.stdout)["nodes"]["mobile"]["news"]["preview"] is None
         tab.get_by_role("button", name="1 Mbit/s").click()
         expect(work).to_contain_text("work: mobile")
-        expect(tab.locator("#happenings")).to_contain_text(
+        expect(tab.locator("#events")).to_contain_text(
             "by request of the live page, the link to fog is limited"
         )
         expect(tab.locator("[aria-pressed=true]")).to_have_text("1 Mbit/s")
@@ -79,7 +79,7 @@ def test_in_the_lab_a_button_slows_a_link_and_the_plan_moves(tmp_path):
         assert ask(url, mobile="mobile", server="fog", state="leave")[0] == 204
         expect(tab.locator("#nodes")).to_contain_text("no link to the mobile")
         tab.get_by_role("button", name="Normal").click()
-        expect(tab.locator("#happenings")).to_contain_text("fog has opened a clone")
+        expect(tab.locator("#events")).to_contain_text("fog has opened a clone")
     assert "Traceback" not in (tmp_path / "log").read_text()
 
 

@@ -119,7 +119,7 @@ def test_repeats_and_late_notices_add_nothing_and_a_new_run_follows_the_old(boar
     board.hear(MOBILE, mobile(1, news=news(1, [(0, 0.5, 0.3)], "b", backdrop=backdrop(happening(1)))), 20)
     state = shown(board, 20)
     assert [frame[:2] for frame in state["charts"]["frames"]] == [[-9.5, 0.1], [-8.5, 0.2], [-0.5, 0.3]]
-    assert [each["text"] for each in state["happenings"]] == [
+    assert [each["text"] for each in state["events"]] == [
         "the run starts",
         "the link fell",
         "the run starts",
@@ -151,7 +151,7 @@ def test_a_mobile_of_the_first_release_shows_what_it_can(board):
     board.hear(MOBILE, mobile(4, plan=plan(2, "cloud", "fog is lost")), 2)
     state = shown(board, 2)
     assert [(step["name"], step["node"]) for step in state["stream"]["graph"]][1] == ("work", "cloud")
-    assert [each["text"] for each in state["happenings"]] == ["the run starts", "fog is lost"]
+    assert [each["text"] for each in state["events"]] == ["the run starts", "fog is lost"]
     assert len(state["charts"]["frames"]) == 2
     assert (state["stream"]["hedged"], node(board, "cloud", 2)["real_hz"]) == (None, None)
     assert metric(board, 2, "power_watts", source="modelled") == [3]

@@ -48,7 +48,7 @@ def test_all_is_shown_as_text_on_a_desk_and_a_phone_and_nothing_else_is_loaded(t
             "header": ["<i>bed", APP],
             "#tiles": ["250 ms", "4 hedged", "1.5 Jmodelled", "0.930", "floor 0.9, <b>side=320"],
             "#trial": ["<b>trial", "1 of 4 runs", "<u>throttled"],
-            "#happenings": [CAUSE, f"1 on {FOG}"],
+            "#events": [CAUSE, f"1 on {FOG}"],
             "#nodes": [
                 MOBILE,
                 "3 workers2 cores a task",
@@ -128,5 +128,5 @@ def test_a_stall_is_marked_on_the_chart_and_listed_with_its_cause(tab, tmp_path)
     status = mobile(1, news=news(1, [(0, 0.5, 0.2)], backdrop=backdrop(stall)))
     with local_page(tmp_path) as page, hear(MOBILE, status):
         tab.goto(page.url)
-        expect(tab.locator("#happenings .cause")).to_contain_text("a sink has not returned")
+        expect(tab.locator("#events .cause")).to_contain_text("a sink has not returned")
         expect(tab.locator("#frames .mark.stall")).to_have_count(1)

@@ -5,10 +5,10 @@ const TIME_STEPS_S = [5, 10, 15, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21600,
 // A frame beyond this many deadlines is drawn at the top, so that one stall does not flatten the rest.
 const MOST_DEADLINES = 3;
 
-const isMove = (happening) => happening.kind === "plan" || happening.kind === "replan";
-const isCondition = (happening) => happening.kind === "condition" || happening.kind === "backhaul-condition";
-const isStall = (happening) =>
-  ["source-stalled", "sink-stalled", "frozen", "clock-stepped", "server-lost"].includes(happening.kind);
+const isMove = (event) => event.kind === "plan" || event.kind === "replan";
+const isCondition = (event) => event.kind === "condition" || event.kind === "backhaul-condition";
+const isStall = (event) =>
+  ["source-stalled", "sink-stalled", "frozen", "clock-stepped", "server-lost"].includes(event.kind);
 
 function roundStep(top) {
   const power = 10 ** Math.floor(Math.log10(top / 5));
@@ -33,15 +33,15 @@ function chart(id, state, top, unit, label, draw) {
     axes.push(svg("text", { class: ago ? "centre" : "left", x: x(-ago), y: height - 4 }, text));
   }
   let freeFrom = Infinity;
-  for (const happening of state.happenings.filter((each) => each.at_s >= -span).reverse()) {
-    const at = Number(x(happening.at_s)), line = `M${at},${MARGIN.top - 3}V${bottom}`;
-    if (isCondition(happening)) axes.push(svg("path", { class: "mark cause", d: line }));
-    if (isStall(happening)) axes.push(svg("path", { class: "mark stall", d: line }));
-    if (!isMove(happening)) continue;
+  for (const event of state.events.filter((each) => each.at_s >= -span).reverse()) {
+    const at = Number(x(event.at_s)), line = `M${at},${MARGIN.top - 3}V${bottom}`;
+    if (isCondition(event)) axes.push(svg("path", { class: "mark cause", d: line }));
+    if (isStall(event)) axes.push(svg("path", { class: "mark stall", d: line }));
+    if (!isMove(event)) continue;
     axes.push(svg("path", { class: "mark", d: line }));
     const centre = Math.min(at, width - 24);
     if (centre < freeFrom) {
-      axes.push(svg("text", { class: "mark-label centre", x: centre, y: 10 }, `plan ${happening.plan}`));
+      axes.push(svg("text", { class: "mark-label centre", x: centre, y: 10 }, `plan ${event.plan}`));
       freeFrom = centre - 46;
     }
   }
@@ -58,9 +58,9 @@ function drawFrames(state) {
     keyEntry({ class: "dots", d: "M12,4h0" }, "on time"),
     keyEntry({ class: "dots late", d: "M12,4h0" }, "late"),
     keyEntry({ class: "deadline", d: "M1,4h16" }, "deadline"),
-    state.happenings.some(isCondition) &&
+    state.events.some(isCondition) &&
       keyEntry({ class: "mark cause", d: "M12,0v8" }, "link changed"),
-    state.happenings.some(isStall) && keyEntry({ class: "mark stall", d: "M12,0v8" }, "stall"),
+    state.events.some(isStall) && keyEntry({ class: "mark stall", d: "M12,0v8" }, "stall"),
   ]);
   if (!frames.length) return put("frames", empty("No frame has finished yet."));
   const longest = Math.max(1e-6, ...frames.map((frame) => frame[2]));

@@ -68,7 +68,7 @@ function draw() {
   putIfChanged("mobiles", [state.mobiles, state.mobile], () =>
     state.mobiles.map((name) => html("option", { value: name, selected: name === state.mobile && "" }, name)));
   drawControls(state, live, ask);
-  for (const part of [drawTrial, drawTiles, drawGraph, drawPreview, drawFrames, drawPower, drawHappenings,
+  for (const part of [drawTrial, drawTiles, drawGraph, drawPreview, drawFrames, drawPower, drawEvents,
     drawNodes, drawLinks]) part(state);
 }
 

@@ -65,18 +65,18 @@ function drawPreview(state) {
   ]);
 }
 
-function drawHappenings(state) {
-  const item = (happening) => {
-    const ago = html("small", {}, `${duration(happening.ago_s)} ago`);
-    if (happening.plan === null) {
-      return html("li", { class: !/-(open|resumed)$/.test(happening.kind) && "cause" }, ago, happening.text);
+function drawEvents(state) {
+  const item = (event) => {
+    const ago = html("small", {}, `${duration(event.ago_s)} ago`);
+    if (event.plan === null) {
+      return html("li", { class: !/-(open|resumed)$/.test(event.kind) && "cause" }, ago, event.text);
     }
-    const where = joined(happening.tasks.map(([node, count]) => [`${count} on `, named(state, node)]), ", ");
-    const title = html("strong", {}, `${happening.kind === "backup" ? "Backup plan" : "Plan"} ${happening.plan}: `);
-    return html("li", { class: isMove(happening) && "moved" }, ago, title,
-      happening.kind === "retune" ? "new settings" : where, html("p", {}, happening.text));
+    const where = joined(event.tasks.map(([node, count]) => [`${count} on `, named(state, node)]), ", ");
+    const title = html("strong", {}, `${event.kind === "backup" ? "Backup plan" : "Plan"} ${event.plan}: `);
+    return html("li", { class: isMove(event) && "moved" }, ago, title,
+      event.kind === "retune" ? "new settings" : where, html("p", {}, event.text));
   };
-  put("happenings", state.happenings.length ? state.happenings.map(item).reverse() : empty("No plan yet."));
+  put("events", state.events.length ? state.events.map(item).reverse() : empty("No plan yet."));
 }
 
 // A column whose title starts with "+" is left out on a narrow screen.

@@ -9,9 +9,13 @@ import sys
 
 from commands import ecomobifog
 from made_up_trial import write_files
+from rig import write_testbed
 
+from ecomobifog.agent.protocol.wire import Message
+from ecomobifog.cli.commands.status import describe_testbed
 from ecomobifog.cli.display.output import show
-from ecomobifog.cli.display.status_screen import describe_testbed
+from ecomobifog.testbed.file import load_testbed
+from ecomobifog.watch.board import Board
 
 ODD = "[red]:smile:[/x]\x1b]0;title\x07"
 ODD_AS_SHOWN = "[red]:smile:[/x]?]0;title?"
@@ -92,12 +96,15 @@ def test_a_quiet_run_does_not_load_rich(tmp_path):
     assert (done.returncode, imported & {"asyncio", "rich"}) == (0, {"asyncio"})
 
 
-def test_status_shows_the_other_nodes_when_one_sends_nonsense(capsys):
+def test_status_shows_the_other_nodes_when_one_sends_nonsense(capsys, tmp_path):
     fog = {"tier": "fog", "actuator": "cgroup", "clones": {ODD: 2e9}, "max_clones": 8, "dropped": {}}
     fog["power"] = {"watts": 9, "measured": True}
-    show(*describe_testbed("t", {"fog": fog, "pi": fog | {"tier": "mobile"}, "cloud": None}, []))
+    board = Board(load_testbed(write_testbed(tmp_path, "sound", ["fog", "cloud"])))
+    board.hear("fog", Message("status", fog), 0)
+    board.hear("mobile", Message("status", fog | {"tier": "mobile"}), 0)
+    show(*describe_testbed(board, [], 1))
     assert [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()[3:]] == [
+        "mobile its status cannot be read",
         f"fog fog 1/8 clones {ODD_AS_SHOWN} at 2 GHz 9 W (measured)",
-        "pi its status cannot be read",
         "cloud not heard from",
     ]

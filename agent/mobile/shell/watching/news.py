@@ -19,19 +19,19 @@ from ecomobifog.results.outcome import Outcome
 from ecomobifog.results.schema.events import STALLS
 from ecomobifog.results.schema.news import (
     TRIAL_VARIABLE,
-    Backdrop,
     FrameTime,
-    Happening,
     LinkUse,
     News,
+    NewsEvent,
     NodeUse,
     PreviewNews,
+    RunContext,
     TrialNews,
 )
 
-# A mobile cannot know that somebody has begun to watch, so it repeats its backdrop this often.
+# A mobile cannot know that somebody has begun to watch, so it repeats its context this often.
 REPEAT_S = 10.0
-KEPT_HAPPENINGS, REPEATED_HAPPENINGS = 20, 4
+KEPT_EVENTS, REPEATED_EVENTS = 20, 4
 LONGEST_TEXT = 300
 PLANS = ("plan", "replan", "retune", "backup")
 # Not a task's failures, whose text may quote a private value.
@@ -51,19 +51,19 @@ EVENTS = (
 
 
 @dataclass
-class Told:
-    """How far one audience has been told."""
+class Cursor:
+    """What one audience has been sent so far."""
 
     frame: int = -1
-    happening: int = 0
-    backdrop_s: float = -math.inf
+    event: int = 0
+    context_s: float = -math.inf
 
 
-class Newsroom:
+class NewsBuilder:
     def __init__(self, view: View, delivery: Delivery, metering: Metering, began_s: float) -> None:
         self._view, self._delivery, self._metering, self._began_s = view, delivery, metering, began_s
-        self._happenings: deque[Happening] = deque(maxlen=KEPT_HAPPENINGS)
-        self._count = self.last_stall = 0  # numbers of happenings
+        self._events: deque[NewsEvent] = deque(maxlen=KEPT_EVENTS)
+        self._count = self.last_stall = 0  # numbers of events
         self._limits_bps: dict[str, float] = {}
         text = os.environ.pop(TRIAL_VARIABLE, None)
         self.trial = structure(json.loads(text), TrialNews) if text else None
@@ -80,8 +80,8 @@ class Newsroom:
         self._count += 1
         if line.event in STALLS:
             self.last_stall = self._count
-        self._happenings.append(
-            Happening(
+        self._events.append(
+            NewsEvent(
                 number=self._count,
                 time_s=time.monotonic() - self._began_s,
                 kind=line.event,
@@ -91,15 +91,15 @@ class Newsroom:
             )
         )
 
-    def news(self, told: Told, preview: PreviewNews | None, ended: bool) -> News:
-        """Moves `told` on."""
+    def build(self, cursor: Cursor, preview: PreviewNews | None, ended: bool) -> News:
+        """Moves `cursor` on."""
         tally, last, began_s = self._delivery.tally, self._delivery.accountant.last_done, self._began_s
         frames = [
             FrameTime(frame, end_s - began_s, time_s)
             for frame, end_s, time_s in tally.recent.copy()  # The sink's thread adds to it.
-            if frame > told.frame and end_s is not None and time_s is not None
+            if frame > cursor.frame and end_s is not None and time_s is not None
         ]
-        told.frame = frames[-1].frame if frames else told.frame
+        cursor.frame = frames[-1].frame if frames else cursor.frame
         start_s, end_s = tally.window.bounds_s()
         return News(
             run=self._view.setup.run,
@@ -110,22 +110,22 @@ class Newsroom:
             links=_links(last) if last else [],
             energy_modelled_j=tally.energy_by_node_j(),
             window_s=end_s - start_s,
-            backdrop=self._backdrop(told, ended),
+            context=self._context(cursor, ended),
             preview=preview,
             ended=ended,
         )
 
-    def _backdrop(self, told: Told, ended: bool) -> Backdrop | None:
-        since, now_s = told.happening, time.monotonic()
-        if ended or now_s >= told.backdrop_s + REPEAT_S:
-            since, told.backdrop_s = min(since, self._count - REPEATED_HAPPENINGS), now_s
+    def _context(self, cursor: Cursor, ended: bool) -> RunContext | None:
+        since, now_s = cursor.event, time.monotonic()
+        if ended or now_s >= cursor.context_s + REPEAT_S:
+            since, cursor.context_s = min(since, self._count - REPEATED_EVENTS), now_s
         elif since == self._count:
             return None
-        told.happening = self._count
-        return Backdrop(
+        cursor.event = self._count
+        return RunContext(
             graph=graph_record(self._view.graph),
             strategy=strategy_label(self._view.options.stream.strategy),
-            happenings=[each for each in self._happenings if each.number > since],
+            events=[each for each in self._events if each.number > since],
             limits_bps=self._limits_bps,
             trial=self.trial,
         )

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from ecomobifog.agent.mobile.conditions import Condition, read_condition
 from ecomobifog.agent.mobile.shell.summary import STATUS_S
-from ecomobifog.agent.mobile.shell.watching.news import Newsroom, Told
+from ecomobifog.agent.mobile.shell.watching.news import Cursor, NewsBuilder
 from ecomobifog.agent.mobile.view import View
 from ecomobifog.agent.process.page_link import PageLink
 from ecomobifog.agent.protocol import wire
@@ -36,20 +36,20 @@ class StatusSender:
         network: Network,
         view: View,
         status: Callable[[], MobileStatus],
-        newsroom: Newsroom,
+        news: NewsBuilder,
         previewer: "Previewer | None",
         impose: Callable[[Condition, str], None],
     ) -> None:
         self._network, self._view, self._status = network, view, status
-        self._newsroom, self._previewer, self._impose = newsroom, previewer, impose
+        self._news, self._previewer, self._impose = news, previewer, impose
         self._sent_s = self._previewed_s = -math.inf
-        self._told_brokers, self._told_page = Told(), Told()
+        self._brokers_cursor, self._page_cursor = Cursor(), Cursor()
         self._preview: tuple[PreviewNews, bytes | None] | None = None
         self._background = Background()
         address = os.environ.pop(PAGE_VARIABLE, None)
         self._page = PageLink(address, view.mobile, self._on_request) if address else None
         # While a trial measures this host, its page hears only the run's last word.
-        self._live_page = None if newsroom.trial and newsroom.trial.measuring else self._page
+        self._live_page = None if news.trial and news.trial.measuring else self._page
 
     def offer(self, server: str) -> None:
         """The radio to this server is awake now."""
@@ -58,7 +58,7 @@ class StatusSender:
             if not channel.cut:
                 self._sent_s = time.monotonic()
                 # Every node may read a status, so a preview for a page on this host stays off the brokers.
-                payload = self._payload(self._status(), self._told_brokers, with_preview=not self._page)
+                payload = self._payload(self._status(), self._brokers_cursor, with_preview=not self._page)
                 self._background.start(connection.publish(self._topic(), payload))
                 if self._live_page:
                     self._live_page.send(payload)
@@ -68,23 +68,23 @@ class StatusSender:
         for server in self._in_reach():
             if not self._view.sleeps(server):
                 self.offer(server)
-        if self._newsroom.last_stall > self._told_brokers.happening and (in_reach := self._in_reach()):
+        if self._news.last_stall > self._brokers_cursor.event and (in_reach := self._in_reach()):
             self.offer(in_reach[0])  # A stalled stream wakes no radio, so nobody would hear of it.
         if self._previewer and time.monotonic() >= self._previewed_s + PREVIEW_S:
             self._previewed_s = time.monotonic()
             self._preview = await asyncio.to_thread(self._previewer.make)
             status = self._status()
         if self._live_page and (self._preview or time.monotonic() >= self._sent_s + 1.5 * STATUS_S):
-            self._live_page.send(self._payload(status, self._told_page, with_preview=True))
+            self._live_page.send(self._payload(status, self._page_cursor, with_preview=True))
 
     async def say_last_word(self) -> None:
         """The final counts. The energy window has ended, and the run has just asked every server in reach."""
         await self._background.close()
         status = self._status()
         if self._page:
-            self._page.send(self._payload(status, self._told_page, ended=True))
+            self._page.send(self._payload(status, self._page_cursor, ended=True))
         for server in self._in_reach()[:1]:
-            payload = self._payload(status, self._told_brokers, ended=True)
+            payload = self._payload(status, self._brokers_cursor, ended=True)
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(LAST_WORD_S):
                     await self._network.channel(server).connection.publish(self._topic(), payload)
@@ -105,12 +105,12 @@ class StatusSender:
         return self._network.topics.notice("status", self._network.name)
 
     def _payload(
-        self, status: MobileStatus, told: Told, with_preview: bool = False, ended: bool = False
+        self, status: MobileStatus, cursor: Cursor, with_preview: bool = False, ended: bool = False
     ) -> bytes:
         preview = jpeg = None
         if with_preview and self._preview:
             (preview, jpeg), self._preview = self._preview, None
-        fields = as_fields(status) | {"news": self._newsroom.news(told, preview, ended)}
+        fields = as_fields(status) | {"news": self._news.build(cursor, preview, ended)}
         return b"".join(wire.pack(wire.Message("status", fields, [jpeg] if jpeg else [])))
 
     def _on_request(self, request: Plain) -> None:
