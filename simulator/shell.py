@@ -2,8 +2,9 @@
 
 import itertools
 import math
+import types
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Awaitable, Callable, Generator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
@@ -11,33 +12,49 @@ from ecomobifog.agent.execution.router import MAX_TRIES, Try
 from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.mobile import instructions as do
 from ecomobifog.agent.mobile.core import Core
-from ecomobifog.agent.mobile.passes import Comparing, Profiling
+from ecomobifog.agent.mobile.shell.base import Applied, R, Shell, Work
 from ecomobifog.agent.mobile.shell.feed import SAMPLES
 from ecomobifog.agent.mobile.streaming.backlog import Backlog
-from ecomobifog.agent.protocol.errors import Lost
+from ecomobifog.agent.protocol.errors import Lost, Refused
 from ecomobifog.agent.protocol.liveness import BEAT_S
 from ecomobifog.agent.protocol.notices import FailureCause, Ticket
-from ecomobifog.agent.protocol.requests import Apply, Probed, Solved, SolveRequest, SpeedSet
+from ecomobifog.agent.protocol.requests import (
+    Apply,
+    Measure,
+    Measured,
+    Probe,
+    Probed,
+    Request,
+    Reserve,
+    Solved,
+    SolveRequest,
+)
 from ecomobifog.agent.solving.service import solve_request
 from ecomobifog.agent.transport.probe import TIMEOUT_S, probing
-from ecomobifog.common.typed import structure
+from ecomobifog.common.typed import KnobSetting, structure
 from ecomobifog.policy.history import History
 from ecomobifog.results.accountant import Accountant, Charge
 from ecomobifog.results.outcome import Outcome
 from ecomobifog.results.trace import KnobComparison, Setting
-from ecomobifog.simulator.measuring import SMALL_BYTES, Ask, replay
+from ecomobifog.testbed.model import Hop
 
 if TYPE_CHECKING:
     from ecomobifog.simulator.world import World
 
-PART_BYTES, PROBLEM_BYTES = 1000, 3000
+SMALL_BYTES, PART_BYTES, PROBLEM_BYTES = 100, 1000, 3000
 OPEN_S, SOLVE_S, APPLY_S, ANSWER_S, WAIT_S = 0.3, 0.01, 0.001, 120.0, 2.0
 PROBE_ERROR = 0.1  # the deviation of the logarithm of each of its times
 # So long that a search ends by itself, which makes its answer the same on any machine.
 SOLVER_BUDGET_S = 5.0
 
-# Like a coroutine of the real shell: it yields requests, is sent replies or thrown Lost, and gives an event.
-Work = Generator[Ask, Any, e.Event | None]
+# What a node does with a request, given a function for its reply and that reply's size.
+Serve = Callable[[Callable[[Any, int], None]], None]
+
+
+@types.coroutine
+def _request(node: str, size_bytes: int, serve: Serve) -> Generator[tuple[str, int, Serve], Any, Any]:
+    """Suspends a coroutine of the shell until `_spawn` sends it the reply, or throws it Lost."""
+    return (yield node, size_bytes, serve)
 
 
 class Observer:
@@ -53,18 +70,14 @@ class Observer:
         """In order. Numbers that are passed over were dropped."""
 
 
-class SimShell:
+class SimShell(Shell):
     def __init__(self, world: "World", observer: Observer, history: History | None) -> None:
         setup = world.setup
-        self.core, self.world, self.mobile, self.observer = Core(setup), world, world.mobile, observer
-        self.accountant = Accountant(
-            setup.testbed,
-            self.mobile,
-            setup.offer,
-            world.traffic,
-            lambda: 0.0,
-            setup.options.dataflow,
+        accountant = Accountant(
+            setup.testbed, world.mobile, setup.offer, world.traffic, lambda: 0.0, setup.options.dataflow
         )
+        super().__init__(Core(setup), accountant, lambda: world.clock.now_s, observer.log)
+        self.world, self.observer, self._clock = world, observer, world.clock
         self.solve: Callable[[SolveRequest], Solved] = lambda request: structure(
             solve_request(request, SOLVER_BUDGET_S), Solved
         )
@@ -76,7 +89,6 @@ class SimShell:
         self.next_frame: e.SourceFrame | None = None
         self.beaten: deque[int] = deque(maxlen=MAX_TRIES)
         self.ended = False
-        self._clock, self._events = world.clock, deque[e.Event]()
         self._waiting: dict[int, tuple[str, Work, float]] = {}
         self._ids = itertools.count()
         self._backlog, self._starved = Backlog(setup.options.stream.deadline_s), False
@@ -87,13 +99,16 @@ class SimShell:
             self.tell(e.PeriodMeasured(world.scene.period_s))
         self._clock.after(2 * OPEN_S, self._begin, history, self._clock.now_s + WAIT_S)
 
-    def tell(self, event: e.Event) -> None:
-        self._events.append(event)
-        if len(self._events) == 1:
-            while self._events:
-                for instruction in self.core.handle(self._events[0], self._clock.now_s):
-                    self._carry_out(instruction)
-                self._events.popleft()
+    async def agreement(self, setting: KnobSetting, values: e.Values, reference: e.Values) -> float:
+        workload = self.world.scene.workload
+        if (
+            quality := workload.at(workload.number_of(values[workload.graph.source]), setting).quality
+        ) is None:
+            raise Refused("the recording never compared that setting")
+        return quality
+
+    def record(self, comparison: KnobComparison) -> None:
+        self.observer.compared(comparison)
 
     def go_on(self) -> None:
         frame, self.next_frame = self.next_frame, None
@@ -101,10 +116,7 @@ class SimShell:
         self.tell(e.FrameArrived(frame))
 
     def on_result(self, attempt: Try) -> None:
-        finished = e.TryFinished(
-            attempt.ticket.number, attempt.values, attempt.tasks, attempt.transfers, attempt.flow.born
-        )
-        self._clock.after(self.world.scene.trip_s, self.tell, finished)
+        self._clock.after(self.world.scene.trip_s, self.tell, e.TryFinished(attempt))
 
     def on_failure(self, node: str, ticket: Ticket, cause: FailureCause) -> None:
         self._tell_from(node, e.TryFailed(ticket.number, node, cause, f"a task {cause} on {node}"))
@@ -118,9 +130,10 @@ class SimShell:
         match instruction:
             case do.StartTry(ticket, values, flow):
                 attempt = own.router.receive(ticket, values, flow)
-                self._clock.after(self.decision_s, own.wake, attempt) if self.decision_s else own.wake(
-                    attempt
-                )
+                if self.decision_s:
+                    self._clock.after(self.decision_s, own.wake, attempt)
+                else:
+                    own.wake(attempt)
             case do.Deliver(outcome):
                 charge = self.accountant.charge(outcome, self.accountant.read())
                 self.observer.frame(outcome, charge._replace(agent_j=None))
@@ -144,8 +157,6 @@ class SimShell:
                     self._produce()
             case do.EndStream():
                 self.ended = True
-            case do.Log():
-                self.observer.log(instruction)
             case do.StoreProblem():
                 self.observer.store(instruction)
             case do.SendPings(servers, peers):
@@ -156,23 +167,13 @@ class SimShell:
                 for number in [number for number, (node, *_) in self._waiting.items() if node == server]:
                     self._clock.after(0, self._resume, number, Lost(why))
             case do.OpenClone(server):
-                self._run(self._open(server))
-            case do.ProfileNode():
-                self._run(replay(world, Profiling(world.setup, instruction, lambda: self._clock.now_s).run()))
+                self._spawn(self._open(server))
             case do.CompareSettings() if not world.scene.workload.knows(world.setup.graph.setting_of({})):
                 self._clock.after(0, self.tell, e.Compared(None))  # The recording never ran the reference.
-            case do.CompareSettings():
-                self._run(replay(world, Comparing(world.setup, instruction).run()))
-            case do.ProbeLink():
-                self._run(self._probe(instruction))
-            case do.AskSolver():
-                self._run(self._solve(instruction))
-            case do.InstallRoute():
-                self._run(self._install(instruction))
-            case do.Release():
-                self._run(self._release(instruction))
             case do.Redial() | do.Greet():
                 pass  # A wire works as soon as its outage is over, which is what dialling again is for.
+            case _:
+                super()._carry_out(instruction)
 
     def _begin(self, history: History | None, give_up_s: float) -> None:
         """As a real run does, it waits a little for the servers to open their clones and hear each other."""
@@ -241,7 +242,7 @@ class SimShell:
     def _pong(self, server: str, *ping: Any) -> None:
         self._tell_from(server, e.PongReceived(server, self.world.nodes[server].pong(*ping)))
 
-    def _run(self, work: Work, answer: object = None) -> None:
+    def _spawn(self, work: Work, answer: object = None) -> None:
         try:
             node, size_bytes, serve = work.throw(answer) if isinstance(answer, Lost) else work.send(answer)
         except StopIteration as end:
@@ -262,28 +263,57 @@ class SimShell:
 
     def _resume(self, number: int, answer: object) -> None:
         if waiting := self._waiting.pop(number, None):
-            self._run(waiting[1], answer)
+            self._spawn(waiting[1], answer)
 
     def _after(
         self, node: str, took_s: float, answer: Callable[[], object], size_bytes: int = SMALL_BYTES
-    ) -> Ask:
-        return node, size_bytes, lambda reply: self._clock.after(took_s, reply, answer(), SMALL_BYTES)
+    ) -> Awaitable[Any]:
+        return _request(
+            node, size_bytes, lambda reply: self._clock.after(took_s, reply, answer(), SMALL_BYTES)
+        )
 
-    def _open(self, server: str) -> Work:
+    async def _open(self, server: str) -> e.Event:
         node = self.world.nodes[server]
         try:
-            yield self._after(server, OPEN_S, node.open)
+            await self._after(server, OPEN_S, node.open)
         except Lost as error:
             return e.ServerFailed(server, str(error))
         return e.CloneOpened(server, node.offer, node.room)
 
-    def _probe(self, asked: do.ProbeLink) -> Work:
-        world, (sender, receiver) = self.world, asked.hop
-        wire, server = world.wires[asked.hop], receiver if sender == self.mobile else sender
+    async def _ask(self, node: str, request: Request[R], timeout_s: float) -> R:
+        if (reply := await self._reply_to(node, request)) is None:
+            raise Refused("it has no clone")
+        return cast(R, reply)
+
+    def _reply_to(self, name: str, request: Request[Any]) -> Awaitable[Any]:
+        node = self.world.nodes[name]
+        match request:
+            case Reserve():
+                return self._after(name, 0, partial(node.reserve, request.claim))
+            case SolveRequest():
+                return self._after(name, SOLVE_S, partial(self.solve, request), PROBLEM_BYTES)
+            case Probe():
+                return self._probe(name, request.to, request.enough_bps)
+            case Measure():
+                return _request(
+                    name,
+                    _size_bytes(request),
+                    lambda reply: node.measure(request, lambda its: reply(its, _size_bytes(its))),
+                )
+            case Apply():
+                for peer, (rate_bps, paced) in request.rates.items():
+                    if paced:
+                        self.world.wires[name, peer].shaped_bps = rate_bps
+                return self._after(name, APPLY_S, lambda: node.router and node.apply(request), PART_BYTES)
+        raise TypeError(f"no simulated node answers {request.kind!r}")
+
+    async def _probe(self, sender: str, receiver: str, enough_bps: float | None) -> Probed:
+        world, radio = self.world, self.mobile in (sender, receiver)
+        wire, server = world.wires[sender, receiver], receiver if sender == self.mobile else sender
         answer: Probed | None = None
         took_s, carried_bytes = TIMEOUT_S, 0
-        if self.mobile in asked.hop or not world.silent_s(receiver, sender):
-            took_s, steps, time_s = 0.0, probing(asked.enough_bps), None
+        if radio or not world.silent_s(receiver, sender):
+            took_s, steps, time_s = 0.0, probing(enough_bps), None
             try:
                 while True:
                     size_bytes, start_s = steps.send(time_s), self._clock.now_s + took_s  # type: ignore[arg-type]
@@ -292,69 +322,29 @@ class SimShell:
                     took_s, carried_bytes = took_s + time_s, carried_bytes + size_bytes
             except StopIteration as end:
                 answer = Probed(rate_bps=end.value[0], rtt_s=end.value[1], restarts=wire.restarts)
-        try:
-            yield self._after(server, 0, lambda: None)
-            if self.mobile in asked.hop:
-                sizes = (carried_bytes, 0) if sender == self.mobile else (0, carried_bytes)
-                world.carried(server, *sizes, self._clock.now_s + took_s)
-            yield self._after(self.mobile, took_s, lambda: None)
-        except Lost:
-            answer = None
-        return e.LinkProbed(asked.hop, answer) if answer else e.ProfilingFailed(asked.hop, None)
+        await self._after(server, 0, lambda: None)
+        if radio:
+            sizes = (carried_bytes, 0) if sender == self.mobile else (0, carried_bytes)
+            world.carried(server, *sizes, self._clock.now_s + took_s)
+        await self._after(self.mobile, took_s, lambda: None)
+        if answer is None:
+            raise Lost(f"{receiver} did not answer")
+        return answer
 
-    def _solve(self, asked: do.AskSolver) -> Work:
-        for node in (*asked.servers, self.mobile):
-            if node in self.core.view.offers():
-                try:
-                    solved = yield self._after(
-                        node, SOLVE_S, partial(self.solve, asked.request), PROBLEM_BYTES
-                    )
-                except Lost:
-                    continue
+    async def _shape(self, servers: Sequence[str], rates_bps: Mapping[Hop, float]) -> Mapping[Hop, Setting]:
+        for server in servers:
+            for hop in (self.mobile, server), (server, self.mobile):
+                self.world.wires[hop].shaped_bps = rates_bps.get(hop)
+        return {hop: Setting(bps, bps, "tc", "") for hop, bps in rates_bps.items()}
+
+    async def _hand_out(self, parts: dict[str, Apply], standby: bool) -> Mapping[str, Applied]:
+        replies = {}
+        for node, part in parts.items():
+            replies[node] = await self._apply(node, part)
+            if isinstance(replies[node], Exception):
                 break
-        return e.SolverAnswered(asked.number, solved, node)
+        return replies
 
-    def _install(self, asked: do.InstallRoute) -> Work:
-        world, speeds = self.world, {}
-        try:
-            for server, claim in asked.claims.items():
-                if not (
-                    room := (yield self._after(server, 0, partial(world.nodes[server].reserve, claim)))
-                ).admits(claim):
-                    return e.InstallFailed(asked.number, f"{server} has less CPU left", rooms={server: room})
-            for server in asked.servers:
-                self._shape(server, asked.rates_bps)
-            held = {hop: Setting(bps, bps, "tc", "") for hop, bps in asked.rates_bps.items()}
-            for node, part in asked.parts(held).items():
-                if (speed := (yield from self._apply(node, part))) is None:
-                    return e.InstallFailed(asked.number, "it has no clone", node)
-                speeds[node] = speed
-        except Lost as error:
-            return e.InstallFailed(asked.number, str(error))
-        return e.RouteInstalled(asked.number, speeds)
 
-    def _release(self, asked: do.Release) -> Work:
-        if asked.lift:
-            self._shape(asked.server, {})
-        try:
-            if asked.part:
-                yield from self._apply(asked.server, asked.part)
-        except Lost:
-            pass
-        return None
-
-    def _shape(self, server: str, rates_bps: Any) -> None:
-        for hop in (self.mobile, server), (server, self.mobile):
-            self.world.wires[hop].shaped_bps = rates_bps.get(hop)
-
-    def _apply(self, name: str, part: Apply) -> Generator[Ask, Any, SpeedSet | None]:
-        node = self.world.nodes[name]
-        if name not in self.core.view.offers():
-            raise Lost(f"{name} was lost")
-        for peer, (rate_bps, paced) in part.rates.items():
-            if paced:
-                self.world.wires[name, peer].shaped_bps = rate_bps
-        speed: SpeedSet | None = yield self._after(
-            name, APPLY_S, lambda: node.apply(part) if node.router else None, PART_BYTES
-        )
-        return speed
+def _size_bytes(message: Measure | Measured) -> int:
+    return SMALL_BYTES + sum(map(len, message.blobs))

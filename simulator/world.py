@@ -19,10 +19,9 @@ from ecomobifog.policy.loading import make_policy
 from ecomobifog.results.traffic import LONGEST_BACKLOG_S, TrafficLog
 from ecomobifog.simulator.clock import Clock
 from ecomobifog.simulator.links import Wire
-from ecomobifog.simulator.measuring import SMALL_BYTES
 from ecomobifog.simulator.nodes import SimNode
 from ecomobifog.simulator.scene import Scene
-from ecomobifog.simulator.shell import Observer, SimShell
+from ecomobifog.simulator.shell import SMALL_BYTES, Observer, SimShell
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.power import BackhaulPower, RadioPower
 

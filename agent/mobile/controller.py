@@ -237,7 +237,7 @@ class Controller:
         def is_slow(member: Member) -> bool:
             """Its broker says that it is there, or the placement names it and nothing says that it is not."""
             named = member.name in (self._options.placement or {}).values() and not member.connection_problem
-            return member.state == "away" and (named or member.name in self._dispatcher.present)
+            return member.state == "away" and (named or member.name in self._dispatcher.nodes.present)
 
         await _until(lambda: all(m.settled and not is_slow(m) for m in self._servers()), longest_s)
 
@@ -363,7 +363,7 @@ class Controller:
         metered = node is not None and node.meter["kind"] not in ("auto", "off")
         if not (self._dialled and member) or NOBODY_LISTENS in (member.connection_problem or ""):
             return False
-        there = metered or server in self._dispatcher.present
+        there = metered or server in self._dispatcher.nodes.present
         return there and not self._dispatcher.nodes.network.channel(server).cut
 
     async def _finish(self) -> None:

@@ -4,8 +4,9 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from ecomobifog.agent.execution.router import Try
 from ecomobifog.agent.mobile.plan import AppliedPlan
-from ecomobifog.agent.protocol.notices import Arrival, Birth, FailureCause, Pong
+from ecomobifog.agent.protocol.notices import Arrival, FailureCause, Pong
 from ecomobifog.agent.protocol.requests import Probed, Solved, SpeedSet
 from ecomobifog.agent.protocol.rooms import Room
 from ecomobifog.agent.protocol.wire import Blob
@@ -273,11 +274,7 @@ class Stopped(Event):
 
 @dataclass
 class TryFinished(Event):
-    number: int
-    values: Mapping[str, Blob]
-    runs: Sequence[TaskRun]
-    arrivals: Sequence[Arrival]
-    born: Mapping[str, Birth]  # of each state that the frame has passed
+    attempt: Try
 
 
 @dataclass

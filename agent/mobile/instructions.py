@@ -160,7 +160,7 @@ class InstallRoute(Instruction):
     claims: Mapping[str, Claim]
     servers: Sequence[str]  # The mobile's links to these are left alone in any direction with no rate.
     rates_bps: Mapping[Hop, float]
-    parts: Callable[[Mapping[Hop, Setting]], Mapping[str, Apply]]  # from the rates that took effect
+    parts: Callable[[Mapping[Hop, Setting]], dict[str, Apply]]  # from the rates that took effect
     standby: bool  # the mobile's own speed and workers stay as they are
 
 

@@ -1,13 +1,12 @@
-"""Frames that run again where no sink sees them: to profile a node, or to compare settings. No I/O.
+"""Frames that run again where no sink sees them: to profile a node, or to compare settings.
 
-Each job is a generator. It yields what it needs, is sent the answer or thrown Lost or Refused, and returns
-an event. All data goes by way of the mobile, so that no other link is needed.
+All data goes by way of the mobile, so that no other link is needed.
 """
 
 import contextlib
 import itertools
-from collections.abc import Callable, Collection, Generator, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any, Protocol
 
 from ecomobifog.agent.execution.workers.pool import TaskFailed
 from ecomobifog.agent.mobile import events as e
@@ -27,23 +26,21 @@ from ecomobifog.tasks.steps import allows
 ENOUGH_S = 10.0
 
 
-class RunOn(NamedTuple):
-    """Is answered with Measured."""
+class Measurer(Protocol):
+    """What these runs need of a shell."""
 
-    node: str
-    measure: Measure
+    setup: RunSetup
+    now_s: Callable[[], float]
+    log: Callable[[do.Log], None]
+
+    async def measure(self, node: str, measure: Measure) -> Measured:
+        """Raises Lost or Refused."""
+
+    async def agreement(self, setting: KnobSetting, values: e.Values, reference: e.Values) -> float: ...
+
+    def record(self, comparison: KnobComparison) -> None: ...
 
 
-class Agreement(NamedTuple):
-    """Is answered with a number from 0 to 1."""
-
-    setting: KnobSetting
-    values: e.Values
-    reference: e.Values
-
-
-T = TypeVar("T")
-Asking = Generator[RunOn | Agreement | do.Log, Any, T]
 Runs = dict[int, list[TaskRun]]  # by sample
 
 
@@ -59,16 +56,14 @@ def tasks_to_replay(graph: Graph, values: e.Values, where: Mapping[str, str], no
     ]
 
 
-def _run(
-    setup: RunSetup, node: str, tasks: list[str], values: dict[str, Blob], wanted: Collection[str], **how: Any
-) -> Asking[list[TaskRun]]:
+async def _run(
+    shell: Measurer, node: str, tasks: list[str], values: dict[str, Blob], wanted: Collection[str], **how: Any
+) -> list[TaskRun]:
     """Adds the results that are `wanted` to the values. Raises TaskFailed."""
-    names = [
-        name for name in setup.graph.taken_by(tasks) if name in values and name not in how.get("reused", ())
-    ]
+    taken, limit_s = shell.setup.graph.taken_by(tasks), shell.setup.options.patient_limit_s
+    names = [name for name in taken if name in values and name not in how.get("reused", ())]
     keeps, blobs = [task for task in tasks if task in wanted], [values[name] for name in names]
-    limit_s = setup.options.patient_limit_s
-    reply: Measured = yield RunOn(
+    reply = await shell.measure(
         node, Measure(tasks=tasks, names=names, keeps=keeps, limit_s=limit_s, blobs=blobs, **how)
     )
     if reply.failure:
@@ -84,8 +79,8 @@ def _took_s(runs: Iterable[TaskRun]) -> float:
 
 
 class Profiling:
-    def __init__(self, setup: RunSetup, asked: do.ProfileNode, now_s: Callable[[], float]) -> None:
-        self._setup, self._graph, self._asked, self._now_s = setup, setup.graph, asked, now_s
+    def __init__(self, shell: Measurer, asked: do.ProfileNode) -> None:
+        self._shell, self._graph, self._asked = shell, shell.setup.graph, asked
         self._node, self._offer = asked.node, asked.offers[asked.node]
         self._samples = (0, *range(len(asked.samples)))  # The first also warms up the worker.
         self._where = {
@@ -93,45 +88,45 @@ class Profiling:
             for name, task in self._graph.tasks.items()
         }
 
-    def run(self) -> Asking[e.Event]:
+    async def run(self) -> e.Event:
         try:
-            return (yield from self._profile())
+            return await self._profile()
         except (TaskFailed, Refused) as error:
             return e.ProfilingFailed(self._node, str(error))
         except Lost:
             return e.ProfilingFailed(self._node, None)
 
-    def _profile(self) -> Asking[e.NodeProfiled]:
+    async def _profile(self) -> e.NodeProfiled:
         node, offer = self._node, self._offer
-        fast = yield from self._passes_where_they_work()
-        slow = yield from self._at_half_speed(self._samples)
+        fast = await self._passes_where_they_work()
+        slow = await self._at_half_speed(self._samples)
         own = {index: [run for run in runs if run.node == node] for index, runs in fast.items()}
         heaviest, narrower = max(own, key=lambda index: _took_s(own[index])), {}
         for cores in fewer_cores(offer.cores, own[heaviest]) if self._asked.on_fewer_cores else ():
             with contextlib.suppress(TaskFailed):  # It may run out of time.
-                its_fast = yield from self._passes([heaviest] * 2, offer.steps_hz[-1], cores)
-                its_slow = yield from self._at_half_speed([heaviest], cores)
+                its_fast = await self._passes([heaviest] * 2, offer.steps_hz[-1], cores)
+                its_slow = await self._at_half_speed([heaviest], cores)
                 narrower[cores] = its_fast[heaviest], its_slow.get(heaviest, [])
         tasks = frozenset(task for task, at in self._where.items() if at == node)
         passes = {index: (runs, slow.get(index, ())) for index, runs in fast.items()}
         return e.NodeProfiled(node, offer, tasks, passes, {heaviest: narrower} if narrower else {})
 
-    def _at_half_speed(self, samples: Sequence[int], cores: int | None = None) -> Asking[Runs]:
+    async def _at_half_speed(self, samples: Sequence[int], cores: int | None = None) -> Runs:
         steps_hz = self._offer.steps_hz
         if self._offer.actuator == "cpufreq" and len(steps_hz) > 1 and self._node in self._where.values():
             half_hz = min(steps_hz[:-1], key=lambda step_hz: abs(step_hz - steps_hz[-1] / 2))
             with contextlib.suppress(TaskFailed):  # It may run out of time.
-                return (yield from self._passes(samples, half_hz, cores))
+                return await self._passes(samples, half_hz, cores)
         return {}
 
-    def _passes_where_they_work(self) -> Asking[Runs]:
+    async def _passes_where_they_work(self) -> Runs:
         """A task that fails here but runs on another node is moved there, so that no plan puts it here."""
         if not all(self._where.values()):
             raise Lost("a pinned task has no node")
         unfit: list[TaskFailed] = []
         while True:
             try:
-                passes = yield from self._passes(self._samples, self._offer.steps_hz[-1])
+                passes = await self._passes(self._samples, self._offer.steps_hz[-1])
                 break
             except TaskFailed as error:
                 failed = [name for name in error.tasks if self._where.get(name) == self._node]
@@ -142,7 +137,7 @@ class Profiling:
                 unfit.append(error)
         for failure in unfit:
             text = f"planning around a failure: {failure}"
-            yield do.Log("task-unfit", text, {"node": self._node}, warning=True)
+            self._shell.log(do.Log("task-unfit", text, {"node": self._node}, warning=True))
         return passes
 
     def _elsewhere(self, task: str) -> str:
@@ -150,30 +145,30 @@ class Profiling:
         pin, offers = self._graph.tasks[task].on, self._asked.offers
         return next((n for n, offer in offers.items() if n != self._node and allows(pin, n, offer.tier)), "")
 
-    def _passes(self, samples: Sequence[int], speed_hz: float, cores: int | None = None) -> Asking[Runs]:
+    async def _passes(self, samples: Sequence[int], speed_hz: float, cores: int | None = None) -> Runs:
         """But for the samples that a task rejects. Of one that runs twice, the faster pass counts."""
         passes: Runs = {}
-        failure, enough_s = None, self._now_s() + ENOUGH_S
+        failure, enough_s = None, self._shell.now_s() + ENOUGH_S
         for index in samples:
             try:
-                runs = yield from self._pass(index, speed_hz, cores)
+                runs = await self._pass(index, speed_hz, cores)
                 passes[index] = min(passes.get(index, runs), runs, key=_took_s)
             except TaskFailed as error:
                 failure = error
-            if (passes and self._now_s() > enough_s) or (failure and failure.cause == "hung"):
+            if (passes and self._shell.now_s() > enough_s) or (failure and failure.cause == "hung"):
                 break
         if failure and not passes:
             raise failure
         return passes
 
-    def _pass(self, index: int, speed_hz: float, cores: int | None) -> Asking[list[TaskRun]]:
+    async def _pass(self, index: int, speed_hz: float, cores: int | None) -> list[TaskRun]:
         graph, where, values, runs = self._graph, self._where, dict(self._asked.samples[index]), []
         for at, group in itertools.groupby(
             tasks_to_replay(graph, values, where, self._node), where.__getitem__
         ):
             tasks, here = list(group), at == self._node
-            runs += yield from _run(
-                self._setup,
+            runs += await _run(
+                self._shell,
                 at,
                 tasks,
                 values,
@@ -188,9 +183,9 @@ class Profiling:
 class Comparing:
     """A task runs once for each setting of the knobs that can change it, and few results come back."""
 
-    def __init__(self, setup: RunSetup, asked: do.CompareSettings) -> None:
-        self._setup, self._graph, self._asked = setup, setup.graph, asked
-        self._behind = knobs_behind(setup.graph)
+    def __init__(self, shell: Measurer, asked: do.CompareSettings) -> None:
+        self._shell, self._graph, self._asked = shell, shell.setup.graph, asked
+        self._behind = knobs_behind(self._graph)
         self._sent: dict[tuple[str, str], Blob] = {}  # each node's last value of each input
         # By `_key`. A task that was skipped has no run.
         self._results: dict[object, Blob] = {}
@@ -200,30 +195,33 @@ class Comparing:
             if not knobs
         }
 
-    def run(self) -> Asking[e.Event]:
+    async def run(self) -> e.Event:
         frame, others = self._asked.frame, []
         try:
-            reference, reference_runs = yield from self._pass(self._graph.setting_of({}))
+            reference, reference_runs = await self._pass(self._graph.setting_of({}))
             for setting in self._asked.settings:
                 try:
-                    values, runs = yield from self._pass(setting)
-                    others.append(SettingRun(setting, runs, (yield Agreement(setting, values, reference))))
+                    values, runs = await self._pass(setting)
+                    others.append(
+                        SettingRun(setting, runs, await self._shell.agreement(setting, values, reference))
+                    )
                 except TaskFailed as error:
                     others.append(SettingRun(setting, (), None, str(error)))
         except (TaskFailed, Refused) as error:
             text = f"cannot compare settings on frame {frame}: {error}"
-            yield do.Log("comparison-failed", text, {"frame": frame}, warning=True)
+            self._shell.log(do.Log("comparison-failed", text, {"frame": frame}, warning=True))
             return e.Compared(None)
         except Lost:
             return e.Compared(None)
-        return e.Compared(KnobComparison(frame, reference_runs, others))
+        self._shell.record(comparison := KnobComparison(frame, reference_runs, others))
+        return e.Compared(comparison)
 
     def _key(self, task: str, setting: KnobSetting) -> object:
         return task, *(
             at for knob, at in zip(self._graph.knobs, setting, strict=True) if knob in self._behind[task]
         )
 
-    def _pass(self, setting: KnobSetting) -> Asking[tuple[e.Values, list[TaskRun]]]:
+    async def _pass(self, setting: KnobSetting) -> tuple[e.Values, list[TaskRun]]:
         graph, route = self._graph, self._asked.route
         keys = {task: self._key(task, setting) for task in graph.tasks}
         values = dict(self._asked.values) | {
@@ -242,7 +240,7 @@ class Comparing:
             reused = tuple(name for name, value in inputs.items() if self._sent.get((at, name)) is value)
             self._sent |= {(at, name): value for name, value in inputs.items()}
             how = {"speed_hz": route.speeds_hz.get(at), "cores": route.cores.get(at), "setting": setting}
-            runs = yield from _run(self._setup, at, tasks, values, wanted, aside=True, reused=reused, **how)
+            runs = await _run(self._shell, at, tasks, values, wanted, aside=True, reused=reused, **how)
             for task in tasks:
                 self._runs.setdefault(keys[task], [run for run in runs if run.task == task])
                 if task in values:

@@ -124,22 +124,21 @@ class Frames:
         while self._carried:
             yield do.Deliver(Outcome.cut_short(self._carried.popleft().frame.number))
 
-    def _on_finished(self, finished: e.TryFinished, now_s: float) -> Outputs:
-        if (won := self._running.pop(finished.number, None)) is None:
+    def _on_finished(self, event: e.TryFinished, now_s: float) -> Outputs:
+        finished = event.attempt
+        if (won := self._running.pop(finished.ticket.number, None)) is None:
             return
         carried, outcome = won.carried, won.carried.outcome
         carried.tries.remove(won)
         for beaten in list(carried.tries):
             yield from self._note_beaten(beaten, now_s)
         carried.become("done")
-        carried.tries, carried.born = [won], finished.born
-        outcome.status, outcome.plan, outcome.end_s, outcome.results = (
-            "done",
-            won.plan,
-            now_s,
-            finished.values,
+        carried.tries, carried.born = [won], finished.flow.born
+        outcome.status, outcome.plan, outcome.end_s = "done", won.plan, now_s
+        outcome.results = finished.values
+        outcome.runs, outcome.transfers = on_our_clock(
+            self._view, won.plan, finished.tasks, finished.transfers
         )
-        outcome.runs, outcome.transfers = on_our_clock(self._view, won.plan, finished.runs, finished.arrivals)
         self._strikes.clear()
         self._patient |= "hung" in carried.troubles and now_s - won.start_s > won.plan.limit_s
         if not (outcome.lost or won.second):

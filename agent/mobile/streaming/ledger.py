@@ -47,7 +47,7 @@ class Ledger:
             if results[task]:
                 self.last_results[last_result_name(task)], self._versions[task] = results[task], version
                 self._holders[task] = {placement[task]} if version[1] > self._last_try_before_loss else set()
-        for group in self._groups.keys() & born.keys():
+        for group in sorted(self._groups.keys() & born.keys()):
             life, lives = born[group], self._lives.setdefault(group, deque(maxlen=64))
             if lives and life not in lives:
                 node, frame = placement[self._groups[group][0]], life[0]
