@@ -21,6 +21,7 @@ COMMANDS = {
     "status": "show a running testbed in the terminal",
     "watch": "serve a live page of a testbed, and metrics for Prometheus",
     "solve": "find the least-energy plan for a problem file",
+    "reproduce": "repeat the paper's experiments on problem files, and draw their figures",
     "doctor": "check what this node can set, measure and reach",
     "meter": "show live power",
     "calibrate": "fit this node's power model to its meter",

@@ -13,7 +13,13 @@ from ecomobifog.cli.display import solve_report as report
 from ecomobifog.cli.display.output import Block, print_json, say, show
 from ecomobifog.common.units import parse_quantity
 from ecomobifog.solver import STRATEGIES, Genetic, InputError, Problem
-from ecomobifog.solver.experiments.comparison import SWEEPS, summary, tracking_scenario, usual_strategies
+from ecomobifog.solver.experiments.comparison import (
+    FADING_WIFI,
+    SWEEPS,
+    summary,
+    tracking_phases,
+    usual_strategies,
+)
 from ecomobifog.solver.experiments.plots import check_plot
 
 _OVERRIDES = ("deadline", "objective", "service", "scheduling", "network_time", "margin")
@@ -60,7 +66,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     _check(args)
-    problem = _load(args)
+    problem = read_problem(args.file, _overrides(args))
     try:
         budget_s = parse_quantity(args.budget, "time")
     except ValueError as error:
@@ -76,7 +82,9 @@ def main(args: argparse.Namespace) -> int:
         strategies = _words(args.compare) if args.compare else usual_strategies(problem)
 
     # With no feasible phase to track, the plain solve below says why.
-    if args.track is not None and (phases := tracking_scenario(problem, strategy=args.strategy, **options)):
+    if args.track is not None and (
+        phases := tracking_phases(problem, FADING_WIFI, strategy=args.strategy, **options)
+    ):
         rows = solver.track(phases, args.track)
         _show(args, {"rows": rows}, report.tracking(rows), rows, partial(solver.plot_tracking, rows))
         return 0
@@ -118,14 +126,18 @@ def _check(args: argparse.Namespace) -> None:
             raise InputError(f"{path}: is the problem file; write to another")
 
 
-def _load(args: argparse.Namespace) -> Problem:
+def _overrides(args: argparse.Namespace) -> dict[str, Any]:
     overrides = _given(args, _OVERRIDES)
     if "=" in overrides.get("objective", ""):
         pairs = [word.partition("=") for word in _words(args.objective)]
         overrides["objective"] = {tier.strip(): weight for tier, _, weight in pairs}
+    return overrides
+
+
+def read_problem(file: Path, overrides: dict[str, Any]) -> Problem:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        problem = solver.load_problem(args.file, **overrides)
+        problem = solver.load_problem(file, **overrides)
     for warning in caught:
         say(f"ecomobifog: warning: {warning.message}")
     return problem

@@ -1,4 +1,4 @@
-"""The paper's experiments (section X): strategies side by side, sweeps, and a scenario to track."""
+"""Strategies side by side, sweeps, and the variants of a problem that they and the tracking use."""
 
 import math
 import statistics
@@ -19,6 +19,16 @@ from ecomobifog.solver.strategies import solve
 SWEEPS = {"deadline": "deadline_s", "ccr": "ccr", "wifi": "wifi_availability"}  # each one's column
 _MAX_EXHAUSTIVE = 20_000
 _WIFI_LEVELS = 50
+
+# Each phase's WiFi rate, as a fraction of the highest, and the strategy that places its tasks if that is set.
+Scenario = Mapping[str, tuple[float, str | None]]
+FADING_WIFI: Scenario = {
+    "no WiFi": (0, None),
+    "WiFi, fog only": (1, "fog-only"),
+    "WiFi": (1, None),
+    "half WiFi": (0.5, None),
+    "WiFi lost": (0, None),
+}
 
 
 def compare(problem: Problem, strategies: Iterable[str] | None = None, **options: Any) -> list[Plan]:
@@ -47,11 +57,11 @@ def sweep(
     rows = []
     for strategy in strategies:
         if over == "wifi":
-            off, *on = [solve(variant, strategy, **options) for variant in _wifi_levels(problem)]
+            off, *on = [solve(variant, strategy, **options) for variant in wifi_levels(problem)]
             mixes = [[(1 - share, off), *[(share / len(on), plan) for plan in on]] for share in numbers]
         else:
             variants = [
-                replace(problem, deadline_s=x) if over == "deadline" else _with_ccr(problem, x)
+                replace(problem, deadline_s=x) if over == "deadline" else with_ccr(problem, x)
                 for x in numbers
             ]
             mixes = [[(1.0, solve(variant, strategy, **options))] for variant in variants]
@@ -106,7 +116,7 @@ def _read_values(problem: Problem, over: str, values: Sequence[float | str] | No
     return numbers
 
 
-def _with_ccr(problem: Problem, ratio: float) -> Problem:
+def with_ccr(problem: Problem, ratio: float) -> Problem:
     """Section X-F: the mean task over the mean edge becomes `ratio`, and all their bits keep their sum."""
     per_bit = {node.name: 1.0 if node.unit == "bit/s" else problem.cycles_per_bit for node in problem.nodes}
 
@@ -144,7 +154,7 @@ def _with_wifi(problem: Problem, level: float) -> Problem:
     return replace(problem, links=tuple(links))
 
 
-def _wifi_levels(problem: Problem) -> list[Problem]:
+def wifi_levels(problem: Problem) -> list[Problem]:
     """Section X-H: WiFi is off, or else its rate is uniform. Even levels stand for the paper's 50 draws."""
     if _with_wifi(problem, 0) == problem:
         raise InputError("a sweep of wifi needs a radio to a fog; add one to the problem")
@@ -152,20 +162,14 @@ def _wifi_levels(problem: Problem) -> list[Problem]:
     return [_with_wifi(problem, level) for level in levels]
 
 
-def tracking_scenario(
-    problem: Problem, placement: Mapping[str, str] | None = None, **options: Any
+def tracking_phases(
+    problem: Problem, scenario: Scenario, placement: Mapping[str, str] | None = None, **options: Any
 ) -> dict[str, tuple[Problem, Mapping[str, str]]]:
-    """After section X-B: WiFi comes, fades and goes, and the placement follows unless one is given."""
+    """The feasible phases of a scenario, for `track`. A given placement holds throughout."""
     phases = {}
-    for name, level, only in (
-        ("no WiFi", 0, {}),
-        ("WiFi, fog only", 1, {"strategy": "fog-only"}),
-        ("WiFi", 1, {}),
-        ("half WiFi", 0.5, {}),
-        ("WiFi lost", 0, {}),
-    ):
+    for name, (level, strategy) in scenario.items():
         variant = _with_wifi(problem, level)
-        settings: dict[str, Any] = options | only
+        settings = options | {"strategy": strategy} if strategy else options
         chosen = placement or solve(variant, **settings).placement
         if chosen and evaluate(variant, chosen).feasible:
             phases[name] = variant, chosen

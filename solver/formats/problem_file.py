@@ -12,7 +12,7 @@ from ecomobifog.common.errors import InputError, nearest
 from ecomobifog.common.units import Kind
 from ecomobifog.solver.formats.platform_file import bounded, known_name, limited, read_links, read_nodes
 from ecomobifog.solver.formats.virtfogsim import read_archive
-from ecomobifog.solver.model.problem import TIERS, Edge, NodeSpec, Problem, Task
+from ecomobifog.solver.model.problem import OBJECTIVES, TIERS, Edge, NodeSpec, Problem, Task
 
 MAX_TASKS = 5_000
 MAX_EDGES = 20_000
@@ -83,8 +83,7 @@ def _read_options(top: Table) -> dict[str, Any]:
         table = top.table("objective").only(*TIERS)
         weights = {tier: bounded(table, tier, "number", 1) for tier in TIERS}
     else:
-        servers = float(top.choice("objective", ("eco", "mobile"), "eco") == "eco")  # eq. 38 and 39
-        weights = {"mobile": 1.0, "fog": servers, "cloud": servers}
+        weights = dict(OBJECTIVES[top.choice("objective", OBJECTIVES, "eco")])
     density = bounded(top, "cycles_per_bit", "number", 1, positive=True)
     interval_s = bounded(top, "frame_interval", "time", 1, positive=True)
     if (burst_frames := bounded(top, "burst_frames", "number", 1)) < 1:

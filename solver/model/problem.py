@@ -5,6 +5,10 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 TIERS = ("mobile", "fog", "cloud")
+OBJECTIVES = {  # each tier's weight θ, eq. 38 and 39
+    "eco": {"mobile": 1.0, "fog": 1.0, "cloud": 1.0},
+    "mobile": {"mobile": 1.0, "fog": 0.0, "cloud": 0.0},
+}
 
 
 @dataclass(frozen=True, kw_only=True)

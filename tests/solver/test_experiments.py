@@ -1,3 +1,5 @@
+import itertools
+
 import pytest
 from solver_cases import example
 
@@ -25,6 +27,20 @@ def test_a_warm_start_begins_near_the_optimum():
     cold, warm = (track({"only": (problem, plan.placement)}, 1, start)[0] for start in (None, plan))
     assert warm["energy_j"] == pytest.approx(plan.energy_j, rel=0.02)
     assert cold["energy_j"] > 2 * plan.energy_j
+
+
+def test_a_larger_clipping_factor_settles_sooner_and_bounds_each_step():
+    problem = problem_from_dict(example(deadline=0.6))
+    phases, off = {"only": (problem, solve(problem).placement)}, {}
+    for clipping in (0.02, 0.2):
+        rows = track(phases, 100, clipping=clipping)
+        off[clipping] = sum(abs(row["energy_j"] / row["optimum_j"] - 1) > 0.02 for row in rows)
+        speeds = [row["speeds"]["mobile"] for row in rows]
+        steps = [abs(after / before - 1) for before, after in itertools.pairwise(speeds)]
+        assert clipping / 2 < max(steps) <= clipping
+    assert off[0.2] < off[0.02] / 2
+    with pytest.raises(InputError, match="clipping: 1 is not a fraction"):
+        track(phases, clipping=1)
 
 
 def test_a_deadline_sweep_solves_each_deadline():
