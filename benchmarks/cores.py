@@ -129,12 +129,12 @@ def energy_j(device: Device, state: State, period_s: float) -> float:
     return (state.power_w - idle_w(device)) * state.time_s + idle_w(device) * period_s
 
 
-def calibrated(device: Device, rng: random.Random) -> Offer:
+def calibrated(device: Device, rng: random.Random, noise: float) -> Offer:
     (top_hz, most), idle = max(device), idle_w(device)
-    watts = {state: max(its.power_w * rng.gauss(1, NOISE) - idle, 0) for state, its in device.items()}
+    watts = {state: max(its.power_w * rng.gauss(1, noise) - idle, 0) for state, its in device.items()}
     steps_hz = tuple(sorted({hz for hz, _ in device}))
     speeds_hz = [
-        top_hz * device[top_hz, 1].time_s / device[hz, 1].time_s * rng.gauss(1, NOISE) for hz in steps_hz
+        top_hz * device[top_hz, 1].time_s / device[hz, 1].time_s * rng.gauss(1, noise) for hz in steps_hz
     ]
     power = NodePower(
         idle_w=idle,
@@ -156,7 +156,9 @@ def calibrated(device: Device, rng: random.Random) -> Offer:
     )
 
 
-def measure(device: Device, scheduling: str, seed: int, deadline_s: float) -> tuple[float, float]:
+def measure(
+    device: Device, scheduling: str, noise: float, seed: int, deadline_s: float
+) -> tuple[float, float]:
     """Its cost over the best, and its share on time."""
     rng = random.Random(seed)
     works = [rng.gauss(1, NOISE) for _ in range(FRAMES + 10)]
@@ -171,7 +173,7 @@ def measure(device: Device, scheduling: str, seed: int, deadline_s: float) -> tu
         profiling = simulation.world.shell.source_started_s is None
         return device[speed_hz, cores].time_s * (errors[speed_hz, cores] if profiling else 1), cores
 
-    truth = NodeTruth(offer=calibrated(device, rng), scaling=scaling)
+    truth = NodeTruth(offer=calibrated(device, rng, noise), scaling=scaling)
     scene = Scene(mobile="mobile", workload=workload, nodes={"mobile": truth}, links={}, period_s=deadline_s)
     stream = replace(Stream(app="one", deadline_s=deadline_s), scheduling=scheduling)
     simulation = Metered(device, scene, RunOptions(stream=stream, frames=FRAMES, seed=seed))
@@ -190,6 +192,7 @@ def main() -> int:
     parser.add_argument("tables", nargs="*", metavar="TABLE.csv")
     parser.add_argument("--deadlines", type=int, default=20, help="for each device")
     parser.add_argument("--scheduling", choices=("sts", "dataflow"), default="sts")
+    parser.add_argument("--calibration-noise", type=float, default=NOISE, help="0 leaves only that of times")
     parser.add_argument("--first-seed", type=int, default=100, help="the planner was developed below 100")
     args = parser.parse_args()
     devices = {name: its for path in args.tables for name, its in read(path).items()} or built_in()
@@ -199,7 +202,11 @@ def main() -> int:
             times_s = [state.time_s for state in device.values()]
             deadlines_s = np.geomspace(1.15 * min(times_s), 1.15 * max(times_s), args.deadlines).tolist()
             seeds = itertools.count(args.first_seed + 1000 * len(rows))
-            results = list(pool.map(partial(measure, device, args.scheduling), seeds, deadlines_s))
+            results = list(
+                pool.map(
+                    partial(measure, device, args.scheduling, args.calibration_noise), seeds, deadlines_s
+                )
+            )
             ratios, on_time = zip(*results, strict=True)
             passes += (
                 own := [ratio <= OVER and share >= Stream.on_time - POINTS for ratio, share in results]

@@ -89,7 +89,10 @@ def case(table: Table, seed: int, frames: int, floor: float | None, only: Row | 
     scene, options = chain(random.Random(seed), 2, iter(()), DEADLINE_S, 1.0, nodes=("mobile", "fog"))
     names, reference = ("width", "skip", "quantiser"), table[0, 0, 0]
     knobs = {name: tuple(range(max(its[at] for its in table) + 1)) for at, name in enumerate(names)}
-    tasks = {"encode": TaskSpec(("frame",), "mobile", 1), "search": TaskSpec(("encode",), "fog", 1)}
+    tasks = {
+        "encode": TaskSpec(("frame",), "mobile", 1, knobs=() if only else names),
+        "search": TaskSpec(("encode",), "fog", 1),
+    }
     graph = Graph("video", "", "frame", None, True, tasks, {"show": ("search",)}, knobs={} if only else knobs)
 
     @functools.lru_cache(64)
@@ -126,10 +129,11 @@ def measure(table: Table | None, floor: float, frames: int, seed: int):
     unbeaten = [
         r for r in keeping if not any(all(map(float.__le__, o[:3], r[:3])) and o != r for o in keeping)
     ]
-    best_j = min(
-        Simulation(*case(table, seed, 150, None, row)).play().yardstick().energy_j for row in unbeaten
+    *fixed, reference = (
+        Simulation(*case(table, seed, 100, None, row)).play().yardstick()
+        for row in (*unbeaten, table[0, 0, 0])
     )
-    reference_j = Simulation(*case(table, seed, 150, None, table[0, 0, 0])).play().yardstick().energy_j
+    best = min(fixed, key=lambda its: its.energy_j)
     run = Judged(*case(table, seed, frames, floor)).play()
     own, comparisons = run.yardstick(), run.world.shell.core.view.profile.comparisons
     assert not run.warnings, run.warnings
@@ -139,7 +143,12 @@ def measure(table: Table | None, floor: float, frames: int, seed: int):
         len(comparisons.ratios),
         comparisons.answered,
     )
-    return own.energy_j / best_j, own.energy_j / reference_j, *figures
+    return (
+        own.energy_j / best.energy_j,
+        own.above_idle_j / best.above_idle_j,
+        own.energy_j / reference.energy_j,
+        *figures,
+    )
 
 
 def main() -> int:
@@ -157,7 +166,7 @@ def main() -> int:
     with ProcessPoolExecutor() as pool:
         for (name, table), floor in itertools.product(tables.items(), args.floors):
             results = pool.map(functools.partial(measure, table, floor, args.frames), seeds)
-            over, saved, qualities, on_time, tried, compared = zip(*results, strict=True)
+            over, above, saved, qualities, on_time, tried, compared = zip(*results, strict=True)
             kept = sum(quality >= floor for quality in qualities)
             failed |= statistics.median(over) > OVER or kept < SHARE * len(seeds)
             rows.append(
@@ -166,7 +175,11 @@ def main() -> int:
                     f"{floor:g}",
                     *(
                         f"{its - 1:+.1%}"
-                        for its in (statistics.median(over), max(over), statistics.median(saved))
+                        for its in (
+                            statistics.median(over),
+                            max(over),
+                            *map(statistics.median, (above, saved)),
+                        )
                     ),
                     f"{kept} of {len(seeds)}",
                     f"{min(qualities):.3f}",
@@ -176,7 +189,7 @@ def main() -> int:
                 )
             )
     print("All energy is simulated.")
-    energies = ("median over the best setting", "worst", "median over the reference")
+    energies = ("median over the best setting", "worst", "median above idle", "median over the reference")
     learning = ("most settings tried", "median comparisons")
     print_table(
         ("app", "floor", *energies, "floor kept", "least agreement", "worst on time", *learning), rows

@@ -31,9 +31,9 @@ MEDIAN, WORST, POINTS, OVER_SIMPLE = 1.03, 1.10, 0.01, 1.03
 MUST_WIN = ("spread", "size", "size-lte")
 
 
-def measure(policies, frames, name, seed):
+def measure(policies, frames, scheduling, name, seed):
     """Each policy's yardstick and its energy to start, and the yardsticks in hindsight."""
-    scene, options = case(name, seed, frames)
+    scene, options = case(name, seed, frames, scheduling=scheduling)
     runs, starts_j = {}, {}
     for policy in policies:
         if "fog" in scene.nodes or policy not in ("manual", "fog-only"):
@@ -56,7 +56,7 @@ def row(name, policy, results):
         own = runs[policy]
         gross.append(own.energy_j / best.fixed.energy_j)
         above.append(own.above_idle_j / best.fixed.above_idle_j)
-        bound.append(own.energy_j / best.per_frame.energy_j)
+        bound += [own.energy_j / best.per_frame.energy_j] if best.per_frame else []
         by_hand.append(own.energy_j / runs.get("manual", runs["manual-cloud"]).energy_j)
         short.append(min(promise, best.fixed.on_time_share) - own.on_time_share)
         simple += [
@@ -77,7 +77,7 @@ def row(name, policy, results):
         percent(statistics.median(gross)),
         percent(max(gross)),
         percent(statistics.median(above)),
-        percent(statistics.median(bound)),
+        percent(statistics.median(bound)) if bound else "unknown",
         percent(max(simple)) if simple else "none keeps it",
         percent(statistics.median(by_hand)),
         f"{statistics.median(shares):.1%}",
@@ -101,6 +101,7 @@ def main() -> int:
     parser.add_argument(
         "--policy", action="append", default=[], help="judge this strategy or file, beside exact"
     )
+    parser.add_argument("--scheduling", choices=("sts", "dataflow"), default="sts")
     parser.add_argument("--each", action="store_true", help="a row for each simple strategy too")
     args = parser.parse_args()
     if unknown := set(args.families) - FAMILIES.keys():
@@ -113,7 +114,7 @@ def main() -> int:
     rows, failures = [], []
     with ProcessPoolExecutor() as pool:
         pending = {
-            name: pool.map(partial(measure, policies, args.frames, name), seeds)
+            name: pool.map(partial(measure, policies, args.frames, args.scheduling, name), seeds)
             for name in args.families or FAMILIES
         }
         for name, results in ((name, list(its)) for name, its in pending.items()):

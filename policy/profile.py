@@ -60,6 +60,8 @@ class Observation:
     nodes: frozenset[str] = frozenset()
     provisional: bool = False  # a lower bound, which the next frame of its group replaces
     setting: KnobSetting = ()  # of the knobs
+    plan: FramePlan | None = None
+    missed: int = 0  # whether it was late, and the frames that were dropped before it
     group: frozenset[str] = field(init=False)
     total: float = field(init=False)
 
@@ -71,7 +73,7 @@ class Observation:
 class NodeModel:
     core_hz: float  # the cycles in one second of CPU time, which is more than its clock under a quota
     top_hz: float
-    quota: bool  # whether one sets its speed
+    quota: bool  # whether one sets its speed, which it does only for a route with one core
     tasks: frozenset[str] | None = None  # those that ran there when it was profiled, or were skipped
     per_work: dict[str, Cost] = field(default_factory=dict)
     usual: Cost  # for the tasks that were never compared with another node's
@@ -102,10 +104,14 @@ class NodeModel:
         """Whether a task has used several cores since the node was profiled on fewer."""
         return any(cores > 1 and (task, 1) not in self.scaling for task, cores in self.cores.items())
 
-    def head_start(self, speed_hz: float) -> tuple[float, float]:
+    def head_start(self, speed_hz: float, cores: int) -> tuple[float, float]:
         """After a rest as long, a step spends one quota at once: that CPU time, and its stretch saved."""
         share = speed_hz / self.core_hz
-        return (quota_for(share)[0] / 1e6, 1 / share - 1) if self.quota and share < 1 else (0.0, 0.0)
+        return (
+            (quota_for(share)[0] / 1e6, 1 / share - 1)
+            if self.quota and share < 1 and cores == 1
+            else (0.0, 0.0)
+        )
 
 
 class Replayed(NamedTuple):
@@ -144,7 +150,7 @@ class Profile:
         self.resend_rates: dict[Hop, float] = defaultdict(float)  # the paper's NF
         self.groups: dict[frozenset[str], int] = {}  # each one's number, as a kind of frame
         self.frames = self.learned = 0  # all that were counted, and those that were measured too
-        self.missed = 0
+        self.missed = self._missed_before = 0
         self.whole_after = 0  # the sample has every frame that was learned since this one
         self.last: Observation | None = None
         self._graph = graph
@@ -250,26 +256,32 @@ class Profile:
             asked_hz, cores = plan.speeds[node].planned, plan.cores.get(node, offer.cores)
             if asked_hz and runs[0].speed_hz < 0.97 * asked_hz:  # Its clock is held down.
                 model.ceiling_hz, model.ceiling_at = runs[0].speed_hz, self.frames
-            quota_s, stretch = model.head_start(runs[0].speed_hz)
+            quota_s, stretch = model.head_start(runs[0].speed_hz, cores)
             gained_s = min(sum(run.cpu_s for run in runs), quota_s) * stretch
             gained_s = min(gained_s, max(runs[0].start_s - model.rests_since_s, 0))
             model.rests_since_s = runs[-1].start_s + runs[-1].busy_s
-            for run, (computing_s, waited_s) in zip(
-                runs, _split(runs, offer, gained_s).values(), strict=True
-            ):
-                if cores == offer.cores > 1 and (run.task, 1) not in model.scaling:
+            for run in runs if cores == offer.cores > 1 else ():
+                if (run.task, 1) not in model.scaling:
                     model.cores[run.task] = max(_busy_cores(run), model.cores.get(run.task, 1))
+            # Where steps contend for the cores, only CPU time shows a task's work.
+            busy = (
+                [model.busy_cores(run.task, cores) for run in runs] if plan.workers.get(node, 1) > 1 else None
+            )
+            for run, (computing_s, waited_s) in zip(
+                runs, _split(runs, offer, gained_s, busy).values(), strict=True
+            ):
                 speed_hz = boosted(
                     offer.power.effective_hz, run, plan.boosted_from_hz.get(node), offer.steps_hz[-1]
                 )
                 work[run.task] = computing_s / model.cost(run.task, 1, 0, cores).time_s(speed_hz)
-                wait_s[run.task] = waited_s / model.factor
+                threaded = busy and model.busy_cores(run.task, cores) > 1  # Its wait was for a core.
+                wait_s[run.task] = 0.0 if threaded else waited_s / model.factor
         seen = Observation(work, wait_s, _bits(self._graph, outcome.size_bytes or 0, outcome.runs))
         calls = {(run.node, run.task) for run in outcome.runs}
         first_calls, self.called = calls - self.called, self.called | calls
         starts_s = [run.start_s for run in outcome.runs] + [each.sent_s for each in outcome.transfers]
         seen.other_s = max((outcome.end_s or 0) - min(starts_s, default=math.inf) - sum(outcome.loads_s), 0)
-        seen.nodes, seen.setting = frozenset(plan.offers), plan.setting
+        seen.nodes, seen.setting, seen.plan = frozenset(plan.offers), plan.setting, plan
         seen.stretch = self.follow_links(plan, outcome.transfers)
         for hop in {*plan.rates, *(hop for lost in outcome.lost for hop in lost.plan.rates)}:
             resends = [lost for lost in outcome.lost if hop in lost.plan.rates]
@@ -277,6 +289,7 @@ class Profile:
             if any(lost.on_link for lost in resends):
                 seen.stretch[hop] = OUTAGE
         self.frames, self.learned, self.missed = self.frames + 1, self.learned + 1, self.missed + outcome.late
+        seen.missed, self._missed_before = self.missed - self._missed_before, self.missed
         if first_calls:  # It may have loaded or compiled something, so it is no evidence of a heavy frame.
             self.first_work |= {task: work[task] for _, task in first_calls}
             return None
@@ -411,14 +424,15 @@ def _run_of(task: str, node: str, runs: Sequence[TaskRun]) -> TaskRun | None:
 
 
 def _split(
-    runs: Sequence[TaskRun], offer: Offer, head_start_s: float = 0.0
+    runs: Sequence[TaskRun], offer: Offer, head_start_s: float = 0.0, cores: Sequence[float] | None = None
 ) -> dict[str, tuple[float, float]]:
     """Each task's computing and waiting on one node. Under a quota, exactly the CPU time stretches."""
     if not runs:
         return {}
     # With several threads the CPU time exceeds the time that passed.
     threaded = offer.cores > 1 or runs[0].share >= 1
-    computing_s = [run.cpu_s / min(run.share, 1) / (_busy_cores(run) if threaded else 1) for run in runs]
+    cores = cores or [_busy_cores(run) if threaded else 1 for run in runs]
+    computing_s = [run.cpu_s / min(run.share, 1) / its for run, its in zip(runs, cores, strict=True)]
     # As if it had waited for all of its CPU time, so that the figures hold at any other speed.
     busy_s, total_s = sum(run.busy_s for run in runs) + head_start_s, sum(computing_s)
     # A quota's pauses fall on whichever task is running, so only the sum of the waits is real.

@@ -1,6 +1,7 @@
 """The profile's sample as arrays, with a row for each frame and a weight for how much it counts."""
 
 from collections.abc import Collection
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,7 @@ from ecomobifog.common.typed import KnobSetting
 from ecomobifog.policy.links import SURPRISE
 from ecomobifog.policy.profile import NOISE_S, SAMPLE_FRAMES, Observation
 from ecomobifog.policy.view import TestbedView
+from ecomobifog.results.outcome import FramePlan
 from ecomobifog.testbed.model import Hop
 
 Array = NDArray[np.float64]
@@ -71,6 +73,15 @@ class FrameSample:
         gaps = np.diff(self.number, prepend=0) * (self.number <= profile.whole_after + 1)
         self.periods: Array = np.maximum(gaps, self.count)
         self.margin = 1 + float(self.doubt @ self.weight)
+
+    @cached_property
+    def missed_by_plan(self) -> list[tuple[FramePlan, Array]]:
+        """For each plan under which frames missed, how many did at each frame."""
+        plans = {id(each.plan): each.plan for each in self.frames if each.missed and each.plan}
+        return [
+            (plan, np.array([each.missed / each.frames * (each.plan is plan) for each in self.frames]))
+            for plan in plans.values()
+        ]
 
     def at(self, setting: KnobSetting) -> "FrameSample":
         if setting != self.setting and setting not in self._others:

@@ -11,6 +11,7 @@ LEAST_QUOTA_US, LONGEST_PERIOD_US = 1000, 1_000_000
 PERIOD_US = 4000
 # A cap of whole cores sets no speed, and a long period keeps it from stalling one busy thread.
 CAP_PERIOD_US = 100_000
+MOST_WORKERS = 32  # of one route, on one node
 
 
 def quota_for(share: float) -> tuple[int, int]:

@@ -24,7 +24,6 @@ from ecomobifog.agent.protocol import messages
 from ecomobifog.agent.protocol.errors import Refused
 from ecomobifog.agent.protocol.notices import Data, DataFlow, Failure, Ticket
 from ecomobifog.agent.protocol.requests import (
-    MOST_WORKERS,
     Apply,
     Done,
     Measure,
@@ -38,6 +37,7 @@ from ecomobifog.agent.transport.network import Network
 from ecomobifog.common.background import Background
 from ecomobifog.tasks.graph import last_result_name
 from ecomobifog.tasks.steps import TURN, allows
+from ecomobifog.testbed.offer import MOST_WORKERS
 
 BACKLOG_S = 0.1
 

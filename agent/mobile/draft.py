@@ -68,7 +68,7 @@ class Draft:
         self._boosts_s = {
             node: float(after_s)
             for node, after_s in route.boost_after_s.items()
-            if node in self.speeds_hz and view.testbed.nodes[node].boosts
+            if node in self.speeds_hz and view.testbed.nodes[node].boosts and self.workers[node] == 1
         }
         self.to_hold_bps = {
             hop: float(min(rates_bps))

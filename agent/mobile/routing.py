@@ -15,7 +15,7 @@ from ecomobifog.agent.mobile.installer import Installer
 from ecomobifog.agent.mobile.instructions import Handlers, Outputs
 from ecomobifog.agent.mobile.view import View
 from ecomobifog.agent.protocol.features import FRAME_KINDS
-from ecomobifog.agent.protocol.requests import MOST_WORKERS, SolveRequest, Verdict
+from ecomobifog.agent.protocol.requests import SolveRequest, Verdict
 from ecomobifog.common.errors import nearest
 from ecomobifog.common.units import format_quantity
 from ecomobifog.policy.interface import Forecast, Frame, Policy, Result, Route
@@ -23,6 +23,7 @@ from ecomobifog.policy.loading import blame
 from ecomobifog.policy.simple import NoRoute, all_on, can_take
 from ecomobifog.policy.view import Compare, Keep, Proposal, Remeasure, Solve, TestbedView
 from ecomobifog.results.energy import total_j
+from ecomobifog.testbed.offer import MOST_WORKERS
 
 PERIOD_THAT_MATTERS = 0.85
 # A link that is to run this close to its capacity is left alone, so that frames go on measuring it.

@@ -104,8 +104,7 @@ class View:
             boosts=self.holds_routes(name)
             and not room.crowded
             and room.share == 1
-            and self.options.stream.service == "seq"
-            and not self.options.dataflow,
+            and self.options.stream.service == "seq",
             urgent_steps_hz=within(room.urgent_share),
             crowded=room.crowded,
         )

@@ -14,7 +14,6 @@ from ecomobifog.tasks.steps import Step
 from ecomobifog.testbed.offer import Offer
 
 R = TypeVar("R")
-MOST_WORKERS = 32  # of one route, on one node
 
 
 class Request(Generic[R]):

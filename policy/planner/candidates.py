@@ -1,5 +1,6 @@
 """The placements that are worth scoring: the solver's proposals, the present routes, and the plain ones."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 
@@ -11,6 +12,9 @@ from ecomobifog.policy.sample import FrameSample
 from ecomobifog.policy.simple import NoRoute, all_on, can_take
 from ecomobifog.policy.view import NodeView, Proposal, Solve, TestbedView
 from ecomobifog.tasks.steps import cut_into_steps
+
+# Under dataflow, this many are all tried in time.
+FEW_PLACEMENTS = 100
 
 
 class Candidates:
@@ -71,9 +75,12 @@ class Candidates:
             return False
         steps = cut_into_steps(testbed.graph, best.placement, testbed.mobile, "dataflow")
         moves = [*(step.tasks for step in steps), *([task] for task in testbed.tasks)]
-        near = (
+        near = [
             Route({**best.placement, **dict.fromkeys(its, node)}) for its in moves for node in testbed.nodes
-        )
+        ]
+        if len(testbed.nodes) ** len(testbed.tasks) <= FEW_PLACEMENTS:
+            every = itertools.product(testbed.nodes, repeat=len(testbed.tasks))
+            near += [Route(dict(zip(testbed.tasks, its, strict=True))) for its in every]
         self._visited.add(Route(best.placement).key)
         fresh = {r.key: r for r in near if r.key not in self._visited and can_take(r.placement, testbed)}
         self._nearby = [Route(best.placement), *list(fresh.values())[:most]]

@@ -251,7 +251,8 @@ class Chooser:
     def _settings(self, placed: Placed) -> Settings:
         """At a given price of time each node has one best state, so one sweep gives most worth trying.
 
-        The busiest node also tries those between them, for a deadline that falls there.
+        The busiest node also tries those between them, for a deadline that falls there. Under dataflow each
+        node does, since it has to keep up by itself.
         """
         testbed, nodes = self._testbed, {step.node: placed.nodes[step.node] for step in placed.steps}
         states = {name: _states(placed, name) for name in nodes}
@@ -262,14 +263,16 @@ class Chooser:
         ]
         top = {name: (node.steps_hz[-1], node.cores) for name, node in nodes.items()}
         tried = [top, *sweep]
-        for name in sorted(nodes, key=lambda its: states[its][2].min())[-1:]:
+        dataflow = testbed.stream.scheduling == "dataflow"
+        for name in sorted(nodes, key=lambda its: states[its][2].min())[0 if dataflow else -1 :]:
             own, energy_j, time_s = states[name]
             swept_s = np.array([time_s[own.index(its[name])] for its in sweep])
             # Under dataflow a state on fewer cores is not beaten by one on more, since it leaves them free.
-            cores = np.array([count for _, count in own]) * (testbed.stream.scheduling == "dataflow")
+            cores = np.array([count for _, count in own]) * dataflow
             for state, its_j, its_s, count in zip(own, energy_j, time_s, cores, strict=True):
                 if not ((energy_j < its_j) & (time_s < its_s) & (cores <= count)).any():
-                    tried.append(sweep[abs(swept_s - its_s).argmin()] | {name: state})
+                    nearest = sweep[abs(swept_s - its_s).argmin()]
+                    tried += [others | {name: state} for others in (nearest, sweep[0])[: 1 + dataflow]]
         tried += [
             {
                 name: (min(route.speeds_hz.get(name, top_hz), top_hz), route.cores.get(name, cores))
@@ -288,14 +291,16 @@ class Chooser:
         per_work = max(testbed.deadline_s - sending_s, 0) / (sum(its for _, its in work_s) + 1e-9)
         left_s = {name: per_work * max(its for node, its in work_s if node == name) for name in nodes}
         may_boost = {
-            name for name, node in nodes.items() if node.boosts and testbed.stream.scheduling == "sts"
+            name for name, node in nodes.items() if node.boosts and testbed.stream.scheduling != "pts"
         }
         ways = [
             (its, {name: round(part * left_s[name], 4) for name in slowed})
             for its in map(
                 dict, dict.fromkeys(tuple(its.items()) for its in ([top] if self._full_speed else tried))
             )
-            for slowed in [{name for name in may_boost if its[name][0] < top[name][0]}]
+            for below_top in [frozenset(name for name in may_boost if its[name][0] < top[name][0])]
+            # Under dataflow a boost costs the node its other workers.
+            for slowed in dict.fromkeys([below_top, frozenset() if dataflow else below_top])
             for part in (BOOST_AT if slowed else [math.inf])
         ]
         return Settings(
@@ -316,7 +321,7 @@ class Chooser:
         sample = self.sample
         choices: list[tuple[float | None, Predicted]] = [(None, predicted)]
         upset = any(sample.stretch[hop].max() > SURPRISE for hop in placed.link_s if hop in sample.stretch)
-        if upset and self._testbed.stream.scheduling == "sts" and (second := self.second_for(placed)):
+        if upset and self._testbed.stream.scheduling != "pts" and (second := self.second_for(placed)):
             slow_s = self.placed(second).at(second, ~frames).slow_s[0]
             if (
                 after_s := round(
@@ -416,12 +421,10 @@ def _states(placed: Placed, name: str) -> tuple[list[tuple[float, int]], Array, 
     node = placed.nodes[name]
     states = list(itertools.product(node.steps_hz, placed.core_counts(name)))
     speeds_hz, cores = zip(*states, strict=True)
-    energy_j, time_s = placed.mean_costs(name, speeds_hz, cores)
-    return (
-        states,
-        energy_j * (1 + NEGLIGIBLE * node.crowded * np.array(speeds_hz) / node.steps_hz[-1]),
-        time_s,
-    )
+    energy_j, time_s, keeps_up = placed.mean_costs(name, speeds_hz, cores)
+    energy_j *= 1 + NEGLIGIBLE * node.crowded * np.array(speeds_hz) / node.steps_hz[-1]
+    useful = keeps_up | (not keeps_up.any())
+    return list(itertools.compress(states, useful)), energy_j[useful], time_s[useful]
 
 
 def _feature(sample: FrameSample, by: str) -> Array:

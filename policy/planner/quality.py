@@ -16,18 +16,21 @@ from ecomobifog.common.typed import KnobSetting
 from ecomobifog.policy.interface import Route
 from ecomobifog.policy.links import SURPRISE
 from ecomobifog.policy.planner.choosing import NEGLIGIBLE, Chooser, Rule, Score
+from ecomobifog.policy.profile import NOISE_S, SAMPLE_FRAMES
 from ecomobifog.policy.sample import Array
 from ecomobifog.policy.simple import can_take
 from ecomobifog.policy.view import Compare, TestbedView
 
 # In standard errors: to prove a setting, to keep it, and to believe that the scene has changed.
 PROOF, KEPT, CHANGE = 2.0, 1.0, 3.0
+CHANGE_FRAMES = 4  # Fewer may be outliers.
 # Frames that follow each other are alike, so checks come this often in each doubling of the stream.
 CHECKS_PER_DOUBLING = 8
 # A setting that was never tried may differ from its neighbour by this much in agreement.
 STEP = 0.08
 # How much two knobs' effects are taken to depend on each other.
 INTERACTION = 0.15
+DISTURBED_FRAMES = 4  # after a comparison, while the backlog behind it clears
 AT_ONCE, MOST_SETTINGS = 4, 4096
 
 
@@ -35,6 +38,7 @@ class KnobSearch:
     def __init__(self, testbed: TestbedView) -> None:
         self._testbed, self._known, graph = testbed, testbed.profile.comparisons, testbed.graph
         self._floor, self.best = testbed.quality or 0.0, testbed.best_setting
+        self._reference = (0,) * len(self.best)
         # No sample can prove that every frame agrees.
         self._free = testbed.quality is not None and testbed.quality < 1
         allowed = [[its.index(value) for value in testbed.knobs[name]] for name, its in graph.knobs.items()]
@@ -42,18 +46,22 @@ class KnobSearch:
         self._proved: set[KnobSetting] = set()
         self._since: dict[KnobSetting, int] = {}  # the comparisons up to this one were of another scene
         self._answered = self._asked = self._asked_at = 0
+        self._answered_at: float = -math.inf
         self._due_at, self._wanted = math.inf, list[KnobSetting]()
-        self._doubted = False
+        self._doubted: set[KnobSetting] = set()  # whose last comparisons were much worse
         # For each placement: what the mean frame pays for each task's time and each value's bits.
         self._prices_j: list[tuple[dict[str, float], dict[str, float]]] = []
         self._rest_j: list[float] = []
         self._route, self._present = Route({}), self.best
-        self._energy_j, self._urgency = 0.0, 1.0
+        self._energy_j = self._time_j = 0.0
+        self._mostly_late = False  # with or without comparisons
+        self._allowed = 1 - testbed.on_time + NEGLIGIBLE**2
+        self._missed_before, self._affordable_at = 0, -math.inf
 
     @property
     def falls_short(self) -> bool:
         """Whether the values that the user has fixed leave no setting that keeps the floor."""
-        return any(self.best) and not self._proved and self._margin(self.best) < -PROOF
+        return any(self.best) and not self._proved and self._margin(self.best, self._spread()) < -PROOF
 
     def allows(self, route: Route) -> bool:
         setting = self._setting_of(route)
@@ -69,20 +77,23 @@ class KnobSearch:
     def follow(self) -> str | None:
         """After each frame. Returns the news, if the settings that are worth scoring have changed."""
         profile, before = self._testbed.profile, self.candidates() if self._has_news() else None
+        self._count_misses()
         if before is not None:
-            self._answered = self._known.answered
+            self._answered, self._answered_at = self._known.answered, profile.frames
             self._notice_change()
+            spread = self._spread()
             self._proved = {
                 setting
                 for setting in self._known.ratios.keys() - profile.ruled_out.keys()
-                if self._free and self._margin(setting) >= (KEPT if setting in self._proved else PROOF)
+                if self._free
+                and self._margin(setting, spread) >= (KEPT if setting in self._proved else PROOF)
             }
             if self._present not in (self.best, *self._proved):
                 return "the setting of the knobs may no longer keep the floor"
             if not set(self.candidates()) <= set(before):
                 return "a cheaper setting of the knobs keeps the floor"
             self._schedule()
-        is_due = profile.frames >= self._due_at and self._asked <= self._answered
+        is_due = profile.frames >= max(self._due_at, self._affordable_at) and self._asked <= self._answered
         # The route's server may just have been lost, and the review for that comes after this.
         if is_due and (not self._route.placement or can_take(self._route.placement, self._testbed)):
             self._asked, self._asked_at, self._due_at = self._answered + 1, profile.frames, math.inf
@@ -94,8 +105,9 @@ class KnobSearch:
         sample, self._route = chooser.sample, rule.routes[-1]
         self._present, self._energy_j = self._setting_of(self._route), float(score.energy_j @ sample.weight)
         # To break the promise as often again as it allows is taken to be worth a frame's whole energy.
+        time_s = float(score.time_s @ sample.weight)
         missed = max(float(score.all_missed @ sample.weight) - chooser.limit, 0)
-        self._urgency = 1 + missed / (1 - self._testbed.on_time + NEGLIGIBLE)
+        time_w = missed / self._allowed * self._energy_j / (time_s + NOISE_S)
         others = [
             (table.route(way), float(table.energy_j[way]))
             for table in chooser.singles
@@ -103,12 +115,24 @@ class KnobSearch:
             for _, way in [table.best(price_j)]
         ]
         routes = [(self._route, self._energy_j), *others]
-        self._prices_j = [chooser.placed(route).prices_j(route) for route, _ in routes]
+        self._prices_j = [chooser.placed(route).prices_j(route, time_w) for route, _ in routes]
+        self._time_j, self._mostly_late = time_w * time_s, missed > 0.5
         self._rest_j = [
-            max(energy_j - sum(sum(table.values()) for table in prices_j), 0)
-            for (_, energy_j), prices_j in zip(routes, self._prices_j, strict=True)
+            max(energy_j - sum(sum(table.values()) for table in chooser.placed(route).prices_j(route, 0)), 0)
+            for route, energy_j in routes
         ]
         self._schedule()
+
+    def _count_misses(self) -> None:
+        """A comparison shares the stream's links. What it makes late may be half of the misses allowed."""
+        profile = self._testbed.profile
+        missed, self._missed_before = profile.missed - self._missed_before, profile.missed
+        disturbed = self._asked > self._answered or profile.frames <= self._answered_at + DISTURBED_FRAMES
+        if missed and disturbed and not self._mostly_late:
+            earliest = max(self._affordable_at, profile.frames - SAMPLE_FRAMES)
+            self._affordable_at = min(
+                earliest + missed / (self._allowed / 2), profile.frames + 4 * SAMPLE_FRAMES
+            )
 
     def _has_news(self) -> bool:
         ruled_out = self._testbed.profile.ruled_out
@@ -117,47 +141,54 @@ class KnobSearch:
     def _setting_of(self, route: Route) -> KnobSetting:
         return self._testbed.graph.setting_of(route.knobs) if route.knobs else self.best
 
-    def _agreements(self, setting: KnobSetting) -> list[float]:
+    def _agreements(self, setting: KnobSetting, until: float = math.inf) -> list[float]:
         since = self._since.get(setting, 0)
-        return [quality for number, quality in self._known.agreements.get(setting, ()) if number > since]
+        return [
+            quality for number, quality in self._known.agreements.get(setting, ()) if since < number <= until
+        ]
 
     def _notice_change(self) -> None:
-        """If its last few comparisons differ from the earlier ones, what was known is out of date."""
-        own, self._doubted = self._agreements(self._present), False
-        # The spread is taken to be no less than at the floor, so that small changes are no news.
-        mean = min(sum(own) / len(own), self._floor) if own else 0
-        spread = math.sqrt(self._dispersion() * mean * (1 - mean)) + NEGLIGIBLE
-        for count in (1 << power for power in range((len(own) // 2).bit_length())):
-            lately, earlier = sum(own[-count:]) / count, sum(own[:-count]) / (len(own) - count)
-            errors = (lately - earlier) / spread / math.sqrt(1 / count + 1 / (len(own) - count))
-            self._doubted |= errors < -KEPT and lately < self._floor and count <= AT_ONCE
-            # One frame alone may be an outlier. A harder scene undoes every proof, and an easier one none.
-            if count > 2 and (errors > CHANGE or (errors < -CHANGE and lately < self._floor)):
-                stale = self._known.agreements.keys() - (self._proved if errors > 0 else set())
-                since = self._known.agreements[self._present][-count][0] - 1
-                self._since |= dict.fromkeys(stale | {self._present}, since)
-                return
+        """If a setting's last few comparisons differ from its earlier ones, what was known is out of date."""
+        watched, self._doubted = {self._present, *self._doubted}, set()
+        for setting in sorted(watched):
+            own = self._agreements(setting)
+            for count in (1 << power for power in range((len(own) // 2).bit_length())):
+                since = self._known.agreements[setting][-count][0] - 1
+                lately, earlier = sum(own[-count:]) / count, sum(own[:-count]) / (len(own) - count)
+                # The spread is taken to be no less than at the floor, so that small changes are no news.
+                mean = min(earlier, self._floor or earlier)
+                spread = math.sqrt(self._dispersion(until=since) * mean * (1 - mean)) + NEGLIGIBLE
+                errors = (lately - earlier) / spread / math.sqrt(1 / count + 1 / (len(own) - count))
+                harder = lately < self._floor and errors < -PROOF
+                if count < CHANGE_FRAMES:
+                    self._doubted |= {setting} if harder else set()
+                elif errors > CHANGE or (harder and errors < -CHANGE):
+                    # A harder scene undoes every proof, and an easier one none.
+                    stale = self._known.agreements.keys() - (set() if harder else self._proved)
+                    self._since |= dict.fromkeys(stale | {setting}, since)
+                    return
 
-    def _dispersion(self) -> float:
+    def _dispersion(self, until: float = math.inf) -> float:
         """The variance of a frame's agreement, over what it would be if each agreed wholly or not at all."""
         seen, most = 0.0, 0.0
-        for own in map(self._agreements, self._known.agreements):
-            if len(own) > 1:
-                mean = sum(own) / len(own)
+        for setting in self._known.agreements:
+            # A setting that is far below the floor varies in other ways than those that matter.
+            own = self._agreements(setting, until)
+            if len(own) > 1 and (mean := sum(own) / len(own)) > 2 * self._floor - 1:
                 seen += sum((quality - mean) ** 2 for quality in own)
                 most += (len(own) - 1) * mean * (1 - mean)
         # Until frames show otherwise, each is taken to agree wholly or not at all.
-        prior = self._floor * (1 - self._floor) + 1e-9
+        prior = self._floor * (1 - self._floor) / 2 + 1e-9
         return min((seen + prior) / (most + prior), 1)
 
     def _spread(self) -> float:
         """Of one frame's agreement, at a setting that just keeps the floor."""
         return math.sqrt(self._dispersion() * self._floor * (1 - self._floor)) + 1e-9
 
-    def _margin(self, setting: KnobSetting) -> float:
+    def _margin(self, setting: KnobSetting, spread: float) -> float:
         """By how many standard errors it is above the floor."""
         own = self._agreements(setting)
-        return (sum(own) / len(own) - self._floor + 1e-6) * math.sqrt(len(own)) / self._spread() if own else 0
+        return (sum(own) / len(own) - self._floor + 1e-6) * math.sqrt(len(own)) / spread if own else 0
 
     def _columns(self) -> list[tuple[int, str]]:
         return [(kind, task) for kind in (0, 1) for task in self._testbed.tasks]
@@ -181,22 +212,23 @@ class KnobSearch:
         """Decide what the next comparison has, and when it is due."""
         if not self._prices_j or self._asked > self._answered:
             return
-        frames, check = self._testbed.profile.frames, [self._present] * any(self._present)
+        frames = self._testbed.profile.frames
+        check = [setting for setting in sorted({self._present, *self._doubted}) if any(setting)]
         gains_j, costs_j = self._prospects() if self._free else (np.zeros(1), np.zeros(1))
-        order = [at for at in np.argsort(-gains_j)[:AT_ONCE] if gains_j[at] > gains_j.max() / AT_ONCE]
-        reference = tuple(0 for _ in self.best)
-        both = [reference, self._present]
+        both = [self._reference, self._present]
         reference_j, present_j = self._energies_j(both, self._measured(both))[0] - self._rest_j[0]
         check_j = reference_j + present_j * len(check)
-        # Others ride along for as much again as the reference costs, since its result serves them all.
-        order = [
-            at for place, at in enumerate(order) if not place or costs_j[order[: place + 1]].sum() <= check_j
-        ]
-        explore = (check_j + costs_j[order].sum()) / (gains_j.max() * self._urgency) if order else math.inf
+        order = np.argsort(-gains_j)[:AT_ONCE]
+        explore = (check_j + costs_j[order[0]]) / gains_j[order[0]] if gains_j[order[0]] > 0 else math.inf
         steady = min(check_j / (2 * NEGLIGIBLE * self._energy_j + 1e-12), frames / CHECKS_PER_DOUBLING)
         steady = (1 if self._doubted else steady) if check else math.inf
-        self._wanted = check + [self._all[at] for at in order]
-        self._due_at = max(self._asked_at + min(explore, steady), 1)
+        self._due_at = max(self._asked_at + (gap := min(explore, steady)), 1)
+        # The reference's result serves them all, so each of the others need only be worth its own energy.
+        self._wanted = check + [
+            self._all[at]
+            for at in order
+            if gains_j[at] > 0 and gains_j[at] * gap >= costs_j[at] and self._all[at] not in check
+        ]
 
     def _prospects(self) -> tuple[Array, Array]:
         """For each setting: what to prove it is expected to save in each frame, and its own energy."""
@@ -206,7 +238,9 @@ class KnobSearch:
         # Values are listed best first, so one that was never tried is hoped to be cheaper.
         energies_j = self._energies_j(self._all, logs - math.log(SURPRISE) * unknown[:, None])
         proved = [self._present, *self._proved]
-        now_j = np.minimum(self._energies_j(proved, self._measured(proved)).min(1), self._energy_j)
+        now_j = np.minimum(
+            self._energies_j(proved, self._measured(proved)).min(1), self._energy_j + self._time_j
+        )
         savings_j = (now_j[:, None] - energies_j).max(0) - NEGLIGIBLE * self._energy_j
 
         agreements = {setting: own for setting in tried if (own := self._agreements(setting))}
@@ -219,7 +253,9 @@ class KnobSearch:
         fewest = (PROOF * spread / (1 - self._floor)) ** 2
         further = np.array([len(agreements.get(its, ())) for its in self._all]) + known.answered + 4 * fewest
         above = (1 - loss[:, 0] - self._floor - PROOF * spread / np.sqrt(further)) / (STEP * error + 1e-9)
-        chance = 1 / (1 + np.exp(np.clip(-1.7 * above, -50, 50)))  # close to the normal distribution
+        chance = 1 / (
+            1 + np.exp(np.clip(-above, -50, 50))
+        )  # One hard frame misleads on all that it compared.
 
         # A value that has only ever failed is likely to be the cause.
         works = {pair for setting in (self.best, *tried) for pair in enumerate(setting)}

@@ -3,6 +3,7 @@
 import functools
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ecomobifog.policy.sample import Array, FrameSample
 from ecomobifog.policy.view import NodeView
 from ecomobifog.tasks.steps import Step
 from ecomobifog.testbed.model import Hop
+from ecomobifog.testbed.offer import MOST_WORKERS
 
 # A node's cores, a link, or under a 1-tuple what must take its frames one at a time.
 Resource = str | Hop | tuple[str]
@@ -18,6 +20,15 @@ Resource = str | Hop | tuple[str]
 MOST_WORKERS_PER_CORE = 8
 # A smaller part of a worker's needs is not worth starting another for.
 SPARE = 0.2
+
+
+class Computed(NamedTuple):
+    """One step's figures, with a row for each way and a column for each frame."""
+
+    energy_j: Array
+    took_s: Array
+    slow_s: Array  # if it is as slow as the sample's doubt allows
+    cores_s: Array  # of all the cores that it keeps busy
 
 
 class Schedule:
@@ -38,57 +49,83 @@ class Schedule:
         own_s = dict(zip(self._working, times_s, strict=True))
         starts_s = [float(np.mean(its)) for its in self._starts_s(own_s, {})]
         self._order = sorted(self._order, key=starts_s.__getitem__)
-        spans = [(steps[at].node, starts_s[at], float(its.mean())) for at, its in own_s.items()]
+        spans = {at: (starts_s[at], starts_s[at] + float(its.mean()) - NOISE_S) for at, its in own_s.items()}
         self._width = Counter[str]()  # the most steps of one frame that run on each node at once
-        for node, start_s, _ in spans:
-            at_once = sum(n == node and at_s <= start_s < at_s + its_s - NOISE_S for n, at_s, its_s in spans)
-            self._width[node] = max(self._width[node], at_once, 1)
+        self._beside: dict[int, list[int]] = {}  # each step, and those that run on its node meanwhile
+        for index, (start_s, end_s) in spans.items():
+            there = {at: its for at, its in spans.items() if steps[at].node == steps[index].node}
+            self._beside[index] = [
+                at for at, (a, b) in there.items() if at == index or max(a, start_s) < min(b, end_s)
+            ]
+            at_once = sum(a <= start_s < b for a, b in there.values())
+            self._width[steps[index].node] = max(self._width[steps[index].node], at_once, 1)
 
-    def play(
-        self, computed: Sequence[tuple[Array, Array, Array]], given: Mapping[str, int], share: float
-    ) -> tuple[Array, Array, dict[Resource, Array], dict[str, Array]]:
-        """The latency, the slow latency, loads and workers, from each step's times and seconds of cores."""
-        steps, loads_s = self._steps, defaultdict[Resource, Array](lambda: np.zeros(1))
-        by_step, workers = dict(zip(self._working, computed, strict=True)), {}
-        holds_s: dict[int, dict[Resource, Array]] = {index: {} for index in by_step}
-        for name, width in self._width.items():
-            own, cores = (
-                {at: its for at, its in by_step.items() if steps[at].node == name},
-                self._nodes[name].cores,
-            )
-            took_s, slow_s, cores_s = (
-                functools.reduce(np.add, its) for its in zip(*own.values(), strict=True)
-            )
-            weight = self._sample.weight[:, None]
-            room = cores * (took_s @ weight + NOISE_S) / (cores_s @ weight + NOISE_S)
-            workers[name] = count = 0 * room + (given.get(name) or self._needed(name, slow_s * share, room))
-            contended = np.minimum(count, room + SPARE) < width
-            for index, (its_s, _, its_cores_s) in own.items():
-                load_s = np.maximum(its_cores_s / cores, its_s / count)
-                holds_s[index][name], loads_s[name] = load_s * contended, loads_s[name] + load_s
-                if key := self._serial(steps[index]):
-                    holds_s[index][key], loads_s[key] = its_s, loads_s[key] + its_s
+    def workers(self, computed: Sequence[Computed], share: float) -> dict[str, Array]:
+        """As many as each way needs."""
+        return {
+            name: self._needed(name, [its.slow_s * share for its in own.values()], self._room(name, own))
+            for name, own in self._by_node(computed).items()
+        }
+
+    def loads_s(self, computed: Sequence[Computed], workers: Mapping[str, Array]) -> dict[Resource, Array]:
+        loads_s = defaultdict[Resource, Array](lambda: np.zeros(1))
+        for name, own in self._by_node(computed).items():
+            total = Computed(*np.sum(list(own.values()), axis=0))
+            loads_s[name] = np.maximum(total.cores_s / self._nodes[name].cores, total.took_s / workers[name])
+            for index, its in own.items():
+                if key := self._serial(self._steps[index]):
+                    loads_s[key] = loads_s[key] + its.took_s
         for (index, peer), (took_s, delay_s) in self._messages.items():
-            loads_s[steps[index].node, peer] = loads_s[steps[index].node, peer] + took_s - delay_s
-        wait_s = self._uneven_wait_s(loads_s, share)
-        time_s = self._starts_s({index: its[0] for index, its in by_step.items()}, holds_s)[-1] + wait_s
-        return time_s, time_s * (1 + self._sample.doubt), dict(loads_s), workers
+            hop = self._steps[index].node, peer
+            loads_s[hop] = loads_s[hop] + took_s - delay_s
+        return dict(loads_s)
 
-    def _needed(self, name: str, slow_s: Array, room: Array) -> Array:
-        """Enough for the slowest frame to delay no other, if the cores have room for that many."""
-        period_s, most = self._sample.testbed.period_s, MOST_WORKERS_PER_CORE * self._nodes[name].cores
-        fit = np.clip(np.ceil(room - SPARE), 1, most)
-        wanted = np.ceil(slow_s.max(1, keepdims=True) / period_s) if period_s else fit
-        return np.where(fit > 1, np.maximum(np.minimum(wanted, fit), self._width[name]), 1)
+    def latency_s(self, computed: Sequence[Computed], workers: Mapping[str, Array], slow: bool) -> Array:
+        """Of a frame that meets no other. With `slow`, as slow as the sample's doubt allows."""
+        times_s, holds_s = {}, dict[int, dict[Resource, Array]]()
+        doubt = 1 + self._sample.doubt * slow
+        for name, own in self._by_node(computed).items():
+            count, cores = workers[name], self._nodes[name].cores
+            contended = np.minimum(count, self._room(name, own) + SPARE) < self._width[name]
+            for index, its in own.items():
+                took_s = its.slow_s if slow else its.took_s
+                # Steps that share the cores all slow down, until the shortest ends.
+                shared_s = sum(np.minimum(own[at].cores_s, its.cores_s) for at in self._beside[index])
+                times_s[index] = np.maximum(took_s, shared_s / cores * doubt * (count > 1))
+                load_s = np.where(count > 1, np.maximum(its.cores_s / cores * doubt, took_s / count), took_s)
+                holds_s[index] = {name: load_s * contended}
+                if key := self._serial(self._steps[index]):
+                    holds_s[index][key] = took_s
+        return self._starts_s(times_s, holds_s, doubt)[-1]
+
+    def _by_node(self, computed: Sequence[Computed]) -> dict[str, dict[int, Computed]]:
+        by_node = defaultdict[str, dict[int, Computed]](dict)
+        for index, its in zip(self._working, computed, strict=True):
+            by_node[self._steps[index].node][index] = its
+        return by_node
+
+    def _room(self, name: str, own: Mapping[int, Computed]) -> Array:
+        """How many of these steps the node's cores could run at once."""
+        total = Computed(*(np.sum(list(own.values()), axis=0) @ self._sample.weight[:, None]))
+        return self._nodes[name].cores * (total.took_s + NOISE_S) / (total.cores_s + NOISE_S)
+
+    def _needed(self, name: str, slow_s: Sequence[Array], room: Array) -> Array:
+        """One for each step of each frame that may run at once, as far as the cores have room for them."""
+        period_s, width = self._sample.testbed.period_s, self._width[name]
+        fit = np.clip(np.ceil(room - SPARE), 1, MOST_WORKERS_PER_CORE * self._nodes[name].cores)
+        slowest_s = [its.max(1, keepdims=True) for its in slow_s]
+        wanted = sum(np.ceil(its / period_s) * (its > NOISE_S) for its in slowest_s) if period_s else fit
+        return np.where(fit > 1, np.clip(wanted, width, fit + width - 1 + (len(slow_s) > 1)), 1).clip(
+            1, MOST_WORKERS
+        )
 
     def _serial(self, step: Step) -> tuple[str] | None:
-        """A node's states share one worker. A task that takes a last result waits for the frame before."""
+        """A task with a state or a last result waits for the frame before."""
         specs = [self._sample.testbed.graph.tasks[task] for task in step.tasks]
-        if any(spec.states for spec in specs):
-            return (step.node,)
-        return (f"{step.tasks[0]}~",) if any(spec.remembers or spec.recalls for spec in specs) else None
+        rooted = any(spec.states or spec.remembers or spec.recalls for spec in specs)
+        return (step.tasks[0],) if rooted else None
 
-    def _uneven_wait_s(self, loads_s: Mapping[Resource, Array], share: float) -> Array | float:
+    def uneven_wait_s(self, loads_s: Mapping[Resource, Array], share: float) -> Array | float:
         """A route with two turns in three gets some of its frames a single period apart."""
         gap, extra = divmod(1 / share + 1e-9, 1)
         if extra < 1e-6 or not (period_s := self._sample.testbed.period_s):
@@ -97,7 +134,10 @@ class Schedule:
         return np.clip(busiest_s - gap * period_s, 0, extra * period_s) * (1 - extra) / extra
 
     def _starts_s(
-        self, took_s: Mapping[int, Array], holds_s: Mapping[int, Mapping[Resource, Array]]
+        self,
+        took_s: Mapping[int, Array],
+        holds_s: Mapping[int, Mapping[Resource, Array]],
+        doubt: Array | float = 1.0,
     ) -> list[Array]:
         """Of each step. The last one starts when the frame's results are on the mobile."""
         zero = np.zeros((1, len(self._sample.frames)))
@@ -114,7 +154,7 @@ class Schedule:
             there_s |= {(name, step.node): end_s for name in step.tasks}
             for peer, names in step.sends:
                 message_s, delay_s = self._messages[index, peer]
-                arrival_s = np.maximum(free_s[step.node, peer], end_s) + message_s
+                arrival_s = np.maximum(free_s[step.node, peer], end_s) + message_s * doubt
                 free_s[step.node, peer] = arrival_s - delay_s
                 there_s |= {(name, peer): arrival_s for name in names}
         return starts_s

@@ -11,11 +11,12 @@ import numpy as np
 
 from ecomobifog.policy.interface import Route
 from ecomobifog.policy.links import BULKY_BITS, rounds
-from ecomobifog.policy.planner.schedule import Resource, Schedule
+from ecomobifog.policy.planner.schedule import Computed, Resource, Schedule
 from ecomobifog.policy.problem import highest_bps
 from ecomobifog.policy.profile import OUTAGE, fewer_counts
 from ecomobifog.policy.sample import Array, FrameSample, Mask
 from ecomobifog.policy.view import NodeView, longest_wait_s
+from ecomobifog.results.accountant import MOST_TURNS
 from ecomobifog.results.trace import data_head_bits
 from ecomobifog.tasks.steps import TURN, Step, cut_into_steps
 from ecomobifog.testbed.model import Hop
@@ -40,6 +41,7 @@ class Predicted(NamedTuple):
     interval_s: Array  # for which it keeps later frames waiting
     loads_s: Mapping[Resource, Array] = {}
     workers: Mapping[str, Array] = {}  # under dataflow, with one column
+    least_missed: Array | float = 0.0
 
 
 class _Work(NamedTuple):
@@ -104,14 +106,21 @@ class Placed:
         work = self._work_of(step, node.cores)
         return work.cycles / node.steps_hz[-1] + work.fixed_s
 
-    def mean_costs(self, name: str, speeds_hz: Sequence[float], cores: Sequence[int]) -> tuple[Array, Array]:
-        """One node's energy and time for the mean frame, at each of these speeds and numbers of cores."""
+    def mean_costs(
+        self, name: str, speeds_hz: Sequence[float], cores: Sequence[int]
+    ) -> tuple[Array, Array, Mask]:
+        """For each speed and number of cores: a node's mean energy and time, and whether it keeps up."""
         settings, doubt = Settings({name: speeds_hz}, {name: [math.inf]}, {name: cores}), np.ones(1)
         parts = [self._compute(step, settings, doubt) for step in self.steps if step.node == name]
-        energy_j, time_s = (sum(part[at] for part in parts) @ self.sample.weight for at in (0, 1))
-        node = self.nodes[name]
+        energy_j, time_s, _, cores_s = np.sum(parts, axis=0) @ self.sample.weight
+        node, period_s = self.nodes[name], self.sample.testbed.period_s
         idle_w = np.array([node.power.idle_at_w(hz) for hz in speeds_hz]) / node.containers
-        return energy_j + (idle_w - idle_w.min()) * (self.sample.testbed.period_s or time_s), time_s
+        load_s = cores_s / node.cores * self._crowding.get(name, 1) * (self._scheduling == "dataflow")
+        return (
+            energy_j + (idle_w - idle_w.min()) * (period_s or time_s),
+            time_s,
+            load_s <= (period_s or math.inf),
+        )
 
     def fastest(self) -> Predicted:
         """At the top speeds, with a way for each number of cores. Fewer may get more frames done."""
@@ -149,13 +158,19 @@ class Placed:
             slow_loads_s[step.node] = slow_loads_s.get(step.node, 0) + slow_s
         at_home_s, workers = loads_s.get(testbed.mobile, 0), dict[str, Array]()
         if self._scheduling == "dataflow":
-            time_s, slow_s, loads_s, workers = self._schedule.play(
-                [its[1:] for its in computed], settings.workers, self.share
+            workers = self._workers(settings, computed)
+            loads_s = self._schedule.loads_s(computed, workers)
+            wait_s = self._schedule.uneven_wait_s(loads_s, self.share)
+            time_s, slow_s = (
+                self._schedule.latency_s(computed, workers, its) + wait_s for its in (False, True)
             )
-            interval_s = self._busiest_s(
-                {key: its * self._crowding.get(key, 1) for key, its in loads_s.items()}
-            )
-            interval_s = interval_s + 0 * time_s
+            crowded_s = {key: its * self._crowding.get(key, 1) for key, its in loads_s.items()}
+            interval_s = self._busiest_s(crowded_s) + 0 * time_s
+            for name in workers:
+                own = [its for step, its in zip(self.steps, computed, strict=True) if step.node == name]
+                energy_j = energy_j + self._overlap_j(
+                    name, settings.speeds_hz[name], np.sum(own, axis=0), time_s
+                )
         else:
             time_s, slow_s = self._combine(loads_s), self._combine(slow_loads_s)
             interval_s = time_s
@@ -169,20 +184,26 @@ class Placed:
         span_s = interval_s
         if testbed.period_s:  # Frames that overrun it are made up for by those that follow.
             span_s = np.maximum(interval_s @ sample.weight, testbed.period_s)[:, None]
-        energy_j = energy_j + self._idle_w(settings.speeds_hz) * span_s
-        return Predicted(energy_j, time_s, slow_s, interval_s, loads_s, workers)
+        energy_j = energy_j + self._idle_w(settings.speeds_hz, among) * span_s
+        return Predicted(
+            energy_j, time_s, slow_s, interval_s, loads_s, workers, self._seen_missed(settings, workers)
+        )
 
-    def prices_j(self, route: Route) -> tuple[dict[str, float], dict[str, float]]:
-        """What the mean frame pays on this route for each task's time, and for each value's bits."""
+    def prices_j(self, route: Route, time_w: float) -> tuple[dict[str, float], dict[str, float]]:
+        """What the mean frame pays for each task's time and each value's bits, if time has this price too."""
         sample, testbed, for_time = self.sample, self.sample.testbed, {}
         for task, name in route.placement.items():
             node, model, column = self.nodes[name], testbed.profile.nodes[name], testbed.tasks.index(task)
             speed_hz, cores = route.speeds_hz.get(name, node.steps_hz[-1]), route.cores.get(name)
             cycles, fixed_s = (its[:, column] @ sample.weight for its in sample.costs(name, cores))
             power_w = self._weights[name] * node.power.dynamic_w(speed_hz, model.busy_cores(task, cores))
-            for_time[task] = float(power_w * (fixed_s + cycles / node.power.effective_hz(speed_hz)))
+            for_time[task] = float(
+                (power_w + time_w) * (fixed_s + cycles / node.power.effective_hz(speed_hz))
+            )
         awake_w = self._weights[testbed.mobile] * max((p.base_w for p, _ in self.radios.values()), default=0)
-        per_bit_j = sum((awake_w * its for its in self.link_s.values()), self._link_j) @ sample.weight
+        per_bit_j = (
+            sum(((awake_w + time_w) * its for its in self.link_s.values()), self._link_j) @ sample.weight
+        )
         per_bit_j /= sum(self._sent_bits.values()) or 1
         return for_time, {name: float(per_bit_j * bits) for name, bits in self._sent_bits.items()}
 
@@ -201,13 +222,56 @@ class Placed:
         """The part of a live source's frame that does not depend on its work."""
         return float(np.max(self._idle_w({}))) * (self.sample.testbed.period_s or 0)
 
-    def _idle_w(self, speeds_hz: Mapping[str, Sequence[float]]) -> Array | float:
-        """A server stays on for the frames that go elsewhere in their turn."""
+    def _workers(self, settings: Settings, computed: Sequence[Computed]) -> dict[str, Array]:
+        """A boost is of the node's one clock, so it needs the node to itself."""
+        workers = self._schedule.workers(computed, self.share)
+        for name, needed in workers.items():
+            boosted = np.isfinite(settings.boost_after_s[name])[:, None]
+            workers[name] = np.where(boosted, 1, 0 * needed + settings.workers.get(name, needed))
+        return workers
+
+    def _seen_missed(self, settings: Settings, workers: Mapping[str, Array]) -> Array | float:
+        """The queues of a live source's frames are only estimated. What missed would again, if no faster."""
+        missed: Array | float = 0.0
+        for plan, its in (
+            self.sample.missed_by_plan if workers and self.share == 1 and self.sample.testbed.period_s else ()
+        ):
+            if (plan.placement, plan.setting) == (self.route.placement, self.sample.setting):
+                no_faster = [
+                    (np.array(settings.speeds_hz[name]) <= (plan.speeds[name].planned or math.inf))
+                    & (np.array(settings.cores[name]) == plan.cores[name])
+                    & (np.array(settings.boost_after_s[name]) >= plan.boost_after_s.get(name, math.inf))
+                    & (workers[name][:, 0] <= plan.workers[name])
+                    for name in workers
+                ]
+                missed = missed + np.all(no_faster, axis=0)[:, None] * its
+        return missed
+
+    def _overlap_j(self, name: str, speeds_hz: Sequence[float], computed: Array, time_s: Array) -> Array:
+        """Steps that run at once draw what their cores do together, which may be less than each one's own."""
+        work_j, took_s, _, cores_s = computed @ self.sample.weight
+        period_s, node = (self.sample.testbed.period_s or math.inf) / self.share, self.nodes[name]
+        busy_s = np.minimum(
+            np.minimum(took_s, time_s @ self.sample.weight), np.maximum(period_s, cores_s / node.cores)
+        )
+        ways = zip(speeds_hz, busy_s.tolist(), (cores_s / (busy_s + 1e-12)).tolist(), strict=True)
+        saved = (busy_s < took_s * (1 - 1e-6)) * (
+            1 - np.array([node.power.run_j(*its) for its in ways]) / (work_j + 1e-12)
+        )
+        return np.asarray(-self._weights[name] * saved[:, None] * computed[0])
+
+    def _idle_w(self, speeds_hz: Mapping[str, Sequence[float]], among: Mask | None = None) -> Array | float:
+        """Under dataflow a server stays on for the frames that go elsewhere between its own."""
+        turns: Array | float = 1 / self.share
+        if among is not None and self._scheduling == "dataflow":
+            apart = self.sample.frames_apart(among)
+            turns = np.where(apart > MOST_TURNS, 1, apart)
         idle_w: Array | float = self._link_idle_w / self.share
         for name, node in self.nodes.items():
             held_w = np.array([node.power.idle_at_w(hz) for hz in speeds_hz.get(name, [None])])[:, None]
-            share = 1 if node.tier == "mobile" else self.share
-            idle_w = idle_w + self._weights[name] * held_w / node.containers / share
+            idle_w = idle_w + self._weights[name] * held_w / node.containers * (
+                1 if node.tier == "mobile" else turns
+            )
         return idle_w
 
     def _combine(self, loads_s: Mapping[Resource, Array]) -> Array:
@@ -236,8 +300,7 @@ class Placed:
             self._work[key] = _Work(cycles.sum(1), fixed_s.sum(1), wait_s.sum(1), busy)
         return self._work[key]
 
-    def _compute(self, step: Step, settings: Settings, doubt: Array) -> tuple[Array, Array, Array, Array]:
-        """A step's energy, its time, its slow time, and the seconds of cores that it takes."""
+    def _compute(self, step: Step, settings: Settings, doubt: Array) -> Computed:
         name, counts = step.node, settings.cores[step.node]
         node, model = self.nodes[name], self.sample.testbed.profile.nodes[name]
         works = {count: self._work_of(step, count) for count in set(counts)}
@@ -253,7 +316,7 @@ class Placed:
                     power.effective_hz(hz),
                     sum(part * power.dynamic_w(hz, its) for part, its in works[count].cores),
                     power.dynamic_w(hz) if power.wait_w is None else power.wait_w,
-                    *model.head_start(hz),
+                    *model.head_start(hz, count),
                 )
                 for hz, count in set(ways)
             }
@@ -268,13 +331,15 @@ class Placed:
         low_s, low_w = at(settings.speeds_hz[name])
         boost_s = np.array(settings.boost_after_s[name])[:, None]
         if np.isinf(boost_s).all():
-            return low_w * low_s, low_s, low_s * doubt, (low_s - wait_s) * busy
+            return Computed(low_w * low_s, low_s, low_s * doubt, (low_s - wait_s) * busy)
         top_s, top_w = at(node.steps_hz[-1:] * len(counts))
+        idle_w = [node.power.idle_at_w(hz) for hz in (*settings.speeds_hz[name], node.steps_hz[-1])]
+        top_w = top_w + (idle_w[-1] - np.array(idle_w[:-1]))[:, None]
         ratio = top_s / np.maximum(low_s, 1e-12)
         before_s, slow_before_s = np.minimum(low_s, boost_s), np.minimum(low_s * doubt, boost_s)
         after_s = (low_s - before_s) * ratio
         slow_s, took_s = slow_before_s + (low_s * doubt - slow_before_s) * ratio, before_s + after_s
-        return low_w * before_s + top_w * after_s, took_s, slow_s, (took_s - wait_s) * busy
+        return Computed(low_w * before_s + top_w * after_s, took_s, slow_s, (took_s - wait_s) * busy)
 
     def _rest_s(self, name: str) -> Array | float:
         """Before each frame. Without a live source, a node rests only while the frame is elsewhere."""
@@ -384,6 +449,12 @@ def hedged(first: Predicted, second: Predicted, after_s: float, idle_j: float) -
 
 def missed(predicted: Predicted, deadline_s: Array, sample: FrameSample) -> Array:
     """The chance that each frame is late, plus the frames that are dropped behind it."""
+    # Where no route can meet the deadline, every frame was late and that tells nothing.
+    seen = predicted.least_missed * (deadline_s <= sample.testbed.deadline_s)
+    return np.maximum(_modelled_misses(predicted, deadline_s, sample), seen)
+
+
+def _modelled_misses(predicted: Predicted, deadline_s: Array, sample: FrameSample) -> Array:
     testbed, (_, time_s, slow_s, interval_s, *_) = sample.testbed, predicted
     doubted = np.clip((slow_s - deadline_s) / np.maximum(slow_s - time_s, 1e-9), 0, 2 ** (1 / 3))
     late: Array = doubted * doubted * doubted / 2  # a half at the deadline, and nothing beyond the doubt

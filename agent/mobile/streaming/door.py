@@ -26,6 +26,9 @@ MOST_FRAMES = MAX_TRIES // 2  # since each may be hedged
 RECENT_FRAMES = 12
 # A frame gives way to a newer one unless it would be on time, were it slower by at least this share.
 LEAST_DOUBT = 0.1
+# For a source that waits: a queue is too long if it takes this share of a frame's slack. A longer one is
+# tried again after so many frames.
+NEARLY, REGAINED_FRAMES = 0.7, 64
 # A frame that took this many times its longest chain has queued, so the stream was at its limit.
 QUEUED = 1.5
 _UNSEEN = object()  # that limit, since the loads leave out the agents' own work and waits for a core
@@ -48,6 +51,7 @@ class Door:
         self._ends_s = deque[float](maxlen=MOST_FRAMES)
         self._latency_s = self._interval_s = 0.0
         self._doubt = LEAST_DOUBT
+        self._most: float = MOST_FRAMES  # in flight, from a source that waits
         self._lanes = 1  # how many frames the busiest part takes at once
         self._window = 1
         graph = view.graph
@@ -71,7 +75,7 @@ class Door:
 
     def opens_s(self, carried: Sequence[CarriedFrame], now_s: float) -> float:
         """When to read a source that waits: once a queue would take at most half of the frame's slack."""
-        if not self._has_room(carried):
+        if not self._has_room(carried) or len(carried) + 1 > self._most:
             return math.inf
         slack_s = self._deadline_s - self._latency_s
         early_s = self.queue_s(carried, now_s) - slack_s / 2
@@ -89,6 +93,11 @@ class Door:
         in_use = [each for each in self._of_held_routes() if not self._was_left(each.plan.number)]
         recent, loads_s = in_use or self._of_held_routes() or [*self._recent], defaultdict(list)
         meanwhile = sum(end_s > now_s - took_s for end_s in self._ends_s)
+        # The estimates can be wrong, so a queue that nearly made a frame late is shortened in any case.
+        if meanwhile > 1 and took_s > last.path_s + NEARLY * abs(self._deadline_s - last.path_s):
+            self._most = max(min(self._most, meanwhile - 1), 1)
+        else:
+            self._most = min(self._most + 1 / REGAINED_FRAMES, MOST_FRAMES)
         if meanwhile > 1 and took_s > QUEUED * last.path_s:
             last.loads_s[_UNSEEN] = took_s / meanwhile
         for passage in recent:
