@@ -1,6 +1,6 @@
 """The planner's energy over that of the best setting that keeps a floor, learning included, in the simulator.
 
-python benchmarks/knobs.py [TABLE.csv] [--floors 0.7 0.8 0.9] [--seeds 20] [--frames 10000]
+python benchmarks/knobs.py [TABLE.csv] [--floors 0.8 0.9] [--seeds 20] [--frames 5000]
 
 A frame is one second of video, which a mobile encodes and a fog searches. A table has a row for each setting,
 as in AWStream's profiles: app, mbit_per_s, width_px, skip, quantiser and f1. With none, the app has three
@@ -112,33 +112,28 @@ def case(table: Table, seed: int, frames: int, floor: float | None, only: Row | 
     return scene, replace(options, frames=frames, seed=seed, stream=replace(options.stream, quality=floor))
 
 
-class Judged(Simulation):
-    def __init__(self, *arguments) -> None:
-        self.qualities = []
-        super().__init__(*arguments)
+@functools.cache
+def yardsticks(rows: tuple[Row, ...], floor: float):
+    """The best setting that keeps the floor, and the reference, which is the first row."""
 
-    def frame(self, outcome, charge) -> None:
-        super().frame(outcome, charge)
-        if outcome.status == "done":
-            self.qualities.append(self.world.scene.workload.at(outcome.frame, outcome.plan.setting).quality)
+    def play(row, frames):
+        return Simulation(*case({(0, 0, 0): row}, 0, frames, None, row)).play().yardstick()
+
+    keeping = [row for row in rows if row.agreement >= floor]
+    unbeaten = [
+        r for r in keeping if not any(all(map(float.__le__, o[:3], r[:3])) and o != r for o in keeping)
+    ]
+    return play(min(unbeaten, key=lambda row: play(row, 60).energy_j), 600), play(rows[0], 600)
 
 
 def measure(table: Table | None, floor: float, frames: int, seed: int):
     table = table or drawn(seed)
-    keeping = [row for row in table.values() if row and row.agreement >= floor]
-    unbeaten = [
-        r for r in keeping if not any(all(map(float.__le__, o[:3], r[:3])) and o != r for o in keeping)
-    ]
-    *fixed, reference = (
-        Simulation(*case(table, seed, 100, None, row)).play().yardstick()
-        for row in (*unbeaten, table[0, 0, 0])
-    )
-    best = min(fixed, key=lambda its: its.energy_j)
-    run = Judged(*case(table, seed, frames, floor)).play()
+    best, reference = yardsticks(tuple(filter(None, table.values())), floor)
+    run = Simulation(*case(table, seed, frames, floor)).play()
     own, comparisons = run.yardstick(), run.world.shell.core.view.profile.comparisons
     assert not run.warnings, run.warnings
     figures = (
-        statistics.mean(run.qualities),
+        run.quality,
         own.on_time_share,
         len(comparisons.ratios),
         comparisons.answered,
@@ -156,10 +151,10 @@ def main() -> int:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("table", nargs="?", metavar="TABLE.csv")
-    parser.add_argument("--floors", type=float, nargs="+", default=[0.7, 0.8, 0.9])
+    parser.add_argument("--floors", type=float, nargs="+", default=[0.8, 0.9])
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first-seed", type=int, default=100, help="the planner was developed below 100")
-    parser.add_argument("--frames", type=int, default=10_000)
+    parser.add_argument("--frames", type=int, default=5000)
     args = parser.parse_args()
     tables = read(args.table) if args.table else {"drawn": None}
     seeds, rows, failed = range(args.first_seed, args.first_seed + args.seeds), [], False

@@ -46,7 +46,8 @@ def test_more_cores_at_a_low_clock_are_chosen_only_for_a_task_that_scales(scalin
     device = cores.built_in()[f"Pi 5, scaling {scaling}"]
     slow_and_wide_s = device[1.5e9, 4].time_s
     over_the_best, on_time = cores.measure(device, "sts", 0.0, 1, 1.25 * slow_and_wide_s)
-    assert over_the_best < 1.03 and on_time >= 0.98
+    assert over_the_best < 1.03
+    assert on_time >= 0.98
     cheapest = min(
         (state for state, its in device.items() if its.time_s < 1.15 * slow_and_wide_s),
         key=lambda state: cores.energy_j(device, device[state], 1.25 * slow_and_wide_s),

@@ -94,4 +94,5 @@ def test_a_fading_link_takes_it_to_the_floor_and_never_below():
 def test_a_setting_that_raises_is_left_out_and_the_next_is_used():
     run = play(one_knob(1, 0.98, 0.97, 0.96) | {(3, 0, 0): None}, 150)
     assert run.world.shell.core.view.profile.ruled_out.keys() == {(3, 0, 0)}
-    assert len(run.settings) == 150 and run.settings[149] == (2, 0, 0)
+    assert len(run.settings) == 150
+    assert run.settings[149] == (2, 0, 0)
