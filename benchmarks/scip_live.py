@@ -1,4 +1,4 @@
-"""A live run's SEQ/STS problem as a mixed-integer linear program, written from docs/problem-file.md.
+"""A live run's SEQ/STS problem as a mixed-integer linear program, written from docs/reference/problems.md.
 
 Every node has steps, and a link's energy for each bit does not fall with its rate. So links run at their
 highest rate, and nothing is nonlinear.

@@ -107,7 +107,12 @@ def add_stream_flags(add: Callable[..., object]) -> None:
         help="for the genetic strategies, a policy and the simulator",
     )
     add("--warm-up", type=count, metavar="N", help="leave the first frames out of the energy figures")
-    add("--conditions", type=Path, metavar="FILE", help="script the links over time (docs/running.md)")
+    add(
+        "--conditions",
+        type=Path,
+        metavar="FILE",
+        help="script the links over time (docs/reference/runtime.md)",
+    )
     add("--hedge", choices=("on", "off"), help="start an overdue frame on a second route too (default: on)")
     add("--out", type=Path, metavar="DIR", help="write the records and the app's output here")
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def add_web_flags(parser: argparse.ArgumentParser, default: str | None = None) -> None:
-    add = parser.add_argument_group("the live page", "docs/watch.md explains it.").add_argument
+    add = parser.add_argument_group("the live page", "docs/how-to/watch.md explains it.").add_argument
     add(
         "--web",
         metavar="[ADDRESS:]PORT",

@@ -1,4 +1,4 @@
-"""A run's files. docs/results.md describes each. Times count from the run's start."""
+"""A run's files. docs/reference/results.md describes each. Times count from the run's start."""
 
 import contextlib
 import csv

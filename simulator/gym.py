@@ -1,4 +1,4 @@
-"""A recorded run as a Gymnasium environment. One step is one frame. docs/simulator.md describes it."""
+"""A recorded run as a Gymnasium environment. One step is one frame. See docs/reference/simulator.md."""
 
 from collections.abc import Sequence
 from dataclasses import replace

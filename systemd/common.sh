@@ -86,7 +86,7 @@ install_dependencies() {
     if [ -z "$numpy" ] || ! pip_install "$@" -r "$bundle/requirements.txt" "$numpy"; then
         pip_install "$@" -r "$bundle/requirements.txt" ||
             die "pip failed, as it says above. On 32-bit ARM it needs piwheels, or NumPy from apt. For that," \
-                "and for a host with no network, see docs/deploy.md"
+                "and for a host with no network, see docs/how-to/deploy.md"
         [ -z "$numpy" ] || say "The Pi's camera will not work: picamera2 needs $numpy, which pip could not install."
     fi
     say "$numpy" >"$home/venv/numpy-for-camera"

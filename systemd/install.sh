@@ -112,7 +112,7 @@ install_node() {
     [ -f "$bundle/$WHEEL" ] || die "this is not a whole bundle; run the script in one from \`ecomobifog deploy\`"
     check_testbed
     install_packages
-    python=$(find_python) || die "this host needs Python 3.11 or later, with its venv module; see docs/deploy.md"
+    python=$(find_python) || die "this host needs Python 3.11 or later, with its venv module; see docs/how-to/deploy.md"
     add_users
     mkdir -p "$home"
     install_dependencies "$python"

@@ -1,1 +1,1 @@
-"""Read the tables that other tools write: meters' logs and bandwidth traces. See docs/logs-and-traces.md."""
+"""Read the tables that other tools write: meters' logs and bandwidth traces. See docs/reference/logs.md."""

@@ -1,4 +1,4 @@
-"""What the files of known tools leave out or get wrong. docs/logs-and-traces.md gives each one's source."""
+"""What the files of known tools leave out or get wrong. docs/reference/logs.md says how each was checked."""
 
 import re
 from collections.abc import Mapping, Sequence

@@ -111,7 +111,7 @@ class Graph:
 _SAME_RESULTS = {
     "a16750b93ba1": "2d4b25fe18ca",  # sound, which failed on 32-bit hosts
     "eb5e3c490ef8": "620b10712f08",  # objects, which gained a preview
-    "62bb9c9b5016": "1bb51d786f33",  # sentry, likewise
+    "c052994418e7": "1bb51d786f33",  # sentry, likewise, and whose docstring changed
 }
 
 

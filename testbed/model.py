@@ -1,4 +1,4 @@
-"""A testbed, as every host sees it. file.py reads one; docs/testbed.md explains each key."""
+"""A testbed, as every host sees it. file.py reads one; docs/reference/keys.md explains each key."""
 
 import ipaddress
 from collections.abc import Iterable, Mapping
@@ -53,7 +53,7 @@ class Broker:
         fix = 'write it like "mqtts://fog.local:8883" or "mqtt://127.0.0.1:1883"'
         if "@" in url:
             raise ValueError(
-                "a broker's address holds no user or password; see `username` in docs/testbed.md"
+                "a broker's address holds no user or password; see `username` in docs/reference/keys.md"
             )
         try:
             parts = urlsplit(url.strip())

@@ -1,4 +1,4 @@
-"""Power figures that a testbed file can name. docs/power.md gives the source of each number.
+"""Power figures that a testbed file can name. docs/energy.md gives the source of each number.
 
 "Published" figures were measured by others, on their own devices. Nobody measured the "assumed" ones.
 """

@@ -142,7 +142,7 @@ def _check_meters(
             problems.texts += faults
             if not meters and not faults:
                 problems.add(
-                    "no meter was found, so energy is modelled; docs/devices.md lists those that work"
+                    "no meter was found, so energy is modelled; docs/how-to/meter.md lists those that work"
                 )
         elif named := open_meter(node, base, sysfs, run):
             meters = [named]

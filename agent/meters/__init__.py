@@ -1,4 +1,4 @@
-"""Energy meters behind one interface, and the thread that samples them. See docs/devices.md."""
+"""Energy meters behind one interface, and the thread that samples them. See docs/how-to/meter.md."""
 
 from ecomobifog.agent.meters.bench_log import read_bench_log
 from ecomobifog.agent.meters.catalogue import open_meter

@@ -31,7 +31,7 @@ def read_bench_log(
 
     `offset_s` is added to each time: it corrects the meter's clock, or is the Unix time at which a log
     that counts from 0 began. `volts` stands in for a missing voltage column. The other arguments say
-    what the file leaves open; the error names the one that is needed. See docs/logs-and-traces.md.
+    what the file leaves open; the error names the one that is needed. See docs/reference/logs.md.
     """
     from ecomobifog.tables.answers import TableAnswers
 

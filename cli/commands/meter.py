@@ -84,7 +84,10 @@ def _live(args: argparse.Namespace) -> dict[str, Any]:
     if meter is None:
         note = "the testbed file turns this node's meter off, or emulates the node"
         if node.meter["kind"] != "off" and not node.emulate:
-            note = "; ".join(survey(args.sysfs, run_command)[1]) or "no meter was found; see docs/devices.md"
+            note = (
+                "; ".join(survey(args.sysfs, run_command)[1])
+                or "no meter was found; see docs/how-to/meter.md"
+            )
         return _summary(None, False, []) | {"note": note}
     say(f"{meter.name} covers {meter.covers}")
     sampler = Sampler(meter)

@@ -1,7 +1,7 @@
 """Replay a recorded run's frames on its testbed in virtual time, under any strategy or your own policy.
 
 The run's own settings apply unless a flag changes them. `--frames` repeats the recording as often as needed.
-All results are simulated. docs/simulator.md says what the simulator models, and how well.
+All results are simulated. docs/reference/simulator.md says what the simulator models, and how well.
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """Run a grid of apps, strategies and deadlines from the mobile's host, and write its tables and report.
 
 `ecomobifog trial demo` runs a bundled trial in the lab, in about three minutes. If a trial stops for any
-reason, the same command resumes it. docs/trials.md explains the file and the method.
+reason, the same command resumes it. docs/reference/trials.md explains the method.
 """
 
 import argparse

@@ -5,7 +5,7 @@ Each parameter names the function that it takes its value from, which gives the 
     frame → spectrogram ┬ pitch_hz ─┬ report
                         └ swell_hz ─┘
 
-`python app.py` runs it in one process. docs/apps.md has the whole API. List any library
+`python app.py` runs it in one process. docs/reference/apps.md has the whole API. List any library
 that you add in a requirements.txt beside this file, and `ecomobifog deploy` installs it.
 """
 

@@ -1,4 +1,4 @@
-"""Read a problem from a file or from plain data. docs/problem-file.md lists the keys."""
+"""Read a problem from a file or from plain data. docs/reference/keys.md lists the keys."""
 
 import graphlib
 import os

@@ -119,7 +119,7 @@ install_node() {
     fi
     start_services
     say "To start at boot, install the app Termux:Boot and open it once."
-    say "Android 12 and later kill busy background processes; docs/termux.md says how to stop that."
+    say "Android 12 and later kill busy background processes; docs/how-to/hosts.md says how to stop that."
     examine "$state" env
 }
 

@@ -1,6 +1,6 @@
 """A camera trap: watches a still scene, recognises what moves in it, and follows that from frame to frame.
 
-Most frames end at the cheap test for motion. docs/apps.md builds this app step by step.
+Most frames end at the cheap test for motion. docs/tutorials/first-app.md builds a simpler trap.
 """
 
 import math

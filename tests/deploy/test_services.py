@@ -37,7 +37,7 @@ def test_each_protection_that_is_off_is_explained(tmp_path, service):
     report = analyse(tmp_path, service, "security", "--offline=true").stdout
     off = set(re.findall(r"^[✗-] (\w+)=", report, re.MULTILINE))
     assert off
-    assert off <= set(re.findall(r"`(\w+)=", (ROOT / "docs/security.md").read_text()))
+    assert off <= set(re.findall(r"`(\w+)=", (ROOT / "docs/how-to/secure.md").read_text()))
 
 
 def test_a_failing_service_backs_off_until_it_stays_up_or_stops_cleanly(tmp_path):

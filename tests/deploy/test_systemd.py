@@ -1,4 +1,4 @@
-"""Three bare hosts with a real systemd, taken through docs/deploy.md and then through a deployment's life.
+"""Three bare hosts with a real systemd, taken through docs/how-to/deploy.md and a deployment's life.
 
 The tests are steps, and run in order.
 """

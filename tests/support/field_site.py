@@ -1,4 +1,4 @@
-"""A desk, and the three hosts of docs/deploy.md. The Pi reaches the cloud through the fog."""
+"""A desk, and the three hosts of docs/how-to/deploy.md. The Pi reaches the cloud through the fog."""
 
 import contextlib
 import os
@@ -51,7 +51,7 @@ def namespace_beyond(pair):
 
 
 def manual():
-    text = (ROOT / "docs/deploy.md").read_text()
+    text = (ROOT / "docs/how-to/deploy.md").read_text()
     return "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).splitlines()
 
 

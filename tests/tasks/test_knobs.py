@@ -219,7 +219,7 @@ def test_a_quality_may_be_true_or_pass_1_by_rounding_and_one_that_raises_is_name
 
 
 def test_the_manuals_examples_run_and_a_local_run_records_its_knobs(tmp_path):
-    reference = (ROOT / "docs/apps.md").read_text(encoding="utf-8").partition("\n## Reference")[2]
+    reference = (ROOT / "docs/reference/apps.md").read_text(encoding="utf-8")
     for name, code in zip(("peaks", "probe"), re.findall(r"(?s)```python\n(.*?)```", reference), strict=True):
         (tmp_path / f"{name}.py").write_text(code)
     assert load_app("probe.py", tmp_path).run(2) == 2

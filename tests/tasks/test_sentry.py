@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from ecomobifog.tasks.apps._imaging import photograph
-from ecomobifog.tasks.apps._yard import PERIOD_FRAMES, VISITORS, Yard
+from ecomobifog.tasks.apps._yard import PERIOD_FRAMES, Yard
 from ecomobifog.tasks.loader import load_app
 
 
@@ -59,26 +59,14 @@ def test_two_things_in_other_footage_keep_their_tracks_through_a_gap(tmp_path):
     np.testing.assert_allclose([t["box_px"][:2] for t in frames[-1]], [(210, 10), (165, 220)], atol=12)
 
 
-def test_the_guide_runs_after_each_step_and_ends_by_tracking_the_visitor(tmp_path, monkeypatch, capsys):
+def test_the_tutorials_trap_runs_after_each_step_and_ends_by_naming_the_cat(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "path", list(sys.path))
-    page = (Path(__file__).parents[2] / "docs" / "apps.md").read_text(encoding="utf-8")
-    steps = re.findall(r"```python\n(.*?)```", page.partition("\n## Reference")[0], re.DOTALL)
-    (tmp_path / "known").mkdir()
-    for name, file in VISITORS.items():
-        cv2.imwrite(str(tmp_path / "known" / f"{name}.png"), photograph(file, 200))
-    jpegs, visits = zip(*map(Yard().scene, range(PERIOD_FRAMES)), strict=True)
-    film = cv2.VideoWriter(str(tmp_path / "yard.avi"), cv2.VideoWriter.fourcc(*"MJPG"), 10, (480, 360))
-    for jpeg in jpegs:
-        film.write(cv2.imdecode(np.frombuffer(jpeg, np.uint8), cv2.IMREAD_COLOR))
-    film.release()
+    page = (Path(__file__).parents[2] / "docs/tutorials/first-app.md").read_text(encoding="utf-8")
+    steps = re.findall(r"```python file=trap.py\n(.*?)```", page, re.DOTALL)
     for count in range(1, len(steps) + 1):
         (tmp_path / "trap.py").write_text("\n\n".join(steps[:count]))
-        frames = PERIOD_FRAMES if count == len(steps) else 2
-        assert load_app("trap.py", tmp_path).run(frames, tmp_path / "yard.avi") == frames
-    lines = [line.split() for line in capsys.readouterr().out.splitlines()]
-    motion = {int(line[-1]) for line in lines if line[0] == "motion"}
-    assert {n for n, visit in enumerate(visits) if visit and visit.box_px[2] > 50} <= motion
-    assert all(visits[number] for number in motion)
-    tracks = [line[1:] for line in lines if line[0] == "track"]
-    assert {number for number, _ in tracks} == {"1"}
-    assert tracks[-1][1] == next(filter(None, visits)).name
+        frames = 20 if count == len(steps) else 2
+        assert load_app("trap.py", tmp_path).run(frames) == frames
+    lines = capsys.readouterr().out.splitlines()
+    assert [line for line in lines if "motion" in line] == [f"motion in frame {n}" for n in (10, 11, 12)]
+    assert [line for line in lines if "sighting" in line] == [f"sighting {n} is a cat" for n in (1, 2, 3)]

@@ -1,4 +1,4 @@
-"""The trial's tables, each made afresh from the finished runs. docs/trials.md describes the columns."""
+"""The trial's tables, each made afresh from the finished runs. See docs/reference/trials.md."""
 
 import csv
 import io

@@ -1,4 +1,4 @@
-"""Read and check a trial file. docs/trials.md explains each key."""
+"""Read and check a trial file. docs/reference/keys.md explains each key."""
 
 import itertools
 import math
