@@ -179,7 +179,7 @@ class Soak:
         }
         if len(done) > 1 and not summary.cut_off:
             metered = summary.nodes["mobile"].metered
-            gap = any(sample.energy_j is None for sample in run.samples()["mobile"][1:])
+            gap = any(sample.energy_j is None for sample in run.samples["mobile"][1:])
             checks["its meter gave no figure"] = gap or bool(metered and metered.energy_j)
         for words in (["report"], ["report", "--trace"], ["explain", "--budget=2s"])[: 3 if done else 2]:
             with contextlib.redirect_stdout(io.StringIO()) as said, contextlib.redirect_stderr(said):

@@ -5,7 +5,6 @@ from pathlib import Path
 
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.sysfs import SYSFS
-from ecomobifog.common.units import parse_quantity
 from ecomobifog.testbed.file import load_testbed
 from ecomobifog.testbed.model import Node, Testbed
 
@@ -31,13 +30,3 @@ def chosen_node(args: argparse.Namespace, is_bundle: bool = False) -> tuple[Test
             f"{testbed.path}: say which node this host is, with --node: {', '.join(testbed.nodes)}"
         )
     return testbed, testbed.node(args.node) if args.node else testbed.mobiles[0]
-
-
-def seconds(text: str) -> float:
-    try:
-        value = parse_quantity(text, "time")
-    except ValueError as error:
-        raise argparse.ArgumentTypeError(str(error)) from error
-    if not value:
-        raise argparse.ArgumentTypeError("must be above zero")
-    return value

@@ -13,6 +13,7 @@ from ecomobifog.common.errors import InputError
 from ecomobifog.common.units import Kind, parse_quantity
 from ecomobifog.policy.loading import policy_file, strategy_named
 from ecomobifog.results.writer import check_unused
+from ecomobifog.tasks.graph import Graph
 from ecomobifog.tasks.knobs import allowed_values
 from ecomobifog.tasks.loader import load_app
 from ecomobifog.tasks.runner import Runner
@@ -171,19 +172,29 @@ def read_run_flags(args: argparse.Namespace, testbed: Testbed, mobile: Node) -> 
             f"app '{runner.graph.name}' offers no preview; "
             "mark the task to show with @app.task(preview=True), or leave --preview out"
         )
-    servers = [server.name for server in testbed.servers]
-    return runner, RunOptions(
+    options = RunOptions(
         stream=stream,
+        idle_s=args.idle or 0,
+        history=args.history != "off",
+        preview=args.preview,
+        power_since_unix_s=getattr(args, "power_since", None),
+    )
+    return runner, options_with_flags(options, args, testbed, mobile, runner.graph)
+
+
+def options_with_flags(
+    options: RunOptions, args: argparse.Namespace, testbed: Testbed, mobile: Node, graph: Graph
+) -> RunOptions:
+    """The rest of `add_stream_flags`, after `with_flags`."""
+    servers = [server.name for server in testbed.servers]
+    return replace(
+        options,
         frames=args.frames,
         duration_s=args.seconds,
         out=args.out,
-        placement=read_placement(args.placement, testbed, mobile, runner.graph) if args.placement else None,
+        placement=read_placement(args.placement, testbed, mobile, graph) if args.placement else None,
         seed=args.seed,
-        idle_s=args.idle or 0,
-        warm_up_frames=args.warm_up or 0,
-        history=args.history != "off",
-        hedge=args.hedge != "off",
-        conditions=load_conditions(args.conditions, servers) if args.conditions else (),
-        preview=args.preview,
-        power_since_unix_s=getattr(args, "power_since", None),
+        warm_up_frames=args.warm_up or options.warm_up_frames,
+        hedge=args.hedge != "off" if args.hedge else options.hedge,
+        conditions=load_conditions(args.conditions, servers) if args.conditions else options.conditions,
     )

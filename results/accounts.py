@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from ecomobifog.results.energy import CPU_PARTS, HELD_CLOCK
@@ -44,58 +43,30 @@ class Flag(NamedTuple):
         return f"{self.node}: {self.text}" if self.node else self.text
 
 
-@dataclass(frozen=True, kw_only=True)
-class EnergyAccount:
-    run: Recorded
-    start_s: float
-    end_s: float
-    energy: dict[tuple[str, Basis], FrameEnergy]
-    meter_flags: list[Flag]
-
-    def total(self, basis: Basis, nodes: Sequence[str]) -> FrameEnergy:
-        """Only figures of one basis are ever summed. A server that a run never met has no share in it."""
-        absent = FrameEnergy(0.0, 0.0) if basis == SHARE else FrameEnergy(None, None)
-        parts = [self.energy.get((node, basis), absent) for node in nodes]
-        return FrameEnergy(_sum([p.gross_j for p in parts]), _sum([p.above_idle_j for p in parts]))
+def add_frame(window: EnergyWindow, frame: FrameRow) -> None:
+    """All of a run's, in order."""
+    window.add(frame.number, done := frame.status == "done", frame.start_s, frame.end_s)
+    if frame.number >= window.first_frame:
+        window.sums.failed += frame.status == "failed"
+        window.sums.charged_s += (done and frame.charged_s) or 0
+        window.sums.agent_j += frame.agent_j or 0
 
 
-class FrameSums:
-    """Of the frames inside the energy window. Add all of a run's, in order."""
-
-    def __init__(self, run: Recorded, warm_up_frames: int) -> None:
-        self.window = EnergyWindow(run.summary.live, warm_up_frames, run.summary.first_start_s)
-        self.failed, self.charged_s, self.agent_j = 0, 0.0, 0.0
-
-    def add(self, frame: FrameRow) -> None:
-        window, done = self.window, frame.status == "done"
-        first_frame = window.first_frame
-        window.add(frame.number, done, frame.start_s, frame.end_s)
-        if window.first_frame != first_frame:
-            self.failed, self.charged_s, self.agent_j = 0, 0.0, 0.0
-        if frame.number >= window.first_frame:
-            self.failed += frame.status == "failed"
-            self.charged_s += (done and frame.charged_s) or 0
-            self.agent_j += frame.agent_j or 0
-
-
-def account_energy(run: Recorded, frames: FrameSums, power: PowerLog) -> EnergyAccount:
-    start_s, end_s = (window := frames.window).bounds_s()
-    energy, flags = dict(_modelled(run, frames, end_s - start_s)), []
+def account_energy(
+    run: Recorded, window: EnergyWindow, power: PowerLog
+) -> tuple[dict[tuple[str, Basis], FrameEnergy], list[Flag]]:
+    """With the meters' flags."""
+    energy, flags = dict(_modelled(run, window)), []
     for node, samples in power.samples(run).items():
         meter = power.meters[node]
         energy[node, Basis(meter.source, meter.scope)], problems = _metered(run, samples, meter, window)
         flags += [Flag(node, problem) for problem in problems]
-    return EnergyAccount(run=run, start_s=start_s, end_s=end_s, energy=energy, meter_flags=flags)
+    return energy, flags
 
 
-def _sum(values: Sequence[float | None]) -> float | None:
-    return None if None in values else float(sum(filter(None, values)))
-
-
-def _modelled(
-    run: Recorded, frames: FrameSums, window_s: float
-) -> Iterator[tuple[tuple[str, Basis], FrameEnergy]]:
-    done, first_frame = frames.window.finished, frames.window.first_frame
+def _modelled(run: Recorded, window: EnergyWindow) -> Iterator[tuple[tuple[str, Basis], FrameEnergy]]:
+    done, first_frame, frames = window.finished, window.first_frame, window.sums
+    window_s = window.bounds_s()[1] - window.bounds_s()[0]
     if not done:
         yield from (((node, SHARE), FrameEnergy(None, None)) for node in run.nodes)
         return

@@ -25,7 +25,7 @@ class PowerLog:
 
     def add(self, run: Recorded, counted: bool = True) -> None:
         """A check is not counted, and may have met another meter than the runs did."""
-        for node, samples in run.samples().items():
+        for node, samples in run.samples.items():
             meter = run.nodes[node].meter
             if meter and node not in self._bench and (counted or node not in self.meters):
                 self.meters[node] = meter
@@ -56,7 +56,7 @@ class PowerLog:
 
     def samples(self, run: Recorded) -> dict[str, Sequence[Sample]]:
         """For every metered node, on the run's clock."""
-        own, found = run.samples(), {}
+        own, found = run.samples, {}
         for node in self.meters:
             if node in self._bench:
                 found[node] = _continued([], self._bench[node], run)

@@ -206,11 +206,8 @@ class Recorded:
             ]
             yield KnobComparison(line["frame"], runs(line["reference"]), others)
 
-    def samples(self) -> Mapping[str, Sequence[Sample]]:
-        return self._samples
-
     @functools.cached_property
-    def _samples(self) -> dict[str, Samples]:
+    def samples(self) -> Mapping[str, Sequence[Sample]]:
         samples: dict[str, Samples] = defaultdict(Samples)
         for node, start_s, end_s, energy_j, flags in self.columns(
             "power", "node start_s end_s energy_j flags"

@@ -59,9 +59,6 @@ class Tally:
         # Each finished frame's number, end and judged time.
         self.recent: deque[tuple[int, float | None, float | None]] = deque(maxlen=RECENT_FRAMES)
         self._last_charge: Charge | None = None
-        self._energy_j: dict[tuple[str, str], float] = defaultdict(float)  # within the window
-        self.radios: dict[str, RadioUse] = defaultdict(RadioUse)  # likewise
-        self._agent_j = 0.0  # likewise
         self._judged, self._latency, self._predicted = Reservoir(), Reservoir(), Reservoir()
 
     def add(self, outcome: Outcome, charge: Charge) -> None:
@@ -71,10 +68,8 @@ class Tally:
         self.counts["hedged"] += outcome.hedged
         self.counts["fallback"] += bool(outcome.plan and outcome.plan.fallback)
         self.first_start_s = self.first_start_s or outcome.start_s
-        done, first_frame = outcome.status == "done", self.window.first_frame
+        done = outcome.status == "done"
         self.window.add(outcome.frame, done, outcome.start_s, outcome.end_s)
-        if self.window.first_frame != first_frame:
-            self._energy_j, self.radios, self._agent_j = defaultdict(float), defaultdict(RadioUse), 0.0
         if done:
             self._judged.add(outcome.judged_s)
             self._latency.add(outcome.time_s)
@@ -85,11 +80,12 @@ class Tally:
             if outcome.plan and outcome.frame >= self._warm_up_frames:
                 self.agreement.add_frame(outcome.plan.setting)
         if outcome.frame >= self.window.first_frame:
-            self._agent_j += charge.agent_j or 0
+            sums = self.window.sums
+            sums.agent_j += charge.agent_j or 0
             for part in charge.parts:
-                self._energy_j[part.node, part.part] += part.idle_j + part.dynamic_j
+                sums.parts_j[part.node, part.part] += part.idle_j + part.dynamic_j
             for name, use in charge.radios.items():
-                self.radios[name] = RadioUse._make(map(operator.add, self.radios[name], use))
+                sums.radios[name] = RadioUse._make(map(operator.add, sums.radios[name], use))
 
     def compared(self, comparison: KnobComparison) -> None:
         """As soon as it is made. It may come from another thread than the frames."""
@@ -111,7 +107,7 @@ class Tally:
 
     def energy_by_node_j(self) -> dict[str, float]:
         totals_j: dict[str, float] = defaultdict(float)
-        for (node, _), joules in dict(self._energy_j).items():
+        for (node, _), joules in dict(self.window.sums.parts_j).items():
             totals_j[node] += joules
         return totals_j
 
@@ -120,29 +116,27 @@ class Tally:
         start_s, end_s = self.window.bounds_s()
         if not self.window.finished or end_s == start_s:
             return None
-        modelled_j = self.energy_by_node_j()[mobile] + self._agent_j
+        modelled_j = self.energy_by_node_j()[mobile] + self.window.sums.agent_j
         return (modelled_j if frame_j is None else frame_j * self.window.finished) / (end_s - start_s)
 
     def frames(self) -> FrameCounts:
         return FrameCounts.of(self.counts)
 
     def totals(self) -> Totals:
-        parts_j = dict(self._energy_j)
+        parts_j, finished = dict(self.window.sums.parts_j), self.window.finished
         return Totals(
             **vars(self.frames()),
             predicted_time_s=self._predicted.median(),
             median_time_s=self._judged.median(),
             p95_time_s=self._judged.quantile(0.95),
             median_latency_s=self._latency.median(),
-            energy_j=sum(parts_j.values()) / self.window.finished
-            if parts_j and self.window.finished
-            else None,
+            energy_j=sum(parts_j.values()) / finished if parts_j and finished else None,
             energy_parts=self.energy_parts(),
         )
 
     def energy_parts(self) -> list[PartRecord]:
         return [
             PartRecord(node=node, part=part, energy_modelled_j=joules / finished)
-            for (node, part), joules in dict(self._energy_j).items()
+            for (node, part), joules in dict(self.window.sums.parts_j).items()
             if (finished := self.window.finished)
         ]

@@ -1,14 +1,27 @@
 """The energy window: the interval of a run whose energy is divided among its finished frames."""
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from ecomobifog.results.samples import SEAM_S, Sample, energy_between, known_until_s
+from ecomobifog.results.traffic import RadioUse
 
 # If no frame ends for this many samples, the run's metered energy is unknown; power.csv keeps them all.
 MOST_UNSUMMED = 50_000
 KEPT_ENDS = 4096
 ENDED_EARLY = "meter ended early"
+
+
+@dataclass
+class FrameSums:
+    """Over the frames inside the window, of a live run or a stored one."""
+
+    failed: int = 0
+    charged_s: float = 0.0  # of idle power, for the finished frames
+    agent_j: float = 0.0
+    parts_j: dict[tuple[str, str], float] = field(default_factory=lambda: defaultdict(float))
+    radios: dict[str, RadioUse] = field(default_factory=lambda: defaultdict(RadioUse))
 
 
 class EnergyWindow:
@@ -21,6 +34,7 @@ class EnergyWindow:
     def __init__(self, live: bool, warm_up_frames: int = 0, start_s: float | None = None) -> None:
         self.first_frame = warm_up_frames  # the lowest frame number inside the window
         self.finished = 0
+        self.sums = FrameSums()  # They begin again when the window's start moves.
         self.start_s = start_s
         self.end_s: float | None = None
         self._skip_first = live
@@ -36,6 +50,7 @@ class EnergyWindow:
             self._first_ended = frame
         elif self._skip_first and self._first_ended >= self.first_frame:
             self.first_frame, self.start_s, self.finished = self._first_ended + 1, self.end_s, 0
+            self.sums = FrameSums()
             self._ends.clear()
         self.end_s = max(end_s, self.end_s or end_s)
         if frame < self.first_frame:

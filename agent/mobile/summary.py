@@ -9,11 +9,17 @@ from ecomobifog.agent.mobile.events import NodeProfiled
 from ecomobifog.common.addresses import without_passwords
 from ecomobifog.policy.loading import strategy_label
 from ecomobifog.results.accountant import Accountant
-from ecomobifog.results.battery import battery_life
 from ecomobifog.results.schema.nodes import NodeRecord, OfferRecord
 from ecomobifog.results.schema.plans import PlanRecord, link_power_record
 from ecomobifog.results.schema.replay import CostsRecord, ProbeRecord, ReplayRecord, TaskRecord
-from ecomobifog.results.schema.summary import ACCOUNTING, AllOnMobile, GraphRecord, KindRecord, RunSummary
+from ecomobifog.results.schema.summary import (
+    ACCOUNTING,
+    AllOnMobile,
+    GraphRecord,
+    KindRecord,
+    RunSummary,
+    battery_life,
+)
 from ecomobifog.results.tally import KindTally, Tally
 from ecomobifog.results.trace import TaskRun
 from ecomobifog.results.writer import setting_text
@@ -69,7 +75,7 @@ def summarise(
         frames_hedged=tally.counts["hedged"],
         start=accountant.start,
         power_gaps=accountant.power_gaps.by_kind(),
-        radios=accountant.radio_records(tally.radios),
+        radios=accountant.radio_records(tally.window.sums.radios),
         policy_errors=dict(core.routing.errors),
         replay=_replay(core),
         agreement=tally.agreement.record() if view.graph.knobs else None,

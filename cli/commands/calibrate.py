@@ -22,7 +22,8 @@ from ecomobifog.agent.hardware.power import node_power
 from ecomobifog.agent.meters import Sampler, open_meter
 from ecomobifog.agent.process import service
 from ecomobifog.cli.display.output import TextTable, print_json, say, show
-from ecomobifog.cli.node_flags import add_node_arguments, chosen_node, seconds
+from ecomobifog.cli.node_flags import add_node_arguments, chosen_node
+from ecomobifog.cli.run_flags import positive
 from ecomobifog.common.config import Table
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.units import format_quantity
@@ -37,7 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--seconds",
-        type=seconds,
+        type=positive("time"),
         metavar="S",
         help="how long each point is measured (default: 2, or longer for a slow meter)",
     )

@@ -11,8 +11,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from ecomobifog.cli.commands import lab
+from ecomobifog.cli.commands.report import report_if_possible
 from ecomobifog.cli.display.output import say, show
-from ecomobifog.cli.display.reporting import report_if_possible
 from ecomobifog.common.shipped import EDGE_CONFIG
 from ecomobifog.tasks.loader import has_vision
 from ecomobifog.testbed.file import load_testbed

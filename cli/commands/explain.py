@@ -14,7 +14,7 @@ from ecomobifog.common.units import parse_quantity
 from ecomobifog.results.reader import Recorded, naming_damage
 from ecomobifog.trial.experiment.folder import Folder, NoRunYet, holds_trial
 from ecomobifog.trial.experiment.manifest import read_manifest
-from ecomobifog.trial.explain.rivals import Budget
+from ecomobifog.trial.explain.analysis import Budget
 from ecomobifog.trial.explain.stored import explain_run
 
 VERSION = 1

@@ -14,7 +14,8 @@ from ecomobifog.agent.meters.catalogue import survey
 from ecomobifog.agent.meters.sampler import CAPACITY
 from ecomobifog.agent.process.commands import run_command
 from ecomobifog.cli.display.output import print_json, printable, say, show
-from ecomobifog.cli.node_flags import add_node_arguments, chosen_node, seconds
+from ecomobifog.cli.node_flags import add_node_arguments, chosen_node
+from ecomobifog.cli.run_flags import positive
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.units import format_quantity
 from ecomobifog.results.samples import mean_power
@@ -23,7 +24,9 @@ from ecomobifog.tables.answers import QUESTIONS, Question, TableAnswers
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_node_arguments(parser)
-    parser.add_argument("--seconds", type=seconds, metavar="S", help="stop after this long (with --json: 2)")
+    parser.add_argument(
+        "--seconds", type=positive("time"), metavar="S", help="stop after this long (with --json: 2)"
+    )
     log = parser.add_argument_group("a bench meter's log")
     log.add_argument("--log", type=Path, metavar="CSV", help="summarise this file instead of reading a meter")
     log.add_argument(

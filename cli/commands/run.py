@@ -16,8 +16,7 @@ from ecomobifog.agent.mobile.shell.stalls import SourceLimit
 from ecomobifog.agent.process import service
 from ecomobifog.agent.process.threads import thread_limits
 from ecomobifog.cli.display.output import print_json, say, show
-from ecomobifog.cli.display.progress import log_above_bar, progress_bar
-from ecomobifog.cli.display.run_progress import RunProgress
+from ecomobifog.cli.display.progress import RunProgress, log_above_bar, progress_bar
 from ecomobifog.cli.display.run_summary import describe_run
 from ecomobifog.cli.run_flags import add_run_flags, positive, read_run_flags, with_flags
 from ecomobifog.common.errors import InputError

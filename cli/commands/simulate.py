@@ -10,11 +10,9 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-from ecomobifog.agent.mobile.conditions import load_conditions
-from ecomobifog.agent.mobile.request import read_placement
 from ecomobifog.cli.display.output import print_json, say, show
 from ecomobifog.cli.display.run_summary import describe_run
-from ecomobifog.cli.run_flags import add_stream_flags, positive, with_flags
+from ecomobifog.cli.run_flags import add_stream_flags, options_with_flags, positive, with_flags
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.typed import unstructure
 from ecomobifog.policy.loading import policy_file
@@ -55,23 +53,10 @@ def main(args: argparse.Namespace) -> int:
     stream = with_flags(options.stream, args, Path())
     testbed, graph = scene.testbed(stream), scene.workload.graph
     allowed_values(graph, stream.knobs, stream.quality)
-    options = replace(
-        options,
-        stream=stream,
-        frames=args.frames or (None if args.seconds else recording.frames),
-        duration_s=args.seconds,
-        out=args.out,
-        placement=read_placement(args.placement, testbed, testbed.nodes[scene.mobile], graph)
-        if args.placement
-        else None,
-        seed=args.seed,
-        warm_up_frames=args.warm_up or options.warm_up_frames,
-        hedge=args.hedge != "off" if args.hedge else options.hedge,
-        conditions=load_conditions(args.conditions, scene.servers) if args.conditions else options.conditions,
-    )
-    with (
-        contextlib.redirect_stdout(sys.stderr) if args.json else contextlib.nullcontext()
-    ):  # A policy may print.
+    args.frames = args.frames or (None if args.seconds else recording.frames)
+    mobile = testbed.nodes[scene.mobile]
+    options = options_with_flags(replace(options, stream=stream), args, testbed, mobile, graph)
+    with contextlib.redirect_stdout(sys.stderr if args.json else sys.stdout):  # A policy may print.
         simulation = Simulation(scene, options)
         simulation.world.shell.decision_s = args.decision_time or 0.0
         simulation.play()

@@ -11,10 +11,10 @@ from dataclasses import asdict
 from pathlib import Path
 
 from ecomobifog.agent.process.service import stop_as_on_ctrl_c
+from ecomobifog.cli.commands.report import conclude
 from ecomobifog.cli.display.output import TextTable, print_json, say, show
 from ecomobifog.cli.display.progress import progress_bar
-from ecomobifog.cli.display.reporting import conclude
-from ecomobifog.cli.display.trial_news import TrialBulletin
+from ecomobifog.cli.display.trial_progress import TrialProgress
 from ecomobifog.cli.web_flags import add_web_flags, local_page, read_web_flags
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.paths import escape_name
@@ -70,13 +70,13 @@ def main(args: argparse.Namespace) -> int:
             local_page(access, trial.testbed, in_lab=trial.lab, controls=False) as page,
             progress_bar() as draw,
         ):
-            bulletin = TrialBulletin(trial, draw, page)
+            progress = TrialProgress(trial, draw, page)
             try:
-                results = conduct(trial, out, not args.no_check, bulletin, args.recording)
+                results = conduct(trial, out, not args.no_check, progress, args.recording)
             except BaseException:
-                bulletin.end(None)
+                progress.end(None)
                 raise
-            bulletin.end(results)
+            progress.end(results)
     except (KeyboardInterrupt, OSError):
         finished = sum(Folder(out).run(slot).exists() for slot in trial.schedule())
         say(f"\nStopped, with {finished} of {len(trial.schedule())} runs kept. The same command resumes it.")

@@ -10,10 +10,8 @@ from ecomobifog.cli.display.run_summary import describe_agreement, describe_plac
 from ecomobifog.common.units import format_quantity
 from ecomobifog.results.schema.plans import DecisionRecord
 from ecomobifog.trial.experiment.design import Case, Slot
-from ecomobifog.trial.explain.analysis import Analysis, Claim, Range
-from ecomobifog.trial.explain.rivals import TIE, Placement, Rival
+from ecomobifog.trial.explain.analysis import REACH, TIE, Analysis, Claim, Placement, Range, Rival, Threshold
 from ecomobifog.trial.explain.stored import Explanation, Origin
-from ecomobifog.trial.explain.thresholds import REACH, Threshold
 
 _SOURCES = {
     "modelled": "Energy is modelled, per frame, and weighted by the objective.",

@@ -7,12 +7,13 @@ from typing import Any, Literal
 from ecomobifog import __version__
 from ecomobifog.common.typed import OMIT_DEFAULT
 from ecomobifog.common.units import format_quantity
-from ecomobifog.results.schema.nodes import NodeRecord
+from ecomobifog.results.schema.nodes import MeterRecord, NodeRecord
 from ecomobifog.results.schema.plans import LinkPowerRecord, LinkRecord, PlanRecord
 from ecomobifog.results.schema.replay import HindsightRecord, ReplayRecord
 
 VERSION = 1  # of a run's whole folder
 ACCOUNTING = 3
+MODEL_COVERS = "idle power, CPU and radios; not a screen, a camera, other programs or the supply's losses"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,6 +144,17 @@ class BatteryRecord:
             f"at a mean of {format_quantity(self.power_w, 'W')} "
             f"({self.energy_source}, covering {self.covers})"
         )
+
+
+def battery_life(capacity_j: float, power_w: float | None, source: str | MeterRecord) -> BatteryRecord:
+    """`source` is the meter that gave the power, or else the label of the power models."""
+    return BatteryRecord(
+        capacity_j=capacity_j,
+        power_w=power_w,
+        energy_source=source if isinstance(source, str) else source.source,
+        covers=MODEL_COVERS if isinstance(source, str) else source.covers,
+        life_s=capacity_j / power_w if power_w else None,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,17 +3,18 @@
 import math
 from array import array
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ecomobifog.policy.loading import policy_file
 from ecomobifog.policy.simple import UNPLANNED
-from ecomobifog.results.accounts import EnergyAccount, Flag, FrameSums, account_energy
+from ecomobifog.results.accounts import SHARE, Basis, Flag, FrameEnergy, account_energy, add_frame
 from ecomobifog.results.power_log import PowerLog
 from ecomobifog.results.reader import FrameRow, Recorded
 from ecomobifog.results.schema.events import STALLS, ConditionEvent, NodeEvent, PlanEvent
+from ecomobifog.results.window import EnergyWindow
 from ecomobifog.trial.experiment.design import STRATEGY_TIERS, Method, Slot
 
 # A silent outage may be noticed only after the script has ended it.
@@ -51,8 +52,12 @@ class Outline:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Account(EnergyAccount):
+class Account:
     slot: Slot
+    run: Recorded
+    start_s: float  # of the energy window
+    end_s: float
+    energy: dict[tuple[str, Basis], FrameEnergy]
     counts: Counter[str]
     predicted_time_s: float | None
     median_time_s: float | None
@@ -61,6 +66,12 @@ class Account(EnergyAccount):
     outline: Outline
     frames_per_s: float  # finished, over the energy window
 
+    def total(self, basis: Basis, nodes: Sequence[str]) -> FrameEnergy:
+        """Only figures of one basis are ever summed. A server that a run never met has no share in it."""
+        absent = FrameEnergy(0.0, 0.0) if basis == SHARE else FrameEnergy(None, None)
+        parts = [self.energy.get((node, basis), absent) for node in nodes]
+        return FrameEnergy(_sum([p.gross_j for p in parts]), _sum([p.above_idle_j for p in parts]))
+
     def describe_flags(self) -> str:
         return "; ".join(map(str, self.flags))
 
@@ -68,11 +79,12 @@ class Account(EnergyAccount):
 def account(slot: Slot, run: Recorded, power: PowerLog, method: Method | None) -> Account:
     """`method` is None for a run that was no part of a trial."""
     warm_up_frames = method.warm_up_frames if method else run.summary.warm_up_frames
-    sums, outline = FrameSums(run, warm_up_frames), Outline(run.summary.frames_in)
+    window = EnergyWindow(run.summary.live, warm_up_frames, run.summary.first_start_s)
+    outline = Outline(run.summary.frames_in)
     alike: Counter[_Fate] = Counter()
     times_s, predictions_s = array("d"), array("d")
     for frame in run.frames():
-        sums.add(frame)
+        add_frame(window, frame)
         outline.add(frame)
         if frame.number >= warm_up_frames:
             alike[frame.status, frame.late, frame.tries > 1, frame.plan] += 1
@@ -80,18 +92,26 @@ def account(slot: Slot, run: Recorded, power: PowerLog, method: Method | None) -
                 times_s.append(frame.time_s)
             if frame.status == "done" and frame.predicted_s:
                 predictions_s.append(frame.predicted_s)
-    energy, counts = account_energy(run, sums, power), _count(alike, run, slot.strategy)
+    energy, meter_flags = account_energy(run, window, power)
+    (start_s, end_s), counts = window.bounds_s(), _count(alike, run, slot.strategy)
     return Account(
-        **vars(energy),
         slot=slot,
+        run=run,
+        start_s=start_s,
+        end_s=end_s,
+        energy=energy,
         counts=counts,
         predicted_time_s=float(np.median(predictions_s)) if predictions_s else None,
         median_time_s=float(np.median(times_s)) if times_s else None,
         p95_time_s=float(np.sort(times_s)[int(0.95 * len(times_s))]) if times_s else None,
-        flags=list(dict.fromkeys([*_run_flags(run, counts, method), *_node_flags(run), *energy.meter_flags])),
+        flags=list(dict.fromkeys([*_run_flags(run, counts, method), *_node_flags(run), *meter_flags])),
         outline=outline,
-        frames_per_s=sums.window.finished / (energy.end_s - energy.start_s or math.inf),
+        frames_per_s=window.finished / (end_s - start_s or math.inf),
     )
+
+
+def _sum(values: Sequence[float | None]) -> float | None:
+    return None if None in values else float(sum(filter(None, values)))
 
 
 def _count(alike: Counter[_Fate], run: Recorded, strategy: str) -> Counter[str]:

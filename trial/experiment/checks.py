@@ -22,7 +22,7 @@ def rehearsal_faults(run: Recorded) -> Iterator[str]:
     if not run.summary.frames_done:
         reasons = [row["reason"] for row in run.rows("frames")] or ["its source gave no frame"]
         yield f"{run.summary.app} finished no frame: {reasons[0]}"
-    samples = run.samples()
+    samples = run.samples
     for name, node in run.nodes.items():
         if node.trouble:
             yield f"{name} cannot be used: {node.trouble}"

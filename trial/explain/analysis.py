@@ -1,41 +1,87 @@
-"""All that can be said of one placement in one problem."""
+"""One placement in one problem: what limits it, its rivals, and how far the deadline or a link can move."""
 
 import math
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from ecomobifog import solver
 from ecomobifog.solver import Plan, Problem
-from ecomobifog.trial.explain.limits import Resource, resources
-from ecomobifog.trial.explain.rivals import (
-    TIE,
-    Budget,
-    Placement,
-    Rival,
-    best_of,
-    cost_j,
-    hosts,
-    is_proved,
-    next_best,
-    without,
-)
-from ecomobifog.trial.explain.thresholds import (
-    REACH,
-    Finding,
-    Threshold,
-    allowing,
-    find_threshold,
-    link_rates,
-    with_link,
-)
+from ecomobifog.solver.model.problem import Task
+
+Placement = Mapping[str, str]
+
+# The solver proves an optimum to a relative 1e-5, so two energies this close are a tie.
+TIE = 2e-5
+_NUDGE = 1e-5
+REACH = 1000.0
+# In the logarithm of the factor: 2 % at first, then a tenth of the way come so far.
+_LEAST_STEP, _GROWTH, _PRECISION = 0.02, 0.1, 1e-4
+_SOLVES_EXPECTED = 20
 
 # What holds between the thresholds.
 #   best: no placement uses less energy.
 #   feasible, infeasible: this placement meets the deadline, or misses it.
 #   none-feasible: every placement misses it.
 Claim = Literal["best", "feasible", "infeasible", "none-feasible"]
+
+
+class Budget:
+    """Time for a number of steps. What one step leaves goes to the others."""
+
+    def __init__(self, seconds: float, steps: int) -> None:
+        self._end_s, self._steps = time.monotonic() + seconds, steps
+
+    def next_s(self) -> float:
+        share_s = max(self._end_s - time.monotonic(), 0) / max(self._steps, 1)
+        self._steps -= 1
+        return share_s
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rival:
+    """The best of some placements. If none meets the deadline it is the fastest, and has no energy."""
+
+    placement: Placement | None  # None if none of them can run at all
+    feasible: bool
+    proved: bool
+    energy_modelled_j: float | None
+    time_s: float | None
+    shortest_deadline_s: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Resource:
+    """A node, or a link in both directions."""
+
+    nodes: tuple[str, ...]
+    # Its part of the frame's time that scales with its speed. Under PTS, in the slowest stages only.
+    time_s: float
+    energy_modelled_j: float
+    at_top_speed: bool
+
+
+class Finding(NamedTuple):
+    changed: bool
+    proved: bool
+    then: Rival | None  # the best placement there, if the answer is about all placements
+
+
+# Is given the changed problem, and the seconds that it may take.
+Probe = Callable[[Problem, float], Finding]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Threshold:
+    """Both are factors on the present value."""
+
+    holds_to: float
+    changes_at: float | None  # None if no change was found
+    then: Rival | None
+    proved: bool
+    out_of_time: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -160,3 +206,153 @@ def _probe(inquiry: Inquiry, claim: Claim, problem: Problem, budget_s: float) ->
     if not own.feasible or cost_j(best) < to_beat_j:
         return Finding(True, is_proved(own), best_of([best]))
     return Finding(False, best.optimal or (best.lower_bound_j or 0) >= to_beat_j, None)
+
+
+def link_rates(problem: Problem) -> dict[tuple[str, str], tuple[float, float]]:
+    """Each link's highest rate from its first end, and back. One that is switched off has none to move."""
+    rates_bps = {(link.source, link.target): link.max_bps for link in problem.links}
+    both_ways: dict[tuple[str, str], tuple[float, float]] = {}
+    for a, b in sorted(rates_bps, key=lambda hop: hop[0] != problem.mobile.name):
+        if (b, a) not in both_ways and any(pair := (rates_bps[a, b], rates_bps.get((b, a), 0))):
+            both_ways[a, b] = pair
+    return both_ways
+
+
+def with_link(problem: Problem, between: tuple[str, str], factor: float) -> Problem:
+    """Both directions move together. A rate that cannot be set stays so."""
+    links = []
+    for link in problem.links:
+        if {link.source, link.target} == set(between):
+            max_bps = link.max_bps * factor
+            min_bps = max_bps if link.min_bps >= link.max_bps else min(link.min_bps, max_bps)
+            link = replace(link, max_bps=max_bps, min_bps=min_bps)
+        links.append(link)
+    return replace(problem, links=tuple(links))
+
+
+def allowing(problem: Problem, allowed_s: float) -> Problem:
+    """Through the margin, so that a paced source keeps its period."""
+    return replace(problem, margin=problem.deadline_s / allowed_s)
+
+
+def find_threshold(
+    moved: Callable[[float], Problem], probe: Probe, rising: bool, budget_s: float
+) -> Threshold:
+    """How far a value can move before an answer changes. `moved` gives the problem with it times a factor.
+
+    Speed steps make placements overtake each other more than once, so bisecting over the whole range could
+    pass the nearest change. The search walks outwards, and bisects only the first step that shows a change.
+    """
+    end_s, sign = time.monotonic() + budget_s, 1 if rising else -1
+    held, changed, then, proved = 0.0, None, None, True
+    while (held < math.log(REACH)) if changed is None else (changed - held > _PRECISION):
+        if late := time.monotonic() >= end_s:
+            break
+        outwards = min(held + max(_LEAST_STEP, _GROWTH * held), math.log(REACH))
+        tried = outwards if changed is None else (held + changed) / 2
+        finding = probe(moved(math.exp(sign * tried)), budget_s / _SOLVES_EXPECTED)
+        proved &= finding.proved
+        if finding.changed:
+            changed, then = tried, finding.then
+        else:
+            held = tried
+    return Threshold(
+        holds_to=math.exp(sign * held),
+        changes_at=None if changed is None else math.exp(sign * changed),
+        then=then,
+        proved=proved,
+        out_of_time=late,
+    )
+
+
+def resources(problem: Problem, plan: Plan) -> list[Resource]:
+    """Where a plan's time and energy go. The one that takes most time comes first."""
+    assert plan.placement is not None
+
+    def time_s(nodes: tuple[str, ...]) -> float:
+        """Time is piecewise linear in 1 / speed, so a slight slowing shows how much of it is whose."""
+        slower = 1 / (1 + _NUDGE)
+        speeds = {n: speed * (slower if (n,) == nodes else 1) for n, speed in plan.speeds.items()}
+        rates = {hop: rate * (slower if set(hop) == set(nodes) else 1) for hop, rate in plan.rates.items()}
+        return solver.evaluate(problem, plan.placement or {}, speeds, rates).time_s or 0
+
+    at_top = [{n.name} for n in problem.nodes if plan.speeds.get(n.name, 0) >= n.max_speed * (1 - _NUDGE)]
+    at_top += [
+        {link.source, link.target}
+        for link in problem.links
+        if plan.rates.get((link.source, link.target), -1) >= link.max_bps * (1 - _NUDGE)
+    ]
+    energies = [
+        *(((node,), energy) for node, energy in plan.energy_by_node.items()),
+        *plan.energy_by_link.items(),
+    ]
+    as_planned_s = time_s(())
+    found = [
+        Resource(
+            nodes=nodes,
+            time_s=max(time_s(nodes) - as_planned_s, 0) / _NUDGE,
+            energy_modelled_j=sum(energy),
+            at_top_speed=set(nodes) in at_top,
+        )
+        for nodes, energy in energies
+    ]
+    return sorted(found, key=lambda resource: -resource.time_s)
+
+
+def is_proved(plan: Plan) -> bool:
+    return plan.optimal or plan.proved_infeasible
+
+
+def cost_j(plan: Plan) -> float:
+    return plan.energy_j if plan.feasible and plan.energy_j is not None else math.inf
+
+
+def best_of(plans: Collection[Plan]) -> Rival:
+    """A part whose search ran out of time still counts as proved if its bound cannot beat the best."""
+    nothing = Plan(feasible=False, proved_infeasible=True)
+    best = min(plans, key=lambda plan: (cost_j(plan), plan.shortest_deadline_s or math.inf), default=nothing)
+    shown = best.fastest or best
+    return Rival(
+        placement=shown.placement,
+        feasible=best.feasible,
+        proved=all(is_proved(plan) or (plan.lower_bound_j or 0) >= cost_j(best) for plan in plans),
+        energy_modelled_j=best.energy_j if best.feasible else None,
+        time_s=shown.time_s,
+        shortest_deadline_s=best.shortest_deadline_s,
+    )
+
+
+def next_best(problem: Problem, placement: Placement, budget_s: float) -> Rival:
+    """Lawler's partition: every other placement has a first task that differs, so solve for each task."""
+    parts = list(_partition(problem, placement))
+    budget = Budget(budget_s, len(parts))
+    return best_of([solver.solve(part, budget_s=budget.next_s()) for part in parts])
+
+
+def without(problem: Problem, node: str, budget_s: float) -> Rival:
+    barred = {task.name: [node] for task in problem.tasks}
+    return best_of([solver.solve(_barring(problem, barred), budget_s=budget_s)])
+
+
+def hosts(problem: Problem, task: Task) -> set[str]:
+    return set(task.work).intersection(problem.pinned_nodes(task.pin) if task.pin else task.work)
+
+
+def _partition(problem: Problem, placement: Placement) -> Iterator[Problem]:
+    barred: dict[str, Collection[str]] = {}
+    for task in problem.tasks:
+        if others := hosts(problem, task) - {placement[task.name]}:
+            yield _barring(problem, barred | {task.name: [placement[task.name]]})
+        barred[task.name] = others
+
+
+def _barring(problem: Problem, barred: Mapping[str, Collection[str]]) -> Problem:
+    """A task cannot run on a node for which it has no cost."""
+
+    def kept(costs: Mapping[str, float], task: str) -> dict[str, float]:
+        return {node: cost for node, cost in costs.items() if node not in barred.get(task, ())}
+
+    tasks = (
+        replace(t, work=kept(t.work, t.name), mean_work=kept(t.mean_work, t.name)) for t in problem.tasks
+    )
+    return replace(problem, tasks=tuple(tasks))

@@ -17,8 +17,7 @@ from ecomobifog.results.schema.summary import AgreementRecord
 from ecomobifog.results.writer import PROBLEMS
 from ecomobifog.solver import Problem
 from ecomobifog.testbed.model import Stream
-from ecomobifog.trial.explain.analysis import Analysis, Inquiry, analyse
-from ecomobifog.trial.explain.rivals import Placement
+from ecomobifog.trial.explain.analysis import Analysis, Inquiry, Placement, analyse
 
 Origin = Literal["search", "fixed", "baseline", "unplanned", "fallback", "backup", "policy"]
 

@@ -4,18 +4,47 @@ import re
 import statistics
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 
 from ecomobifog.common.units import format_quantity
 from ecomobifog.policy.loading import policy_file
 from ecomobifog.policy.simple import STOCK
 from ecomobifog.results.accounts import WHOLE_HOST, Basis
-from ecomobifog.results.battery import battery_life
 from ecomobifog.results.caveats import caveats
+from ecomobifog.results.schema.summary import battery_life
+from ecomobifog.trial.experiment.folder import NoRunYet
 from ecomobifog.trial.experiment.results import Results
-from ecomobifog.trial.experiment.tables import Row, take_setting
-from ecomobifog.trial.report.comparison import MISSES, MOST_MISSED, PARTS, Cell, Comparison, Metric, Part
+from ecomobifog.trial.experiment.tables import Row, take_setting, write_named_rows
+from ecomobifog.trial.report.comparison import (
+    MISSES,
+    MOST_MISSED,
+    PARTS,
+    Cell,
+    Comparison,
+    Metric,
+    Part,
+    compare,
+)
 from ecomobifog.trial.report.intervals import MOST_BLOCKS, Estimate, is_clear, is_tie, more_blocks
+
+
+@dataclass(frozen=True)
+class Conclusions:
+    answers: dict[str, str]  # by case
+    caveats: list[str]
+    estimates: list[Row]
+
+
+def summarise(results: Results) -> Conclusions:
+    """The words and the estimates, which are also written to summary.csv. A phone can do this much."""
+    if not results.accounts:
+        raise NoRunYet(results.path)
+    comparisons = compare(results)
+    estimates = [row for comparison in comparisons for row in estimate_rows(comparison)]
+    if results.manifest:  # A single run's folder is also its app's, which may have a file of this name.
+        write_named_rows(results.path / "summary.csv", estimates)
+    answers = {comparison.title: " ".join(answer(comparison)) for comparison in comparisons}
+    return Conclusions(answers, list(report_caveats(results)), estimates)
 
 
 def percent(share: float) -> str:

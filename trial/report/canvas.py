@@ -48,9 +48,11 @@ def short(name: str) -> str:
 class Canvas:
     def __init__(self, folder: Path, nodes: Iterable[str], pdf: bool) -> None:
         self.colours = dict(zip(nodes, itertools.cycle(NODE_COLOURS)))
-        self.latest = folder  # the last figure's file, once there is one
         self._folder, self._pdf = folder, pdf
         folder.mkdir(exist_ok=True)
+
+    def path(self, name: str) -> Path:
+        return self._folder / f"{name}.svg"
 
     def figure(
         self, name: str, height_in: float, width_in: float = WIDTH_IN
@@ -60,10 +62,9 @@ class Canvas:
     @contextlib.contextmanager
     def saved(self, name: str, opener: Callable[[Path], AbstractContextManager[Figure]]) -> Iterator[Figure]:
         """`opener` makes the figure, and writes it to the path that it is given."""
-        path = self._folder / f"{name}.svg"
+        path = self.path(name)
         with matplotlib.rc_context(_STYLE), warnings.catch_warnings(), opener(path) as drawing:
             warnings.filterwarnings("ignore", "constrained_layout not applied")
             yield drawing
             if self._pdf:
                 drawing.savefig(path.with_suffix(".pdf"))
-        self.latest = path

@@ -141,6 +141,10 @@ class Comparison(NamedTuple):
             key=lambda c: (not policy_file(c.strategy), c.strategy != "exact", c.simple, c.strategy == STOCK),
         )
 
+    @property
+    def has_saving(self) -> bool:
+        return any(cell.saving(measure, "gross_j") for cell in self.cells for measure in self.leading)
+
     def simple_cells(self, cell: Cell) -> list[Cell]:
         """Those that `cell` has to beat. A simple strategy is itself compared with the stock device alone."""
         return [other for other in self.cells if other.simple and not cell.simple]

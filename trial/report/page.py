@@ -1,11 +1,10 @@
-"""Draw the report's figures and fill in its template: one page that loads nothing else."""
+"""The report: one page that loads nothing else. Its template draws each figure where it shows it."""
 
 import base64
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import jinja2
 
@@ -17,87 +16,32 @@ from ecomobifog.trial.experiment.results import Results
 from ecomobifog.trial.report import charts, run_charts
 from ecomobifog.trial.report.answer import answer, count, percent, report_caveats, unbroken, warnings
 from ecomobifog.trial.report.canvas import Canvas
-from ecomobifog.trial.report.comparison import MISSES, PARTS, Cell, Comparison, Metric, compare, trade_offs
+from ecomobifog.trial.report.comparison import MISSES, PARTS, Cell, Metric, compare, trade_offs
 from ecomobifog.trial.report.intervals import Estimate
 
 _TEMPLATES = Path(__file__).with_name("templates")
 
 
-class _RunSection(NamedTuple):
-    """The figures of a strategy's typical run. One that finished no frame has no graph or timeline."""
-
-    cell: Cell
-    number: int
-    graph: Path | None
-    timeline: Path | None
-    course: Path
-
-
-class _CaseSection(NamedTuple):
-    comparison: Comparison
-    answer: list[str]
-    warnings: list[str]
-    repeated: bool
-    energy: Path
-    savings: Path | None
-    runs: list[_RunSection]
-
-
-def write_page(results: Results, path: Path, pdf: bool) -> None:
+def write_report(results: Results, pdf: bool = False) -> Path:
     canvas, power = Canvas(results.path / "figures", results.nodes(), pdf), results.power
-    cases = [
-        _draw_case(canvas, f"case{number}", comparison, results)
-        for number, comparison in enumerate(compare(results), 1)
-    ]
-    trades = {}
-    for number, (title, group) in enumerate(trade_offs([case.comparison for case in cases]).items(), 1):
-        charts.trade_off(canvas, f"quality{number}", group)
-        trades[title] = canvas.latest
-    predictions = None
-    if power.meters or any(each.predicted_time_s for each in results.accounts):
-        charts.predictions(canvas, "predicted", results)
-        predictions = canvas.latest
-    page = _template().render(
+
+    def draw(chart: Callable[..., None], name: str, *subjects: object) -> Path:
+        chart(canvas, name, *subjects)
+        return canvas.path(name)
+
+    comparisons = compare(results)
+    page = _template(draw).render(
         results=results,
-        cases=cases,
-        trades=trades,
+        comparisons=comparisons,
+        trades=trade_offs(comparisons),
         caveats=report_caveats(results),
-        predictions=predictions,
         meter_sources=sorted({power.source(node) for node in power.meters} - {"modelled"}),
     )
-    write_whole(path, page)
+    write_whole(path := results.path / "report.html", page)
+    return path
 
 
-def _draw_case(canvas: Canvas, name: str, comparison: Comparison, results: Results) -> _CaseSection:
-    cells = comparison.cells
-    charts.energy(canvas, f"{name}-energy", comparison)
-    energy, savings = canvas.latest, None
-    if any(cell.saving(measure, "gross_j") for cell in cells for measure in comparison.leading):
-        charts.savings(canvas, f"{name}-saving", comparison)
-        savings = canvas.latest
-    return _CaseSection(
-        comparison,
-        answer=[unbroken(sentence) for sentence in answer(comparison)],
-        warnings=[line for cell in cells for line in warnings(cell)],
-        repeated=any(len(cell.accounts) > 1 for cell in cells),
-        energy=energy,
-        savings=savings,
-        runs=[_draw_run(canvas, f"{name}-{escape_name(cell.strategy)}", cell, results) for cell in cells],
-    )
-
-
-def _draw_run(canvas: Canvas, name: str, cell: Cell, results: Results) -> _RunSection:
-    account, graph, timeline = cell.typical(), None, None
-    if frame := run_charts.typical_frame(account):
-        run_charts.graph(canvas, f"{name}-graph", account.run, frame)
-        graph = canvas.latest
-        run_charts.timeline(canvas, f"{name}-frame", account, frame)
-        timeline = canvas.latest
-    run_charts.course(canvas, f"{name}-course", account, results.power)
-    return _RunSection(cell, account.slot.run, graph, timeline, canvas.latest)
-
-
-def _template() -> jinja2.Template:
+def _template(draw: Callable[..., Path]) -> jinja2.Template:
     """Autoescaping keeps users' names as text, and a misspelt field is an error instead of a blank."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(_TEMPLATES),
@@ -108,14 +52,18 @@ def _template() -> jinja2.Template:
         keep_trailing_newline=True,
     )
     environment.globals.update(version=__version__, MISSES=MISSES, PARTS=PARTS, SHARE=SHARE)
+    environment.globals.update(draw=draw, charts=charts, run_charts=run_charts)
     environment.filters.update(
+        answer=lambda comparison: list(map(unbroken, answer(comparison))),
         counted=count,
+        file_name=escape_name,
         joules=_joules,
         percent=percent,
         percents=_percents,
         quantity=format_quantity,
         svg_url=_svg_url,
         utc=_utc,
+        warnings=lambda cells: [line for cell in cells for line in warnings(cell)],
     )
     environment.tests.update(compared_on=_compared_on)
     return environment.get_template("page.html")

@@ -1,13 +1,12 @@
 """Draw one run. Its tables are read side by side, a frame at a time, so memory does not grow with it."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from ecomobifog.results.reader import Recorded, number
 from ecomobifog.results.samples import Sample
 from ecomobifog.results.schema.events import PlanEvent
 from ecomobifog.trial.timeline.events import Slice, TraceWriter
-from ecomobifog.trial.timeline.power import PowerCounters
 
 Row = Mapping[str, str]
 
@@ -18,6 +17,9 @@ _FRAME_ARGS = (
 _TASK_ARGS = "frame plan cpu_s output_bytes speed_hz"
 _TRANSFER_ARGS = "frame plan size_bytes applied_rate_bps"
 _ROUNDING_US = 2
+# The records round each time to a microsecond, and two runs align a node's clock a little apart.
+_SEAM_S = 1e-3
+_Counter = tuple[int, str]  # its group and its name
 
 
 class _ByFrame:
@@ -32,6 +34,42 @@ class _ByFrame:
             taken.append(self._next)
             self._next = next(self._rows, None)
         return taken
+
+
+class PowerCounters:
+    """One for each node and source, through all the runs of a trial.
+
+    A counter cannot be unknown, so a slice on a row of its own covers each gap.
+    """
+
+    def __init__(self, trace: TraceWriter) -> None:
+        self._trace = trace
+        self._known_until_s: dict[_Counter, float | None] = {}
+        self._gap_flags: dict[_Counter, str] = {}
+        self.sources: set[str] = set()
+
+    def add(self, node: str, source: str, meter: str | None, samples: Iterable[Sample]) -> None:
+        """In order of time. A stretch that is already drawn, such as a sample delivered twice, stays."""
+        name = f"{source} power ({meter})" if meter and meter != source else f"{source} power"
+        self._known_until_s.setdefault(counter := (self._trace.node(node), name), None)
+        self.sources.add(source)
+        for start_s, end_s, energy_j, flags in samples:
+            from_s = max(start_s, self._known_until_s[counter] or 0)
+            if energy_j is None:
+                self._gap_flags[counter] = flags or self._gap_flags.get(counter, "")
+            elif end_s > from_s:
+                self._unknown_until(counter, from_s)
+                self._trace.counter(*counter, "W", from_s, energy_j / (end_s - start_s))
+                self._known_until_s[counter], self._gap_flags[counter] = end_s, ""
+
+    def finish(self, end_s: float) -> None:
+        for counter in self._known_until_s:
+            self._unknown_until(counter, end_s)
+
+    def _unknown_until(self, counter: _Counter, time_s: float) -> None:
+        if (since_s := self._known_until_s[counter]) is not None and time_s - since_s > _SEAM_S:
+            (group, name), args = counter, {"flags": self._gap_flags[counter] or None}
+            self._trace.slice(group, f"gaps in {name}", "unknown", since_s, time_s - since_s, args)
 
 
 class RunDrawer:
@@ -80,14 +118,8 @@ class RunDrawer:
             name = "frame" if outcome == "done" else f"{outcome} frame"
             trace.slice(trace.results(), "frames", name, start_s, end_s - start_s, args)
             if frame.get("arrived_s") and (waited_s := start_s - self._at(frame["arrived_s"])) > 0:
-                trace.slice(
-                    trace.results(),
-                    "waiting",
-                    "waiting",
-                    start_s - waited_s,
-                    waited_s,
-                    _numbers(frame, "frame"),
-                )
+                args = _numbers(frame, "frame")
+                trace.slice(trace.results(), "waiting", "waiting", start_s - waited_s, waited_s, args)
             self._path(frame, own_tasks, own_transfers)
             self._modelled(frame, parts)
 

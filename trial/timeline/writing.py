@@ -15,8 +15,7 @@ from ecomobifog.results.samples import Sample
 from ecomobifog.trial.experiment.folder import Folder, NoRunYet, holds_trial
 from ecomobifog.trial.experiment.manifest import BenchLogRecord, read_manifest
 from ecomobifog.trial.timeline.events import OPENING, TraceWriter
-from ecomobifog.trial.timeline.power import PowerCounters
-from ecomobifog.trial.timeline.run import RunDrawer
+from ecomobifog.trial.timeline.run import PowerCounters, RunDrawer
 
 VERSION = 1
 

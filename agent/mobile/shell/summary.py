@@ -11,9 +11,8 @@ from ecomobifog.agent.mobile.shell.dispatcher import Dispatcher
 from ecomobifog.agent.mobile.shell.event_log import EventLog
 from ecomobifog.agent.mobile.shell.metering import Metering
 from ecomobifog.agent.mobile.summary import summarise
-from ecomobifog.results.battery import battery_life
 from ecomobifog.results.schema.status import MobileStatus
-from ecomobifog.results.schema.summary import RunSummary
+from ecomobifog.results.schema.summary import RunSummary, battery_life
 
 STATUS_S = 1.0
 

@@ -3,11 +3,10 @@ from pathlib import Path
 
 from ecomobifog.cli.display.run_summary import describe_run
 from ecomobifog.results.accountant import Charge
-from ecomobifog.results.battery import battery_life
 from ecomobifog.results.energy import COMPARISONS, CPU, EnergyPart
 from ecomobifog.results.outcome import Outcome
 from ecomobifog.results.reader import Recorded
-from ecomobifog.results.schema.summary import AgreementRecord, PartRecord
+from ecomobifog.results.schema.summary import AgreementRecord, PartRecord, battery_life
 from ecomobifog.results.tally import Tally
 
 STORED = Path(__file__).parents[2] / "compatibility/stored/run"

@@ -11,7 +11,7 @@ from ecomobifog.common.errors import InputError
 from ecomobifog.results.reader import Recorded
 from ecomobifog.trial.experiment.conductor import conduct
 from ecomobifog.trial.experiment.trial_file import load_trial
-from ecomobifog.trial.report.writing import summarise
+from ecomobifog.trial.report.answer import summarise
 
 POLICY = """
 from ecomobifog.policy import Policy, Route

@@ -9,9 +9,8 @@ from made_up_trial import MadeUp, steady
 from ecomobifog.agent.meters import Sampler, open_meter
 from ecomobifog.testbed.model import Node
 from ecomobifog.trial.experiment.results import Results
-from ecomobifog.trial.report.answer import percent
+from ecomobifog.trial.report.answer import percent, summarise
 from ecomobifog.trial.report.comparison import compare
-from ecomobifog.trial.report.writing import summarise
 
 
 def summary_of(tmp_path, exact, stock=lambda block: {"work_j": 8}):

@@ -9,7 +9,7 @@ import pytest
 from made_up_trial import MadeUp, steady
 
 from ecomobifog.cli import main
-from ecomobifog.trial.report.writing import write_report
+from ecomobifog.trial.report.page import write_report
 
 NAME = "</title><script>document.title='ran'</script>"
 MOBILE, FOG, SCENARIO = "<b>pi</b> & $x^$", "_fog\"'", "<img src=x onerror=alert(1)>"
@@ -126,3 +126,15 @@ def test_a_folder_that_cannot_be_reported_is_refused_in_a_line(tmp_path, capsys,
     spoil(trial.run(trial.slots[0]))
     assert main(["report", str(trial.path)]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_hindsight_with_no_bound_still_has_a_page(tmp_path):
+    trial = MadeUp(tmp_path, method={"blocks": 1, "frames": 2})
+    figures = {"energy_j": 2, "above_idle_j": 1, "on_time_share": 1}
+    hindsight = {"run": figures, "fixed": figures, "per_frame": None, "every_placement": True}
+    for slot in trial.slots:
+        path = trial.run(slot, "dd") / "run.json"
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"hindsight": hindsight}))
+    page = write_report(trial.results()).read_text()
+    assert "The best fixed route" in page
+    assert "A bound for any policy" not in page

@@ -11,8 +11,9 @@ from ecomobifog.common.errors import InputError
 from ecomobifog.trial.experiment.conductor import conduct
 from ecomobifog.trial.experiment.tables import write_summaries
 from ecomobifog.trial.experiment.trial_file import load_trial
+from ecomobifog.trial.report.answer import summarise
 from ecomobifog.trial.report.intervals import Estimate, mean_share
-from ecomobifog.trial.report.writing import summarise, write_report
+from ecomobifog.trial.report.page import write_report
 
 KNOBS = 'app.knob("size", [(640, 480), (320, 240)])\napp.knob("model", ["large", "very small"])\n@app.source'
 KNOB_APP = APP.replace("@app.source", KNOBS).replace("work(frame)", "work(frame, size, model)")
