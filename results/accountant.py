@@ -47,7 +47,7 @@ class Charge(NamedTuple):
     """A frame's modelled energy."""
 
     parts: Sequence[EnergyPart] = ()
-    overhead_j: float | None = None  # how much of `parts` is not the work of the try that finished
+    overhead_j: float | None = None  # how much of `parts` is not the finished attempt's work
     agent_j: float | None = None  # the mobile's own process, which is not in `parts`
     radios: Mapping[str, RadioUse] = {}
 
@@ -233,7 +233,7 @@ class Accountant:
         return [part for part in _merged(parts) if part.dynamic_j > 0]
 
     def _other_traffic(self, hop: Hop, server: str, size_bytes: int, part: str = "") -> Iterator[EnergyPart]:
-        """All bytes but a finished try's data: heartbeats, probes, plans, samples and lost tries."""
+        """All bytes but a finished attempt's data: heartbeats, probes, plans, samples and lost tries."""
         power, rate_bps = self.traffic.links[server].power, self._full_bps(hop)
         power = power.reaching(rate_bps)
         ends_w = power.sending_w(rate_bps), power.receiving_w(rate_bps)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from ecomobifog.results.schema.events import STALLS
 from ecomobifog.results.schema.nodes import MeterRecord
-from ecomobifog.results.schema.summary import PassedOverRecord, RunSummary
+from ecomobifog.results.schema.summary import OmissionRecord, RunSummary
 from ecomobifog.results.trace import TaskRun
 from ecomobifog.testbed.power import NodePower, RadioPower
 
@@ -100,13 +100,13 @@ def caveats(runs: Sequence[RunSummary], meters: Mapping[str, MeterRecord], flags
     return [*lines, f"Flagged: {'; '.join(flags)}."] if flags else lines
 
 
-def source_caveats(records: Iterable[PassedOverRecord]) -> list[str]:
+def source_caveats(records: Iterable[OmissionRecord]) -> list[str]:
     """The examples are left out, since they name files and addresses."""
     counts = Counter[str]()
     for record in records:
         counts[_OMISSIONS.get(record.kind, record.kind)] += record.count
     listed = ", ".join(f"{what} ({count})" for what, count in counts.items())
-    return [f"The source passed over: {listed}."] if listed else []
+    return [f"The source skipped: {listed}."] if listed else []
 
 
 def stall_flags(stalls: Mapping[str, int]) -> list[str]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from ecomobifog.results.outcome import FramePlan, LostTry, Outcome
+from ecomobifog.results.outcome import FramePlan, LostAttempt, Outcome
 from ecomobifog.results.trace import TaskRun, Transfer, boosted
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.power import NodePower, RadioPower
@@ -79,7 +79,7 @@ def overlap_j(plan: FramePlan, run: TaskRun, beside: Sequence[TaskRun]) -> float
 def modelled_energy(
     outcome: Outcome, full_bps: Mapping[Hop, float] = {}, earlier_s: Mapping[str, float] = {}
 ) -> list[EnergyPart]:
-    """Of the try that finished a frame.
+    """Of the attempt that finished a frame.
 
     `full_bps` has what each link gives when it is not faded, and `earlier_s` how long each server was in use
     before the frame's span, with no frame paying for it.
@@ -134,8 +134,8 @@ def _transfer_j(plan: FramePlan, transfer: Transfer, full_bps: float | None) -> 
     return cost_j(power.sending_w), cost_j(power.receiving_w)
 
 
-def lost_energy(lost: LostTry, like: Outcome | None) -> Iterator[EnergyPart]:
-    """The tasks of a try that gave no trace, up to the time of its loss.
+def lost_energy(lost: LostAttempt, like: Outcome | None) -> Iterator[EnergyPart]:
+    """The tasks of an attempt that gave no trace, up to the time of its loss.
 
     They are taken to have run as in `like`, a finished frame with the same placement. With none, the
     nodes that had tasks share the time that the plan predicted, or else all the time that passed.
@@ -143,7 +143,7 @@ def lost_energy(lost: LostTry, like: Outcome | None) -> Iterator[EnergyPart]:
     plan, lasted_s = lost.plan, lost.end_s - lost.start_s
     spells: list[tuple[str, float, float]] = []  # each a node, a time, and the cores in use
     if like and like.runs:
-        # Counted from the first task, so that even a try that was lost at once is not free.
+        # Counted from the first task, so that even an attempt that was lost at once is not free.
         first_s = min(run.start_s for run in like.runs)
         for run in like.runs:
             spells.append((run.node, min(max(lasted_s - (run.start_s - first_s), 0), run.busy_s), run.cores))

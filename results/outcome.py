@@ -1,9 +1,11 @@
 """What became of one frame."""
 
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from functools import cached_property
+from typing import NamedTuple
 
 from ecomobifog.common.typed import KnobSetting
 from ecomobifog.results.trace import Setting, TaskRun, Transfer
@@ -15,41 +17,41 @@ from ecomobifog.testbed.power import BackhaulPower, RadioPower
 SinkInputs = Mapping[str, bytes | bytearray | memoryview]
 
 
-class FramePlan(Protocol):
+@dataclass(frozen=True, kw_only=True)
+class FramePlan(ABC):
     """What the records need of the plan that a frame ran under."""
 
+    number: int
+    placement: Mapping[str, str]  # of every task
+    speeds: Mapping[str, Setting]
+    boost_after_s: Mapping[str, float]
+    rates: Mapping[Hop, Setting]
+    offers: Mapping[str, Offer]
+    link_power: Mapping[Hop, RadioPower | BackhaulPower]
+    delays_s: Mapping[Hop, float]
+    setting: KnobSetting = ()
+    cores: Mapping[str, int] = field(default_factory=dict)  # for each node with tasks, as is `workers`
+    workers: Mapping[str, int] = field(default_factory=dict)
+
     @property
-    def number(self) -> int: ...
-    @property
+    @abstractmethod
     def predicted_s(self) -> float | None: ...
+
     @property
-    def placement(self) -> Mapping[str, str]: ...
-    @property
+    @abstractmethod
     def fallback(self) -> bool: ...
-    @property
-    def speeds(self) -> Mapping[str, Setting]: ...
-    @property
-    def boosted_from_hz(self) -> Mapping[str, float]: ...
-    @property
-    def setting(self) -> KnobSetting: ...
-    @property
-    def cores(self) -> Mapping[str, int]: ...
-    @property
-    def workers(self) -> Mapping[str, int]: ...
-    @property
-    def boost_after_s(self) -> Mapping[str, float]: ...
-    @property
-    def offers(self) -> Mapping[str, Offer]: ...
-    @property
-    def rates(self) -> Mapping[Hop, Setting]: ...
-    @property
-    def link_power(self) -> Mapping[Hop, RadioPower | BackhaulPower]: ...
-    @property
-    def delays_s(self) -> Mapping[Hop, float]: ...
+
+    @cached_property
+    def boosted_from_hz(self) -> Mapping[str, float]:
+        return {
+            node: hz
+            for node in self.boost_after_s
+            if (hz := self.speeds[node].applied or self.speeds[node].planned)
+        }
 
 
-class LostTry(NamedTuple):
-    """A try that ended with no result."""
+class LostAttempt(NamedTuple):
+    """An attempt that ended with no result."""
 
     plan: FramePlan
     start_s: float
@@ -78,7 +80,7 @@ class Outcome:
     runs: Sequence[TaskRun] = ()
     transfers: Sequence[Transfer] = ()
     sink_s: float | None = None
-    lost: Sequence[LostTry] = ()
+    lost: Sequence[LostAttempt] = ()
     behind: int = 0  # later frames that had started when this one was handed on
     kind: int | None = None  # of frame, as the profiler sorted it
     hedged: bool = False  # it was overdue, and was also started on the second route

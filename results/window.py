@@ -15,12 +15,13 @@ ENDED_EARLY = "meter ended early"
 
 @dataclass
 class FrameSums:
-    """Over the frames inside the window, of a live run or a stored one."""
+    """Over the frames inside the window. A live, a simulated and a stored run each fill what they read."""
 
     failed: int = 0
     charged_s: float = 0.0  # of idle power, for the finished frames
     agent_j: float = 0.0
     parts_j: dict[tuple[str, str], float] = field(default_factory=lambda: defaultdict(float))
+    idle_j: dict[str, float] = field(default_factory=lambda: defaultdict(float))  # of each node's CPU
     radios: dict[str, RadioUse] = field(default_factory=lambda: defaultdict(RadioUse))
 
 

@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections import defaultdict
 from dataclasses import replace
 
 from ecomobifog.agent.mobile import events as e
@@ -36,8 +35,7 @@ class Simulation(Observer):
         # Its values have no bytes, and so no digest.
         graph = scene.workload.graph
         self._records = Records(options.out, START_S, scene.mobile, (), graph) if options.out else None
-        self._next_frame, self._first_frame = 0, 0
-        self._idle_j: dict[str, float] = defaultdict(float)  # within the energy window, by node
+        self._next_frame = 0
         self._quality_sum, self._done = 0.0, 0
         self.world = World(scene, options, self, policy)
         self._rule_out_unknown_settings()
@@ -64,7 +62,8 @@ class Simulation(Observer):
         energy_j = (
             sum(weights[node] * joules for node, joules in self.tally.energy_by_node_j().items()) / finished
         )
-        idle_j = sum(weights[node] * joules for node, joules in self._idle_j.items()) / finished
+        by_node_j = self.tally.window.sums.idle_j
+        idle_j = sum(weights[node] * joules for node, joules in by_node_j.items()) / finished
         on_time_share = (counts.frames_done - counts.frames_late) / (counts.frames_in or 1)
         return YardstickRecord(
             energy_j=energy_j, above_idle_j=energy_j - idle_j, on_time_share=on_time_share, route=route
@@ -136,9 +135,7 @@ class Simulation(Observer):
     def _add(self, outcome: Outcome, charge: Charge) -> None:
         self._next_frame, window = outcome.frame + 1, self.tally.window
         self.tally.add(outcome, charge)
-        if window.first_frame != self._first_frame:
-            self._first_frame, self._idle_j = window.first_frame, defaultdict(float)
         for part in charge.parts if outcome.frame >= window.first_frame else ():
-            self._idle_j[part.node] += part.idle_j * (part.part == CPU)
+            window.sums.idle_j[part.node] += part.idle_j * (part.part == CPU)
         if self._records:
             self._records.frame(outcome, charge)

@@ -5,36 +5,22 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from ecomobifog.agent.protocol.rooms import Claim
-from ecomobifog.common.typed import KnobSetting
 from ecomobifog.policy.interface import Route
+from ecomobifog.results.outcome import FramePlan
 from ecomobifog.results.schema.plans import PlanRecord, RateRecord, SpeedRecord
-from ecomobifog.results.trace import Setting
 from ecomobifog.tasks.graph import KnobValue, knob_text
 from ecomobifog.tasks.steps import Step
 from ecomobifog.testbed.model import Hop
-from ecomobifog.testbed.offer import Offer
-from ecomobifog.testbed.power import BackhaulPower, RadioPower
 
 
 @dataclass(frozen=True, kw_only=True)
-class AppliedPlan:
-    number: int
+class AppliedPlan(FramePlan):
     route: Route
-    placement: Mapping[str, str]  # of every task
     steps: Sequence[Step]
-    speeds: Mapping[str, Setting]
-    boost_after_s: Mapping[str, float]
-    rates: Mapping[Hop, Setting]
-    offers: Mapping[str, Offer]
-    link_power: Mapping[Hop, RadioPower | BackhaulPower]
-    delays_s: Mapping[Hop, float]
     epochs: Mapping[str, int]  # of the groups of states
     claims: Mapping[str, Claim]  # of the servers' CPUs
     limit_s: float  # after which a step that is not computing is taken to hang
-    setting: KnobSetting = ()
-    knobs: Mapping[str, KnobValue] = field(default_factory=dict)  # the same, as values
-    cores: Mapping[str, int] = field(default_factory=dict)  # for each node with tasks, as is `workers`
-    workers: Mapping[str, int] = field(default_factory=dict)
+    knobs: Mapping[str, KnobValue] = field(default_factory=dict)  # the setting, as values
 
     @property
     def fallback(self) -> bool:
@@ -43,14 +29,6 @@ class AppliedPlan:
     @property
     def predicted_s(self) -> float | None:
         return self.route.forecast.remote_s or self.route.forecast.time_s
-
-    @cached_property
-    def boosted_from_hz(self) -> Mapping[str, float]:
-        return {
-            node: hz
-            for node in self.boost_after_s
-            if (hz := self.speeds[node].applied or self.speeds[node].planned)
-        }
 
     @cached_property
     def nodes(self) -> frozenset[str]:

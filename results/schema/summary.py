@@ -195,8 +195,8 @@ class KindRecord:
 
 
 @dataclass(frozen=True, kw_only=True)
-class PassedOverRecord:
-    """One kind of thing that the source passed over or could not read."""
+class OmissionRecord:
+    """One kind of thing that the source skipped or could not read."""
 
     kind: str
     count: int
@@ -222,7 +222,7 @@ class LocalSummary(Totals, _LocalSetup):
     knobs: dict[str, str] = field(default_factory=dict)  # each one's value throughout
 
     interrupted: bool
-    passed_over: list[PassedOverRecord] = field(default_factory=list)
+    passed_over: list[OmissionRecord] = field(default_factory=list)
     stalls: dict[str, int] = field(default_factory=dict)
     file_bytes: dict[str, int] = field(default_factory=dict)
 
@@ -269,7 +269,7 @@ class RunSummary(Totals, _RunSetup):
     kinds: list[KindRecord] = field(default_factory=list)
     states_lost: list[StateLoss] = field(default_factory=list)
     load_timeout_s: float | None = None
-    passed_over: list[PassedOverRecord] = field(default_factory=list)
+    passed_over: list[OmissionRecord] = field(default_factory=list)
     # 1 charged finished tries alone. 2 charges all that happens in the energy window. 3 also
     # follows the cores in use and the held clock.
     accounting: int = 1

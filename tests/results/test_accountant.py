@@ -10,7 +10,7 @@ from ecomobifog.agent.mobile.plan import AppliedPlan
 from ecomobifog.policy import Route
 from ecomobifog.results.accountant import Accountant
 from ecomobifog.results.energy import total_j
-from ecomobifog.results.outcome import LostTry, Outcome
+from ecomobifog.results.outcome import LostAttempt, Outcome
 from ecomobifog.results.trace import Setting, TaskRun, Transfer
 from ecomobifog.results.traffic import TrafficLog
 from ecomobifog.testbed.model import Link
@@ -123,7 +123,7 @@ def test_a_lost_try_is_charged_up_to_its_loss(seen_before, lasted_s, hung_on, ex
     run = Run()
     if seen_before:
         run.charge(1)
-    lost = [LostTry(run.plan(), 2, 2 + lasted_s, hung_on)]
+    lost = [LostAttempt(run.plan(), 2, 2 + lasted_s, hung_on)]
     parts = run.charge(2, status="failed", runs=[], transfers=[], lost=lost)
     assert parts["fog", "lost tries"] == pytest.approx(expected_j)
 
@@ -164,7 +164,7 @@ def test_the_same_work_costs_the_same_on_more_threads_with_a_caveat_unless_they_
 def test_profiling_and_a_lost_try_pay_for_their_cores_too():
     run = Run(power=WIDE)
     run.accountant.note_profiling("fog", WIDE, [task(2, 0.1, 2)])
-    parts = run.charge(3, runs=[task(3, 0.5, 4)], lost=[LostTry(run.plan(), 2, 2.25)])
+    parts = run.charge(3, runs=[task(3, 0.5, 4)], lost=[LostAttempt(run.plan(), 2, 2.25)])
     assert (parts["fog", "profiling"], parts["fog", "lost tries"]) == pytest.approx((0.6, 2))
 
 

@@ -103,7 +103,7 @@ def work(n): pass
     testbed = write_app(tmp_path, body, [])
     for out, flags in ((tmp_path / "agents", []), (tmp_path / "local", ["--local"])):
         done = ecomobifog("run", testbed, f"--out={out}", *flags)
-        assert "The source passed over: unreadable frames (2)." in done.stdout
+        assert "The source skipped: unreadable frames (2)." in done.stdout
         assert json.loads((out / "run.json").read_text())["passed_over"] == [
             {"kind": "bad_frame", "count": 2, "example": "frame 2 is damaged"}
         ]

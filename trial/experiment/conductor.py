@@ -93,7 +93,7 @@ class _Conductor:
         # A new lab's servers have no samples of the last one's.
         if not pending and (trial.lab or self._owed_since_unix_s() is None):
             return
-        self._folder.check_room()
+        self._folder.check_space()
         with launcher(trial, self._observer.tick, self._manifest.default_radio) as mobile:
             self._manifest.starts.append(TrialStart(unix_s=time.time(), software=Software()))
             if check and pending:
@@ -227,9 +227,9 @@ class _Conductor:
     def _run(self, mobile: Launcher, slot: Slot) -> Recorded:
         attempts_left = ATTEMPTS
         while True:
-            self._folder.check_room()
+            self._folder.check_space()
             ended = mobile.run(slot, attempt := self._folder.new_attempt(slot), self._owed_since_unix_s())
-            self._folder.check_room()  # Frames whose sinks met a full disk are not the strategy's failures.
+            self._folder.check_space()  # Frames whose sinks met a full disk are not the strategy's failures.
             if _is_whole(ended):
                 self._refuse_a_change(Recorded(attempt))
                 self._folder.keep(slot, attempt)

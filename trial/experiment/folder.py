@@ -111,7 +111,7 @@ class Folder:
         with contextlib.suppress(OSError):
             attempt.parent.rmdir()
 
-    def check_room(self) -> None:
+    def check_space(self) -> None:
         if (free_bytes := shutil.disk_usage(self.path).free) < LEAST_FREE_BYTES:
             raise OSError(f"{os.strerror(errno.ENOSPC)}: {self.path} has {free_bytes // 1024} KiB; free some")
 

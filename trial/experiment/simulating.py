@@ -88,7 +88,7 @@ def simulate(
     try:
         while waiting or running:
             while waiting and len(running) < cores:
-                folder.check_room()
+                folder.check_space()
                 attempt = folder.new_attempt(slot := waiting.pop())
                 running[_start(trial, slot, folder.recording(slot.case), attempt)] = slot, attempt
             time.sleep(_POLL_S)

@@ -126,4 +126,4 @@ def _notes(runs: Sequence[Recorded], sources: set[str], unstarted: int, backward
     if unstarted:
         yield f"Frames left out because they never started, such as dropped ones: {unstarted}."
     if any(run.summary.frames_retried or run.summary.frames_failed for run in runs):
-        yield "Tasks and messages are recorded only for the try that finished a frame."
+        yield "Tasks and messages are recorded only for the attempt that finished a frame."

@@ -13,7 +13,7 @@ from ecomobifog.agent.mobile.events import SourceFrame
 from ecomobifog.agent.mobile.shell.stalls import StallWatch
 from ecomobifog.agent.mobile.streaming.backlog import LEAST_FRAMES, Backlog
 from ecomobifog.common.median import median
-from ecomobifog.results.schema.summary import PassedOverRecord
+from ecomobifog.results.schema.summary import OmissionRecord
 from ecomobifog.tasks.errors import AppError, describe
 from ecomobifog.tasks.latest import SecondSources
 from ecomobifog.tasks.runner import Runner, Source
@@ -32,8 +32,8 @@ def open_source(runner: Runner, source_input: str | None, out: Path | None) -> S
         raise AppError(f"source '{runner.graph.source}' failed to open: {describe(error)}") from None
 
 
-def passed_over(source: Source) -> list[PassedOverRecord]:
-    return [PassedOverRecord(**vars(omission)) for omission in source.passed_over]
+def passed_over(source: Source) -> list[OmissionRecord]:
+    return [OmissionRecord(**vars(omission)) for omission in source.passed_over]
 
 
 def period_of(arrivals_s: Sequence[float]) -> float | None:
@@ -83,7 +83,7 @@ class Feed:
         return bool(self._source and self._source.live)
 
     @property
-    def passed_over(self) -> list[PassedOverRecord]:
+    def passed_over(self) -> list[OmissionRecord]:
         return passed_over(self._source) if self._source else []
 
     async def opened(self) -> None:

@@ -20,7 +20,7 @@ from ecomobifog.agent.mobile.view import View
 from ecomobifog.agent.protocol.liveness import BEAT_S
 from ecomobifog.agent.protocol.notices import DataFlow, Ticket
 from ecomobifog.policy.interface import Route
-from ecomobifog.results.outcome import LostTry, Outcome
+from ecomobifog.results.outcome import LostAttempt, Outcome
 from ecomobifog.testbed.model import Hop
 
 # How often a frame may meet each kind of trouble and still be tried again. An exception would only recur.
@@ -263,7 +263,7 @@ class Frames:
         carried.tries.remove(attempt)
         carried.outcome.lost = [
             *carried.outcome.lost,
-            LostTry(attempt.plan, attempt.start_s, end_s, hung_on, on_link),
+            LostAttempt(attempt.plan, attempt.start_s, end_s, hung_on, on_link),
         ]
 
     def _end_try(

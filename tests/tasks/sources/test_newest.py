@@ -90,7 +90,7 @@ def test_two_zipped_cameras_each_give_their_newest_and_the_rest_are_counted(new_
     fast.off = slow.off = True  # To close a stream that is silent takes seconds.
     replaced = fast.taken + slow.taken - 2 * 4
     assert source_caveats(source.passed_over) == [
-        f"The source passed over: pictures replaced by newer ones ({replaced})."
+        f"The source skipped: pictures replaced by newer ones ({replaced})."
     ]
 
 

@@ -128,6 +128,7 @@ def test_a_folder_that_cannot_be_reported_is_refused_in_a_line(tmp_path, capsys,
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_hindsight_with_no_bound_still_has_a_page(tmp_path):
     trial = MadeUp(tmp_path, method={"blocks": 1, "frames": 2})
     figures = {"energy_j": 2, "above_idle_j": 1, "on_time_share": 1}
