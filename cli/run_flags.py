@@ -7,8 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ecomobifog.agent.mobile.conditions import load_conditions
-from ecomobifog.agent.mobile.options import RunOptions
-from ecomobifog.agent.mobile.request import check_pins, listed_app, read_placement
+from ecomobifog.agent.mobile.options import RunOptions, check_pins, listed_app, read_placement
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.units import Kind, parse_quantity
 from ecomobifog.policy.loading import policy_file, strategy_named

@@ -47,11 +47,8 @@ class Wire:
         if not self.restarts or size_bytes <= FIRST_WINDOW_BYTES:
             return self._drained_s(start_s, 8 * size_bytes, rate_bps)
         halvings = min((start_s - self._filled_s) // (LEAST_TIMEOUT_S + rtt_s), 30)
-        window_bytes, end_s, left_bytes = (
-            max(self._window_bytes / 2**halvings, FIRST_WINDOW_BYTES),
-            start_s,
-            size_bytes,
-        )
+        window_bytes = max(self._window_bytes / 2**halvings, FIRST_WINDOW_BYTES)
+        end_s, left_bytes = start_s, size_bytes
         self._window_bytes = max(window_bytes, min(window_bytes + size_bytes, 2 * size_bytes))
         while left_bytes > 0:
             end_s = self._drained_s(max(end_s, start_s), 8 * min(window_bytes, left_bytes), rate_bps)

@@ -73,10 +73,8 @@ class World:
     ) -> None:
         if self.nodes[sender].deaths:
             return
-        wire, arrive = (
-            self.wires[sender, receiver],
-            partial(self.nodes[receiver].receive, sender, call, arguments),
-        )
+        wire = self.wires[sender, receiver]
+        arrive = partial(self.nodes[receiver].receive, sender, call, arguments)
         if sender == self.mobile:
             self._wake(receiver, wire)
             wire.send(size_bytes, arrive)

@@ -20,7 +20,7 @@ from ecomobifog.agent.mobile.core import Core
 from ecomobifog.agent.mobile.instructions import Log, condition_log
 from ecomobifog.agent.mobile.membership import Member
 from ecomobifog.agent.mobile.options import RunOptions, RunSetup
-from ecomobifog.agent.mobile.shell.backhaul_script import BackhaulScript
+from ecomobifog.agent.mobile.shell.backhaul_script import keep_told
 from ecomobifog.agent.mobile.shell.delivery import Delivery
 from ecomobifog.agent.mobile.shell.dispatcher import Dispatcher
 from ecomobifog.agent.mobile.shell.event_log import EventLog
@@ -295,8 +295,8 @@ class Controller:
         return up
 
     async def _follow_script(self) -> None:
-        script = BackhaulScript(self._dispatcher.nodes, self._core.membership, self._log)
-        self._background.start(script.keep_told(self._options.conditions, self._feed.started_s))
+        for server in {end for c in self._options.conditions if c.peer for end in (c.server, c.peer)}:
+            self._background.start(keep_told(self._dispatcher, server, self._feed.started_s))
         for condition in self._options.conditions:
             await asyncio.sleep(self._feed.started_s + condition.at_s - time.monotonic())
             self._impose(condition, "the script")

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, dataclass_transform
 
 from ecomobifog.agent.execution.router import Try
 from ecomobifog.agent.mobile.plan import AppliedPlan
@@ -34,11 +34,18 @@ class SourceFrame(NamedTuple):
         return {source: self.value, **self.latest}
 
 
-class Event:
+@dataclass_transform(field_specifiers=(field,))
+class Record:
+    """Each subclass is a dataclass."""
+
+    def __init_subclass__(cls) -> None:
+        dataclass(cls)
+
+
+class Event(Record):
     pass
 
 
-@dataclass
 class Tick(Event):
     """Every BEAT_S. All timeouts are counted from these."""
 
@@ -49,14 +56,12 @@ class Tick(Event):
 # Membership
 
 
-@dataclass
 class ServerAnnounced(Event):
     server: str
     tier: str
     url: str
 
 
-@dataclass
 class Dialled(Event):
     """An announced server is being dialled, or has a `refusal` by our own security settings."""
 
@@ -64,72 +69,62 @@ class Dialled(Event):
     refusal: str | None
 
 
-@dataclass
 class ConnectionChanged(Event):
     server: str
     problem: str | None  # None once it is up
     died_idle: bool = False  # the one before it did, as behind a NAT, which says nothing of the link
 
 
-@dataclass
 class ConnectionMoved(Event):
     """To another member of the server's cluster."""
 
     server: str
 
 
-@dataclass
 class PingWanted(Event):
     servers: Collection[str]
 
 
-@dataclass
 class AnswerOverdue(Event):
     """A frame that passes these servers should have been back by now."""
 
     servers: Collection[str]
 
 
-@dataclass
 class PongReceived(Event):
     server: str
     pong: Pong
 
 
-@dataclass
 class CloneOpened(Event):
     server: str
     offer: Offer
     room: Room | None = None
 
 
-@dataclass
 class CloneRefused(Event):
     server: str
     why: str
     busy: bool
 
 
-@dataclass
 class ServerFailed(Event):
     """Whatever shows that a server can no longer be counted on."""
 
     server: str
     why: str
+    broken: bool = False  # it cannot load the app, or frame after frame dies on it
 
 
-@dataclass
 class ServerJoined(Event):
     server: str
 
 
-@dataclass
 class ServerLost(Event):
     server: str
     cause: str
 
 
-@dataclass
 class BackhaulLost(Event):
     hop: Hop
     cause: str
@@ -138,7 +133,6 @@ class BackhaulLost(Event):
 # Profiling
 
 
-@dataclass
 class SamplesTaken(Event):
     """The source's first frames, with which the run begins."""
 
@@ -146,12 +140,10 @@ class SamplesTaken(Event):
     history: History | None = None
 
 
-@dataclass
 class MeasureWanted(Event):
     what: str | Hop
 
 
-@dataclass
 class NodeProfiled(Event):
     node: str
     offer: Offer
@@ -164,13 +156,11 @@ class NodeProfiled(Event):
     )
 
 
-@dataclass
 class CompareWanted(Event):
     route: Route | None  # None if the policy's is not allowed
     settings: Sequence[KnobSetting]
 
 
-@dataclass
 class SettingFailed(Event):
     """Where the best setting works."""
 
@@ -179,24 +169,20 @@ class SettingFailed(Event):
     refused_by: str | None = None  # the node that would not take a plan with it
 
 
-@dataclass
 class Compared(Event):
     comparison: KnobComparison | None  # None if a node was lost, or the reference itself failed
 
 
-@dataclass
 class LinkProbed(Event):
     hop: Hop
     probed: Probed
 
 
-@dataclass
 class ProfilingFailed(Event):
     what: str | Hop
     why: str | None  # None where only a message or a server was lost
 
 
-@dataclass
 class FirstProfileDone(Event):
     pass
 
@@ -204,37 +190,31 @@ class FirstProfileDone(Event):
 # Routes
 
 
-@dataclass
 class ReviewWanted(Event):
     cause: str
 
 
-@dataclass
 class PeriodMeasured(Event):
     period_s: float
 
 
-@dataclass
 class SolverAnswered(Event):
     number: int
     solved: Solved
     solved_on: str
 
 
-@dataclass
 class RoomsHeard(Event):
     """News that came with a frame."""
 
     rooms: Mapping[str, Room]
 
 
-@dataclass
 class RouteInstalled(Event):
     number: int
     speeds: Mapping[str, SpeedSet]
 
 
-@dataclass
 class InstallFailed(Event):
     number: int
     why: str
@@ -242,14 +222,12 @@ class InstallFailed(Event):
     rooms: Mapping[str, Room] | None = None  # if one of these had too little left
 
 
-@dataclass
 class RoutesChanged(Event):
     """A frame that waits may now be able to start."""
 
     ask_again: bool = False  # the route that it was given may no longer hold
 
 
-@dataclass
 class NoPlan(Event):
     why: str
 
@@ -257,27 +235,22 @@ class NoPlan(Event):
 # Frames
 
 
-@dataclass
 class FrameArrived(Event):
     frame: SourceFrame
 
 
-@dataclass
 class SourceEnded(Event):
     pass
 
 
-@dataclass
 class Stopped(Event):
     """The run is cut short, with whatever is in flight."""
 
 
-@dataclass
 class TryFinished(Event):
     attempt: Try
 
 
-@dataclass
 class TryFailed(Event):
     number: int
     node: str
@@ -285,12 +258,10 @@ class TryFailed(Event):
     why: str
 
 
-@dataclass
 class HedgeDue(Event):
     at_s: float
 
 
-@dataclass
 class BeatenTryReturned(Event):
     """The first message back from a try whose frame another try has finished."""
 
@@ -299,7 +270,6 @@ class BeatenTryReturned(Event):
     arrivals: Sequence[Arrival]
 
 
-@dataclass
 class BeatenTryTraced(Event):
     frame: int
     plan: AppliedPlan
@@ -307,21 +277,11 @@ class BeatenTryTraced(Event):
     transfers: Sequence[Transfer]
 
 
-@dataclass
 class MessageLost(Event):
     server: str
     sender: str | None = None  # where it is known whose message the server missed
 
 
-@dataclass
-class NodeBroken(Event):
-    """A server cannot load the app, or frame after frame dies on it."""
-
-    node: str
-    why: str
-
-
-@dataclass
 class FrameDone(Event):
     """Or failed."""
 
@@ -330,7 +290,6 @@ class FrameDone(Event):
     dropped: int  # just before it
 
 
-@dataclass
 class FrameCharged(Event):
     """Only for a policy that observes."""
 

@@ -1,11 +1,11 @@
 """What the mobile's state machines ask the shell to do. Each docstring names the events that answer it."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any
 
 from ecomobifog.agent.mobile.conditions import Condition
-from ecomobifog.agent.mobile.events import Event, ServerAnnounced, Values
+from ecomobifog.agent.mobile.events import Event, Record, ServerAnnounced, Values
 from ecomobifog.agent.protocol.notices import DataFlow, Ticket
 from ecomobifog.agent.protocol.requests import Apply, SolveRequest
 from ecomobifog.agent.protocol.rooms import Claim
@@ -19,7 +19,7 @@ from ecomobifog.testbed.model import Broker, Hop
 from ecomobifog.testbed.offer import Offer
 
 
-class Instruction:
+class Instruction(Record):
     pass
 
 
@@ -29,7 +29,6 @@ Handler = Callable[[Any, float], Outputs | None]
 Handlers = Mapping[type[Event], Handler]
 
 
-@dataclass
 class Log(Instruction):
     """A line for the log and for events.jsonl."""
 
@@ -46,7 +45,6 @@ def condition_log(condition: Condition, by: str) -> Log:
     return Log("condition", text, {"node": condition.server} | state)
 
 
-@dataclass
 class StoreProblem(Instruction):
     """For `explain`: what a plan was chosen from."""
 
@@ -55,7 +53,6 @@ class StoreProblem(Instruction):
     decision: DecisionRecord | None
 
 
-@dataclass
 class Later(Instruction):
     """Hand this event back after a while."""
 
@@ -66,7 +63,6 @@ class Later(Instruction):
 # Membership
 
 
-@dataclass
 class Dial(Instruction):
     """Dialled, then ConnectionChanged whenever it does."""
 
@@ -74,17 +70,14 @@ class Dial(Instruction):
     broker: Broker
 
 
-@dataclass
 class Redial(Instruction):
     server: str
 
 
-@dataclass
 class Greet(Instruction):
     server: str
 
 
-@dataclass
 class SendPings(Instruction):
     """PongReceived from each server that is there."""
 
@@ -92,14 +85,12 @@ class SendPings(Instruction):
     peers: list[str]
 
 
-@dataclass
 class OpenClone(Instruction):
     """CloneOpened, CloneRefused or ServerFailed."""
 
     server: str
 
 
-@dataclass
 class AbandonRequests(Instruction):
     """Have each request that waits for this server fail now."""
 
@@ -110,7 +101,6 @@ class AbandonRequests(Instruction):
 # Profiling
 
 
-@dataclass
 class ProfileNode(Instruction):
     """NodeProfiled or ProfilingFailed."""
 
@@ -121,7 +111,6 @@ class ProfileNode(Instruction):
     on_fewer_cores: bool  # too, if its tasks use several
 
 
-@dataclass
 class CompareSettings(Instruction):
     """Compared. The frame runs aside on this route's nodes, as the reference and at each setting."""
 
@@ -132,7 +121,6 @@ class CompareSettings(Instruction):
     runs: Sequence[TaskRun]  # in the stream, of the tasks that no knob changes
 
 
-@dataclass
 class ProbeLink(Instruction):
     """LinkProbed or ProfilingFailed."""
 
@@ -143,7 +131,6 @@ class ProbeLink(Instruction):
 # Routes
 
 
-@dataclass
 class AskSolver(Instruction):
     """SolverAnswered, by the first of these servers that can, or else by the mobile."""
 
@@ -152,7 +139,6 @@ class AskSolver(Instruction):
     servers: Sequence[str]
 
 
-@dataclass
 class InstallRoute(Instruction):
     """RouteInstalled or InstallFailed. Reserve the CPU, shape the links, and hand out the parts."""
 
@@ -164,7 +150,6 @@ class InstallRoute(Instruction):
     standby: bool  # the mobile's own speed and workers stay as they are
 
 
-@dataclass
 class Release(Instruction):
     """Give a server that no route uses its empty part, and perhaps lift the shaping of its link."""
 
@@ -176,17 +161,14 @@ class Release(Instruction):
 # Frames
 
 
-@dataclass
 class StartSource(Instruction):
     pass
 
 
-@dataclass
 class TakeFrame(Instruction):
     """FrameArrived or SourceEnded, once the sinks have room."""
 
 
-@dataclass
 class StartTry(Instruction):
     """TryFinished or TryFailed, unless something is lost."""
 
@@ -195,7 +177,6 @@ class StartTry(Instruction):
     flow: DataFlow | None
 
 
-@dataclass
 class ReleaseTry(Instruction):
     """Every frame before this try's is over. If that came `late`, the try has set out without knowing it."""
 
@@ -205,7 +186,6 @@ class ReleaseTry(Instruction):
     late: bool
 
 
-@dataclass
 class EndTry(Instruction):
     """If another try has `beaten` it, BeatenTryReturned may follow."""
 
@@ -213,13 +193,11 @@ class EndTry(Instruction):
     beaten: bool = False
 
 
-@dataclass
 class Deliver(Instruction):
     """To the sinks and the records. These come in frame order."""
 
     outcome: Outcome
 
 
-@dataclass
 class EndStream(Instruction):
     pass

@@ -57,12 +57,11 @@ class Member:
     troubled_since_s: float | None = None
     ping_again_s: float = 0.0
     greet_again_s: float = 0.0
+    features: frozenset[str] = frozenset()
 
     @property
     def quiet(self) -> bool:
         return QUIET in self.features
-
-    features: frozenset[str] = frozenset()
 
     def take(self, news: str) -> bool:
         before, self.state = self.state, LIFE[self.state].get(news, self.state)
@@ -102,7 +101,6 @@ class Membership:
             e.CloneOpened: self._on_opened,
             e.CloneRefused: self._on_refused,
             e.ServerFailed: lambda event, now_s: self._lose(event.server, event.why),
-            e.NodeBroken: lambda event, now_s: self._lose(event.node, event.why),
         }
 
     def __iter__(self) -> Iterator[Member]:

@@ -83,7 +83,7 @@ class Profiler:
             e.SettingFailed: self._on_setting_failed,
             e.ServerLost: self._on_server_lost,
             e.BackhaulLost: lambda event, now_s: self._forget_links(*event.hop),
-            e.NodeBroken: self._on_broken,
+            e.ServerFailed: self._on_server_failed,
             e.NodeProfiled: self._on_profiled,
             e.LinkProbed: self._on_probed,
             e.ProfilingFailed: self._on_failed,
@@ -143,10 +143,8 @@ class Profiler:
 
     def _on_setting_failed(self, failed: e.SettingFailed, now_s: float) -> Outputs:
         if failed.setting != self._view.best_setting and failed.setting not in self._profile.ruled_out:
-            self._profile.ruled_out[failed.setting], self._refused[failed.setting] = (
-                failed.why,
-                failed.refused_by,
-            )
+            self._profile.ruled_out[failed.setting] = failed.why
+            self._refused[failed.setting] = failed.refused_by
             knobs = {name: knob_text(its) for name, its in self._view.graph.values_of(failed.setting).items()}
             text = f"the setting {' '.join(map('='.join, knobs.items()))} is left out"
             yield do.Log("setting-failed", f"{text}: {failed.why}", {"knobs": knobs}, warning=True)
@@ -200,16 +198,9 @@ class Profiler:
         """A state that had seen the frame answered with no work, or the frame is as slight as the last."""
         if outcome.lost and self._view.testbed.state_homes and not any(lost.hung_on for lost in outcome.lost):
             return True
-        slight, last = (
-            (outcome.time_s or 0) < SLIGHT_S and not (outcome.lost or outcome.late),
-            self._profile.last,
-        )
-        if (
-            slight
-            and now_s < self._routine_until_s
-            and last
-            and self._profile.groups[last.group] == outcome.kind
-        ):
+        slight = (outcome.time_s or 0) < SLIGHT_S and not (outcome.lost or outcome.late)
+        last = self._profile.last if slight and now_s < self._routine_until_s else None
+        if last and self._profile.groups[last.group] == outcome.kind:
             return True
         self._routine_until_s = now_s + ROUTINE_S if slight else 0.0
         return False
@@ -220,8 +211,9 @@ class Profiler:
         if self._hedged and self._hedged[0] == beaten.frame:
             self._hedged[1].stretch |= stretch
 
-    def _on_broken(self, broken: e.NodeBroken, now_s: float) -> None:
-        self._profile.nodes.pop(broken.node, None)
+    def _on_server_failed(self, failed: e.ServerFailed, now_s: float) -> None:
+        if failed.broken:
+            self._profile.nodes.pop(failed.server, None)
 
     def _forget_links(self, *ends: str) -> None:
         """A link that comes back may not be the link that left."""

@@ -84,10 +84,8 @@ class Rooms:
 
     def hold(self, claims: Iterable[Mapping[str, Claim]]) -> Outputs:
         """Of the routes that are installed, oldest first."""
-        before, self._claims = (
-            self._claims,
-            {server: claim for its in claims for server, claim in its.items()},
-        )
+        before = self._claims
+        self._claims = {server: claim for its in claims for server, claim in its.items()}
         self._has_claimed |= bool(self._claims)
         for server, claim in self._claims.items():
             if claim != before.get(server):

@@ -40,12 +40,8 @@ class Routing:
         self.observes = type(view.setup.policy).observe is not Policy.observe
         self.errors: Counter[str] = Counter()
         self.why_none = ""
-        self._view, self._testbed, self._policy, self._installer = (
-            view,
-            view.testbed,
-            view.setup.policy,
-            installer,
-        )
+        self._view, self._installer = view, installer
+        self._testbed, self._policy = view.testbed, view.setup.policy
         self._started = False
         self._solving: dict[int, Solve] = {}
         self._solves = self._observed = 0
@@ -288,16 +284,9 @@ class Routing:
             yield e.RoutesChanged()
 
     def _proposal(self, verdict: Verdict | None, asked: Solve) -> Proposal | None:
-        solution, nodes = (
-            verdict if verdict is None or verdict.feasible else verdict.fastest,
-            self._testbed.nodes,
-        )
-        if not (
-            verdict
-            and solution
-            and solution.placement
-            and solution.placement.keys() >= set(self._testbed.tasks)
-        ):
+        solution = verdict if verdict is None or verdict.feasible else verdict.fastest
+        tasks, nodes = self._testbed.tasks, self._testbed.nodes
+        if not (verdict and solution and solution.placement and solution.placement.keys() >= set(tasks)):
             return None
         highest_bps = {
             hop: radio[key]
@@ -307,7 +296,7 @@ class Routing:
         }
         rates_bps = {(rate.sender, rate.receiver): rate.rate_bps for rate in solution.rates}
         route = Route(
-            {task: solution.placement[task] for task in self._testbed.tasks},
+            {task: solution.placement[task] for task in tasks},
             {
                 node: nodes[node].step_at(speed_hz)
                 for node, speed_hz in solution.speeds.items()

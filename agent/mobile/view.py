@@ -69,12 +69,8 @@ class View:
 
     def refresh(self) -> None:
         """A node is in reach once it has a clone and, for a policy that profiles, has been measured."""
-        mobile, offers, profile, blind = (
-            self.mobile,
-            self.offers(),
-            self.profile,
-            not self.setup.policy.profiles,
-        )
+        mobile, offers, profile = self.mobile, self.offers(), self.profile
+        blind = not self.setup.policy.profiles
 
         def works(hop: Hop) -> bool:
             joined = mobile in hop or self.membership.linked(*hop)

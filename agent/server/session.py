@@ -4,7 +4,8 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import AsyncIterator, Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -48,8 +49,7 @@ from ecomobifog.agent.protocol.requests import (
     SpeedSet,
 )
 from ecomobifog.agent.server import backhauls
-from ecomobifog.agent.server.shares import CpuShares
-from ecomobifog.agent.server.turns import ProfilingTurns
+from ecomobifog.agent.server.shares import LONGEST_TURN_S, CpuShares
 from ecomobifog.agent.solving.client import SolverClient
 from ecomobifog.agent.transport.network import Listener, Network
 from ecomobifog.agent.transport.probe import probe
@@ -60,6 +60,38 @@ MOST_PEERS = 64
 BEAT = Beat(features=[WINDOW])
 
 log = logging.getLogger(__name__)
+
+
+class ProfilingTurns:
+    """Mobiles take turns to profile, so that a crowd's arrival does not hold up the streams that run."""
+
+    def __init__(self, shares: CpuShares) -> None:
+        self._shares = shares
+        self._waiting: deque[asyncio.Event] = deque()
+        self._holding: set[asyncio.Event] = set()
+
+    @contextlib.asynccontextmanager
+    async def take(self) -> AsyncIterator[None]:
+        """In the order of arrival. Work that outlasts its turn goes on, beside the next."""
+        self._waiting.append(turn := asyncio.Event())
+        try:
+            self._go_on()
+            await turn.wait()
+            asyncio.get_running_loop().call_later(LONGEST_TURN_S, self._end, turn)
+            yield
+        finally:
+            self._end(turn)
+
+    def _end(self, turn: asyncio.Event) -> None:
+        if not turn.is_set():
+            self._waiting.remove(turn)
+        self._holding.discard(turn)
+        self._go_on()
+
+    def _go_on(self) -> None:
+        while self._waiting and len(self._holding) < self._shares.profiling_turns:
+            self._holding.add(turn := self._waiting.popleft())
+            turn.set()
 
 
 class Commons(NamedTuple):

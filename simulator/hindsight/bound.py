@@ -13,8 +13,7 @@ import numpy as np
 
 from ecomobifog.policy.view import longest_wait_s
 from ecomobifog.results.schema.replay import YardstickRecord
-from ecomobifog.simulator.hindsight.costs import Choices, Costs, MobileRadio
-from ecomobifog.simulator.hindsight.placements import Array
+from ecomobifog.simulator.hindsight.costs import Array, Choices, Costs, MobileRadio
 from ecomobifog.testbed.model import Hop
 
 TIME_PRICES_W = np.concatenate([[0], np.geomspace(0.03, 300, 24)])

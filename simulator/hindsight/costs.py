@@ -6,20 +6,23 @@ Every power and energy is weighted by the objective. Node 0 is the mobile.
 
 import itertools
 import math
-from collections.abc import Iterator
-from typing import NamedTuple, cast
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ecomobifog.agent.mobile.options import RunOptions
 from ecomobifog.common.typed import KnobSetting
 from ecomobifog.results.trace import data_head_bits
-from ecomobifog.simulator.hindsight.placements import Array, allowed_placements
 from ecomobifog.simulator.scene import Pace, Scene, TaskCost
 from ecomobifog.tasks.steps import result_names
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.power import RadioPower
 
+Array = NDArray[Any]
+
+MOST_PLACEMENTS = 3**10
 MOST_CELLS = 100_000  # in one batch of rows
 NOT_CALLED = TaskCost(0, 0, 0)
 OFF_BPS = 1.0  # stands for a link that is off, so that its times stay finite
@@ -47,7 +50,7 @@ class Costs:
         self.scene, self.options, self.frames, self.setting = scene, options, options.frames or 1, setting
         self.graph = graph = scene.workload.graph
         self.names, self.tasks = [scene.mobile, *scene.servers], list(graph.tasks)
-        self.placements, self.every_placement = allowed_placements(scene, self.names)
+        self.placements, self.every_placement = _allowed_placements(scene, self.names)
         offers = {name: node.offer for name, node in scene.nodes.items()}
         self._weights = {name: options.stream.weight(offer.tier) for name, offer in offers.items()}
         # The least that it can be. A clock that is held at a step may add `held_w`.
@@ -209,3 +212,33 @@ class Costs:
             yield MobileRadio(
                 servers, hops, power, weight * power.base_w, weight * power.wake_w * power.wake_s
             )
+
+
+def _allowed_placements(scene: Scene, names: Sequence[str]) -> tuple[Array, bool]:
+    """Each is a row with every task's node, by its place in `names`. And whether these are all."""
+    graph = scene.workload.graph
+    tasks = list(graph.tasks)
+    able = [[node for node, name in enumerate(names) if scene.may_run(task, name)] for task in tasks]
+    every = math.prod(map(len, able)) <= MOST_PLACEMENTS
+    rows = list(itertools.product(*able)) if every else sorted(set(_in_three_runs(able, len(names))))
+    placements = np.array(rows, int).reshape(len(rows), len(tasks))
+    node_of = dict(zip(tasks, placements.T, strict=True))
+    linked = np.array([[one == other or (one, other) in scene.links for other in names] for one in names])
+    allowed = np.ones(len(rows), bool)
+    for task, spec in graph.tasks.items():
+        for name in node_of.keys() & spec.inputs:
+            allowed &= linked[node_of[name], node_of[task]]
+    for first, *others in graph.state_groups().values():
+        for other in others:
+            allowed &= node_of[first] == node_of[other]
+    return placements[allowed], every
+
+
+def _in_three_runs(able: Sequence[Sequence[int]], nodes: int) -> Iterator[tuple[int, ...]]:
+    """Those that change their node at most twice along the tasks, but for the tasks that are pinned."""
+    for first_cut, second_cut in itertools.combinations_with_replacement(range(len(able) + 1), 2):
+        for first, second, third in itertools.product(range(nodes), repeat=3):
+            wanted = (
+                first if at < first_cut else second if at < second_cut else third for at in range(len(able))
+            )
+            yield tuple(node if node in own else own[0] for node, own in zip(wanted, able, strict=True))

@@ -9,8 +9,7 @@ from typing import cast
 import numpy as np
 
 from ecomobifog.policy.interface import Route
-from ecomobifog.simulator.hindsight.costs import Costs
-from ecomobifog.simulator.hindsight.placements import Array
+from ecomobifog.simulator.hindsight.costs import Array, Costs
 from ecomobifog.tasks.steps import result_names
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.offer import MOST_WORKERS

@@ -21,9 +21,8 @@ from ecomobifog.policy.view import TestbedView
 from ecomobifog.results.schema.replay import YardstickRecord
 from ecomobifog.results.writer import setting_text
 from ecomobifog.simulator.clock import Clock
-from ecomobifog.simulator.hindsight.costs import Choices, Costs
+from ecomobifog.simulator.hindsight.costs import Array, Choices, Costs
 from ecomobifog.simulator.hindsight.dataflow import timing_s, with_workers
-from ecomobifog.simulator.hindsight.placements import Array
 from ecomobifog.simulator.links import Wire
 from ecomobifog.simulator.playing import Simulation
 from ecomobifog.simulator.scene import Scene

@@ -13,8 +13,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from ecomobifog.agent.mobile.conditions import load_conditions
-from ecomobifog.agent.mobile.options import RunOptions
-from ecomobifog.agent.mobile.request import read_placement
+from ecomobifog.agent.mobile.options import RunOptions, read_placement
 from ecomobifog.common import spawn
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.typed import Plain, structure, unstructure

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-from ecomobifog.agent.mobile.request import check_pins, read_placement
+from ecomobifog.agent.mobile.options import check_pins, read_placement
 from ecomobifog.common.config import Table, read_toml
 from ecomobifog.common.errors import InputError, nearest
 from ecomobifog.policy.loading import make_policy, policy_file, strategy_label, strategy_named

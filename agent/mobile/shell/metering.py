@@ -133,12 +133,9 @@ class Metering:
             except (Lost, Refused):
                 return
             known.answered_s = time.monotonic()
-            known.hardware, samples = (
-                NodeHardware(host=report.host, cpu=report.cpu, meter=report.meter),
-                report.samples,
-            )
-            self._take(node, known, samples, offset_s)
-            if len(samples) < MOST_SAMPLES:
+            known.hardware = NodeHardware(host=report.host, cpu=report.cpu, meter=report.meter)
+            self._take(node, known, report.samples, offset_s)
+            if len(report.samples) < MOST_SAMPLES:
                 return
 
     def _take(self, node: str, known: _Collected, rows: list[Sample], offset_s: float) -> None:

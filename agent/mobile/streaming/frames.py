@@ -11,11 +11,10 @@ from ecomobifog.agent.mobile.installer import Installer
 from ecomobifog.agent.mobile.instructions import Handlers, Outputs
 from ecomobifog.agent.mobile.plan import AppliedPlan
 from ecomobifog.agent.mobile.routing import Routing
-from ecomobifog.agent.mobile.streaming.carried import CarriedFrame, FrameTry
+from ecomobifog.agent.mobile.streaming.carried import CarriedFrame, FrameTry, Judge, on_our_clock
 from ecomobifog.agent.mobile.streaming.door import Door
 from ecomobifog.agent.mobile.streaming.hedging import UNSTARTED, Hedging
 from ecomobifog.agent.mobile.streaming.ledger import Ledger
-from ecomobifog.agent.mobile.streaming.timing import Judge, on_our_clock
 from ecomobifog.agent.mobile.view import View
 from ecomobifog.agent.protocol.liveness import BEAT_S
 from ecomobifog.agent.protocol.notices import DataFlow, Ticket
@@ -176,7 +175,7 @@ class Frames:
             self._strikes[failed.node] += attempt.carried.state == "failed"
             if failed.cause == "unable" or self._strikes[failed.node] >= STRIKES:
                 del self._strikes[failed.node]
-                yield e.NodeBroken(failed.node, failed.why)
+                yield e.ServerFailed(failed.node, failed.why, broken=True)
                 return  # The frame goes on once the policy has heard of the loss that follows.
         yield from self._move_on(now_s)
 
@@ -192,9 +191,8 @@ class Frames:
                 yield from self._move_on(now_s)
         # The last resort: lost messages, lost nodes and hung tasks are all noticed sooner.
         for attempt in list(self._running.values()):
-            if now_s > max(attempt.start_s, self._handed_on_s) + (
-                patience_s := self._patience_s(attempt.plan)
-            ):
+            patience_s = self._patience_s(attempt.plan)
+            if now_s > max(attempt.start_s, self._handed_on_s) + patience_s:
                 yield from self._end_try(attempt, "lost", f"no result came in {patience_s:.0f} s", now_s)
                 yield from self._move_on(now_s)
 
@@ -340,11 +338,8 @@ class Frames:
             if (route := self._routing.route(carried.frame, at_best=bool(carried.suspect))) is None:
                 carried.route = None
                 return
-            carried.route, carried.asked_s, carried.outcome.start_s = (
-                route,
-                None,
-                carried.outcome.start_s or now_s,
-            )
+            carried.route, carried.asked_s = route, None
+            carried.outcome.start_s = carried.outcome.start_s or now_s
             carried.second_s = carried.check_s = math.inf
             if route.second and self._view.options.hedge:
                 turn_s = now_s + carried.queue_s
@@ -383,10 +378,8 @@ class Frames:
             or self._patient
             or hang_limit_s(self._view, route) > 2 * plan.limit_s,
         )
-        released, due_s = (
-            carried is self._carried[0],
-            now_s + carried.queue_s + self._hedging.overdue_s(route),
-        )
+        released = carried is self._carried[0]
+        due_s = now_s + carried.queue_s + self._hedging.overdue_s(route)
         self._running[ticket.number] = attempt = FrameTry(
             carried, plan, ticket, second, released, now_s, due_s
         )

@@ -5,7 +5,7 @@ import pytest
 from ecomobifog.agent.protocol import messages, wire
 from ecomobifog.agent.protocol.requests import Apply
 from ecomobifog.agent.protocol.rooms import Claim
-from ecomobifog.agent.server import turns
+from ecomobifog.agent.server import session
 from ecomobifog.agent.server.shares import RESERVATION_S, CpuShares
 from ecomobifog.tasks.steps import Step
 
@@ -115,7 +115,7 @@ def test_a_claim_that_is_no_fraction_is_malformed(claim):
 
 
 def test_mobiles_profile_in_turn_and_one_that_hangs_gives_up_its_turn(monkeypatch):
-    monkeypatch.setattr(turns, "LONGEST_TURN_S", 0.05)
+    monkeypatch.setattr(session, "LONGEST_TURN_S", 0.05)
     log = []
 
     async def profile(queue, name, until):
@@ -125,7 +125,7 @@ def test_mobiles_profile_in_turn_and_one_that_hangs_gives_up_its_turn(monkeypatc
             log.append(f"{name} done")
 
     async def main():
-        queue, never = turns.ProfilingTurns(CpuShares(1)), asyncio.Future()
+        queue, never = session.ProfilingTurns(CpuShares(1)), asyncio.Future()
         hung, gone = (asyncio.create_task(profile(queue, name, never)) for name in ("hung", "gone"))
         others = asyncio.gather(*(profile(queue, name, asyncio.sleep(0)) for name in "ab"))
         await asyncio.sleep(0)
