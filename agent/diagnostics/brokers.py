@@ -93,7 +93,7 @@ async def check_broker(
     try:
         async with dial() as client:
             check.answers = True
-            addresses = client.addresses()
+            addresses = client.stream.addresses()
             check.flow = Flow(*addresses, interface) if addresses else None
             check.round_trip_s, check.stalls = await _time_echoes(client, topic)
         needs = Needs(testbed, node, server, dial, TIMEOUT_S / 2 + 4 * check.round_trip_s)

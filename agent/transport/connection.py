@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import functools
 import logging
-import socket
 import time
 from collections.abc import Callable, Sequence
 
@@ -16,6 +15,7 @@ from ecomobifog.agent.protocol.wire import ACCESS_CHECK, Blob
 from ecomobifog.agent.transport.client import Client
 from ecomobifog.agent.transport.dial import explain, make_client
 from ecomobifog.agent.transport.size_limit import SizeLimit
+from ecomobifog.agent.transport.stream import Stream
 from ecomobifog.common.background import Background
 from ecomobifog.common.errors import InputError
 from ecomobifog.testbed.model import Broker, Node, Testbed
@@ -64,7 +64,7 @@ class Connection:
         # Told of each packet, with the bytes sent and received. Set it before the loop next runs.
         self.on_bytes: Callable[[int, int], None] | None = None
         self._node, self._filters, self._greeting, self._on_change = node, filters, greeting, on_change
-        self._client: Client | None = None
+        self.stream: Stream | None = None  # while it is up
         self._longest_retry_s = longest_retry_s
         self._keepalive_s = self._settled_keepalive_s = keepalive_s
         self._outlived_s = 0.0
@@ -76,10 +76,15 @@ class Connection:
             return any(topic_matches_sub(wanted, topic) for wanted in filters)
 
         def receive(topic: str, payload: bytes) -> None:
-            if size_limit and self._client:  # Somebody else's broker may lack TCP_NODELAY.
-                self._client.acknowledge_now()
-            if asked_for(topic) and payload != ACCESS_CHECK:
-                on_message(topic, payload)
+            if size_limit and self.stream:  # Somebody else's broker may lack TCP_NODELAY.
+                self.stream.acknowledge_now()
+            try:
+                if asked_for(topic) and payload != ACCESS_CHECK:
+                    on_message(topic, payload)
+            except Exception as error:  # It must not end the connection.
+                asyncio.get_running_loop().call_exception_handler(
+                    {"message": "internal error", "exception": error}
+                )
 
         self._receive = receive
         self._make_client: Callable[[], Client] = lambda: make_client(
@@ -101,34 +106,30 @@ class Connection:
         return self.broker
 
     def addresses(self) -> tuple[str, int, str, int] | None:
-        return self._client.addresses() if self._client else None
+        return self.stream.addresses() if self.stream else None
 
     def limit_backlog(self, size_bytes: int) -> None:
-        if self._client:
-            self._client.limit_backlog(size_bytes)
+        if self.stream:
+            self.stream.limit_backlog(size_bytes)
 
     async def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
         """Returns once the kernel has it. While down it is dropped: receivers notice the gap."""
         if self.size_limit and self.size_limit.refuses(len(topic) + len(payload)):
             return  # A status has no chunks, and is not worth the connection.
-        if client := self._client:
-            with contextlib.suppress(aiomqtt.MqttError):
-                await client.send(topic, payload, retain)
+        if self.stream:
+            await self.stream.send(topic, payload, retain)
 
     def write(self, topic: str, pieces: Sequence[Blob]) -> asyncio.Event | None:
         """As `publish`, for a chunk that fits the broker. An event says when the kernel has all of it."""
-        return self._client.write(topic, pieces) if self._client else None
+        return self.stream.publish(topic, pieces) if self.stream else None
 
     @property
     def backed_up(self) -> bool:
-        return self._client is not None and self._client.backed_up
+        return self.stream is not None and bool(self.stream.backlog)
 
     async def greet(self) -> None:
         if self._greeting:
             await self.publish(*self._greeting, retain=True)
-
-    def ping(self) -> socket.socket | None:
-        return self._client.ping() if self._client else None
 
     def check(self) -> None:
         """Only a cluster has another member to turn to."""
@@ -139,12 +140,12 @@ class Connection:
 
     def redial(self) -> None:
         """A silent TCP connection backs off for minutes; a new one works as soon as the link does."""
-        if self._client:
-            self._client.abort()
+        if self.stream:
+            self.stream.close()
 
     async def close(self) -> None:
         try:
-            if self._client and self._greeting:
+            if self.stream and self._greeting:
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(0.5):
                         await self.publish(self._greeting[0], b"", retain=True)
@@ -161,13 +162,15 @@ class Connection:
             try:
                 if self.on_bytes:
                     self.on_bytes(0, 0)  # Dialling wakes the radio, even if nobody answers.
-                    client.report_bytes(self.on_bytes)
+                    client.stream.on_bytes = self.on_bytes
                 await client.__aenter__()
                 if (limit := self.size_limit) and not limit.known and not await limit.find(client):
                     continue  # The trial cost the connection, which is no outage.
                 if self._filters:
-                    await client.hand_to(self._receive).listen(self._filters)
-                self._client, self.problem, up_since_s = client, None, now_s()
+                    # Nothing queues, as it would for `messages`, so TCP holds back a fast sender.
+                    client.stream.reader.on_message = self._receive
+                    await client.listen(self._filters)
+                self.stream, self.problem, up_since_s = client.stream, None, now_s()
                 self._keep_shorter_keepalive()
                 await self.greet()
                 self.up.set()
@@ -176,12 +179,12 @@ class Connection:
                     pass
             except aiomqtt.MqttError as error:
                 lost = f"the connection to {self.broker} ended"
-                self.problem = lost if self._client else explain(error, self._node, self.broker)
+                self.problem = lost if self.stream else explain(error, self._node, self.broker)
                 log.debug(self.problem)
                 self._judge_loss()
             finally:
                 client.abort()
-                self._client = None
+                self.stream = None
                 self.up.clear()
             self._on_change(False)
             if up_since_s is not None and now_s() - up_since_s > STEADY_S:
@@ -192,9 +195,9 @@ class Connection:
     def _judge_loss(self) -> None:
         """After an idle death the next dial has a shorter keep-alive. If it fails, the link was to blame."""
         self._keepalive_s, self.died_idle = self._settled_keepalive_s, False
-        if client := self._client:
-            idle_s = min(time.monotonic() - client.heard_s, self._keepalive_s)
-            self._outlived_s = max(self._outlived_s, client.longest_silence_s)
+        if stream := self.stream:
+            idle_s = min(time.monotonic() - stream.heard_s, self._keepalive_s)
+            self._outlived_s = max(self._outlived_s, stream.longest_silence_s)
             if idle_s >= IDLE_S:
                 self.died_idle = True
                 self._keepalive_s = min(max(idle_s / 2, self._outlived_s), self._keepalive_s)

@@ -1,7 +1,6 @@
 """Make an MQTT client for a broker, as the testbed's security settings allow."""
 
 import functools
-import socket
 import ssl
 from pathlib import Path
 from typing import Any
@@ -57,8 +56,6 @@ def make_client(testbed: Testbed, node: Node, broker: Broker, **options: Any) ->
         username=user_name(node) if password else None,
         password=password,
         tls_context=context,
-        # Nagle's algorithm with delayed ACKs stalls each small message by 40 ms.
-        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         **options,
     )
 

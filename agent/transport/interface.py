@@ -14,6 +14,23 @@ _IFREQ = struct.Struct("16s4x4s16x")
 log = logging.getLogger(__name__)
 
 
+def connect_over(interface: str, host: str, port: int, timeout_s: float) -> socket.socket:
+    """The binding comes first, since connecting chooses the route."""
+    failure = OSError(f"{host} has no address")
+    for family, kind, protocol, _, address in socket.getaddrinfo(host, port, type=socket.SOCK_STREAM):
+        sock = socket.socket(family, kind, protocol)
+        try:
+            sock.settimeout(timeout_s)
+            bind_to_interface(sock, interface)
+            sock.connect(address)
+        except OSError as error:
+            sock.close()
+            failure = OSError(f"over interface {interface}: {error}")
+        else:
+            return sock
+    raise failure
+
+
 def bind_to_interface(sock: socket.socket, interface: str) -> None:
     """Before Linux 5.7 binding to a device needs CAP_NET_RAW, so many phones can bind only to its address."""
     try:

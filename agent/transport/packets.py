@@ -1,16 +1,19 @@
 """MQTT 3.1.1's packets, as far as messages at QoS 0 need them. No I/O.
 
 paho reads a packet with four system calls and copies its payload four times. That is most of what a hop
-costs, so these take its place once a connection is up. Every other packet is still paho's.
+costs, so these take its place for a run's messages. Every other packet is still paho's.
 """
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 PUBLISH, RETAIN = 0x30, 0x01
-_MOST_LENGTH_BYTES = 4
+PINGREQ = b"\xc0\x00"
+_LENGTH_SHIFTS = (0, 7, 14, 21)
 
-OnMessage = Callable[[str, bytes | bytearray], None]
+OnMessage = Callable[[str, Any], None]  # A long payload is a bytearray.
+OnPacket = Callable[[bytes | bytearray], None]
 
 
 class BadPacket(ValueError):
@@ -36,12 +39,12 @@ def _topic_field(topic: str) -> bytes:
 class PacketReader:
     """Give it what was read with `feed`. While it has `room`, read into that instead and call `filled`."""
 
-    def __init__(self, on_message: OnMessage, on_other: Callable[[int, bytes], None]) -> None:
-        """`on_other` gets any other packet's first byte and body."""
-        self.room: memoryview | None = None  # the rest of a payload
-        self._on_message, self._on_other = on_message, on_other
+    def __init__(self, on_packet: OnPacket) -> None:
+        self.room: memoryview | None = None  # the rest of a long payload or packet
+        self.on_message: OnMessage | None = None  # If set, messages at QoS 0 go here and not to `on_packet`.
+        self._on_packet = on_packet
         self._unread = b""
-        self._topic, self._payload = "", bytearray()
+        self._deliver: Callable[[], None] | None = None
 
     def feed(self, data: bytes) -> None:
         """Raises BadPacket."""
@@ -53,26 +56,28 @@ class PacketReader:
     def filled(self, size_bytes: int) -> None:
         assert self.room
         self.room = self.room[size_bytes:] or None
-        if self.room is None:
-            payload, self._payload = self._payload, bytearray()
-            self._on_message(self._topic, payload)
+        if self.room is None and (deliver := self._deliver):
+            self._deliver = None
+            deliver()
 
     def _read_packet(self, data: bytes, at: int) -> int | None:
         """Where the packet ends, or None if too little of it is there."""
-        first, length, have = data[at], 0, len(data)
-        for shift in range(0, 7 * _MOST_LENGTH_BYTES, 7):
-            if (at := at + 1) == have:
+        start, length, have = at + 1, 0, len(data)
+        for shift in _LENGTH_SHIFTS:
+            if start == have:
                 return None
-            length |= (data[at] & 0x7F) << shift
-            if data[at] < 0x80:
+            byte, start = data[start], start + 1
+            length |= (byte & 0x7F) << shift
+            if byte < 0x80:
                 break
         else:
             raise BadPacket("a packet's length has more than four bytes")
-        start, end = at + 1, at + 1 + length
-        if first & ~RETAIN != PUBLISH:
-            if end > have:
-                return None
-            self._on_other(first, data[start:end])
+        end = start + length
+        if data[at] & ~RETAIN != PUBLISH or not self.on_message:
+            if end <= have:
+                self._on_packet(data[at:end])
+            else:
+                self._make_room(data[at:], end - at, self._on_packet)
             return end
         if have < start + 2 <= end:
             return None
@@ -83,10 +88,12 @@ class PacketReader:
             return None
         topic = data[start + 2 : payload_at].decode(errors="replace")
         if end <= have:
-            self._on_message(topic, data[payload_at:end])
+            self.on_message(topic, data[payload_at:end])
         else:
-            self._topic, self._payload = topic, bytearray(end - payload_at)
-            room = memoryview(self._payload)
-            room[: have - payload_at] = memoryview(data)[payload_at:]
-            self.room = room[have - payload_at :]
+            self._make_room(data[payload_at:], end - payload_at, functools.partial(self.on_message, topic))
         return end
+
+    def _make_room(self, first: bytes, size_bytes: int, on_whole: OnPacket) -> None:
+        whole = bytearray(size_bytes)
+        whole[: len(first)] = first
+        self.room, self._deliver = memoryview(whole)[len(first) :], functools.partial(on_whole, whole)

@@ -70,12 +70,11 @@ class SizeLimit:
         short = os.urandom(_TOKEN_BYTES)
 
         async def send() -> None:
-            with contextlib.suppress(aiomqtt.MqttError):
-                await client.send(self._topic, long, False)
-                await client.send(self._topic, short, False)
+            await client.stream.send(self._topic, long)
+            await client.stream.send(self._topic, short)
             while True:
                 await asyncio.sleep(_WATCH_S)
-                client.notice_reset()
+                client.stream.notice_reset()
 
         sending = asyncio.create_task(send())  # Only reading shows that the broker has hung up.
         try:

@@ -113,8 +113,8 @@ def show(frame): ...
 def test_a_phone_is_asked_to_compile_nothing_and_a_picture_app_brings_opencv(tmp_path):
     testbed = write_testbed(tmp_path, apps=["objects"], nodes={"rover": {"platform": "termux"}})
     needs = {name: (top / "requirements.txt").read_text() for name, top in bundles(testbed).items()}
-    assert "aiomqtt==" in needs["rover"]
-    assert all("paho-mqtt==" in text for text in needs.values())
+    assert "aiomqtt>=" in needs["rover"]
+    assert all("paho-mqtt>=" in text for text in needs.values())
     assert not any(name in needs["rover"] for name in ("numpy", "msgpack", "uvloop", "psutil", "opencv"))
     assert all(name in needs["pi"] for name in ("numpy", "pyroute2", "opencv"))
 

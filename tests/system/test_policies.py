@@ -155,10 +155,10 @@ def test_a_connection_that_dies_idle_is_not_probed_again_as_any_other_is(tmp_pat
         from ecomobifog.agent.transport.connection import Connection
         [link] = (each for each in gc.get_objects() if type(each) is Connection)
         def backdated(judge=link._judge_loss):
-            link._client.heard_s = time.monotonic() - {silence_s}
+            link.stream.heard_s = time.monotonic() - {silence_s}
             judge()
         link._judge_loss = backdated
-        link._client._client.socket().shutdown(socket.SHUT_RDWR)
+        link.stream.sock.shutdown(socket.SHUT_RDWR)
     """
     testbed = write(tmp_path, policy, fps=10, frames=255)
     with lab_of(testbed) as lab:

@@ -286,10 +286,10 @@ class ClusterConnection:
 
     async def _leave_if_frozen(self, number: int) -> None:
         """If no member answers, the fault is our own link's."""
-        now_s, pulse = asyncio.get_running_loop().time, Pulse(self._lanes[number])
+        now_s, pulse = asyncio.get_running_loop().time, Pulse(self._lanes[number].stream)
         if await pulse.comes_within(SUSPECT_S):
             return
-        others = {other: Pulse(self._lanes[other]) for other in sorted(self._were_up - {number})}
+        others = {other: Pulse(self._lanes[other].stream) for other in sorted(self._were_up - {number})}
         asked_s = now_s()
         while not any(other.answered for other in others.values()):
             if pulse.answered or now_s() > asked_s + DEAD_LINK_S:
@@ -304,5 +304,5 @@ class ClusterConnection:
 
 
 async def _redial_if_silent(connection: Connection) -> None:
-    if not await Pulse(connection).comes_within(DEAD_LINK_S):
+    if not await Pulse(connection.stream).comes_within(DEAD_LINK_S):
         connection.redial()

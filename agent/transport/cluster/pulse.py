@@ -9,7 +9,7 @@ import socket
 import struct
 from typing import NamedTuple
 
-from ecomobifog.agent.transport.connection import Connection
+from ecomobifog.agent.transport.stream import Stream
 
 # Linux's struct tcp_info: tcpi_unacked, tcpi_bytes_acked, tcpi_bytes_received and tcpi_notsent_bytes.
 _TCP_INFO = struct.Struct("=24xI92xQQ8xI")
@@ -25,8 +25,10 @@ class _Counts(NamedTuple):
 class Pulse:
     """One MQTT ping. Where there are no counts it passes, and only the keep-alive finds a frozen member."""
 
-    def __init__(self, connection: Connection) -> None:
-        self._socket = connection.ping()
+    def __init__(self, stream: Stream | None) -> None:
+        self._socket = stream.sock if stream else None
+        if stream:
+            stream.ping()
         self._first = self._counts()
 
     @property

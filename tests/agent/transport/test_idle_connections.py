@@ -43,7 +43,7 @@ def after(folder, *silences):
             )
             await link.up.wait()
             for silence_s, end in silences:
-                link._client.heard_s = time.monotonic() - silence_s
+                link.stream.heard_s = time.monotonic() - silence_s
                 drops.extend([end] * ("outlived", "forgotten", "outage").index(end))
                 before = len(ups) + len(heard)
                 await link.publish("echo", b"anyone?")

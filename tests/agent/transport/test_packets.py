@@ -7,7 +7,8 @@ from ecomobifog.agent.transport.packets import BadPacket, PacketReader, publish_
 
 def read(stream, read_bytes):
     got, at = [], 0
-    reader = PacketReader(lambda *message: got.append(message), lambda *other: got.append(other))
+    reader = PacketReader(got.append)
+    reader.on_message = lambda *message: got.append(message)
     while at < len(stream):
         size_bytes = min(read_bytes(), len(reader.room or stream), len(stream) - at)
         piece, at = stream[at : at + size_bytes], at + size_bytes
@@ -30,7 +31,7 @@ def test_packets_come_out_whole_however_the_stream_is_cut(most_bytes):
     for size_bytes in (0, 1, 121, 122, 123, 16_377, 16_378, 0):
         topic, payload = "a/é", chance.randbytes(size_bytes)
         stream += publish_head(topic, size_bytes, size_bytes == 1) + payload + b"\xd0\x00\x32\x02ab"
-        sent += [(topic, payload), (0xD0, b""), (0x32, b"ab")]
+        sent += [(topic, payload), b"\xd0\x00", b"\x32\x02ab"]
     assert read(stream, lambda: chance.randint(1, most_bytes)) == sent
 
 

@@ -214,7 +214,7 @@ def test_a_mobile_sends_nothing_unless_it_has_a_reason(play):
 def test_a_ping_behind_a_slow_upload_is_waited_for_until_that_ends(answers):
     async def scenario(near, far):
         left_bytes = near.send(bytes(100_000))
-        waiting = asyncio.create_task(Pulse(SimpleNamespace(ping=lambda: near)).comes_within(0.1))
+        waiting = asyncio.create_task(Pulse(SimpleNamespace(sock=near, ping=lambda: None)).comes_within(0.1))
         while left_bytes:
             await asyncio.sleep(0.01)
             assert not waiting.done()
