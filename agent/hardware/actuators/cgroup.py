@@ -269,11 +269,4 @@ def _open_ancestor(group: Path) -> Path | None:
 
 def _has_foreign_processes(group: Path) -> bool:
     """Whether the group holds a process that is neither this one nor started by it."""
-
-    def is_ours(pid: str) -> bool:
-        while pid not in (str(os.getpid()), "0"):
-            status = read_word(Path("/proc", pid, "stat"))
-            pid = status.rpartition(")")[2].split()[1] if status else "0"
-        return pid != "0"
-
-    return not all(map(is_ours, _words(group / "cgroup.procs")))
+    return not set(map(int, _words(group / "cgroup.procs"))) <= {os.getpid(), *descendants(os.getpid())}

@@ -28,7 +28,7 @@ class Cpufreq:
     def steps_hz(self) -> list[float]:
         """The speeds that can be promised, within the limits that the host's owner has set.
 
-        sysfs does not say whose a limit is. One is passed over while the kernel cools the CPU, since a plan
+        sysfs does not say whose a limit is. One is ignored while the kernel cools the CPU, since a plan
         learns of it from the speed applied. Any other is read each time, so it goes when it is lifted.
         """
         lead = min(self._fast() or self._known.values(), key=lambda policy: policy.steps_khz[-1])
@@ -212,7 +212,7 @@ def undo(record: Record) -> str:
     policy, governor = CpufreqPolicy(Path(record["folder"])), record["governor"]
     if not policy.folder.exists():
         return f"{policy.folder} is gone, and its settings with it"
-    # The first release's records do not say what was changed.
+    # Records from before 0.2.0 may not say what was changed.
     changed, limits = record.get("changed"), (int(record["min"]), int(record["max"]))
     if changed is None:
         changed = ["governor", *["limits"] * (policy.limits_khz() != limits)]

@@ -2,34 +2,37 @@
 
 import contextlib
 import os
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, NamedTuple
 
 from ecomobifog.agent.hardware.actuators.journal import Record
-from ecomobifog.agent.hardware.actuators.tc_messages import (
-    Clear,
-    FindObstacles,
-    Lift,
-    Locate,
-    Located,
-    Obstacles,
-    Shape,
-    Shaped,
-    ShapingTried,
-    TcDone,
-    TcFailed,
-    TrafficClass,
-    TryShaping,
-)
-from ecomobifog.agent.process.framing import decode, encode, expect
+from ecomobifog.agent.process.framing import encode, expect
 from ecomobifog.agent.process.helper import BlockingHelper, HelperDied
 from ecomobifog.common.sysfs import listing
 
 OWN_NAMESPACE = Path("/proc/thread-self/ns/net")
 # A Pi Zero under load needs many seconds to import pyroute2.
 ANSWER_TIMEOUT_S = 30.0
+NO_PRIVILEGE = "tc needs CAP_NET_ADMIN; run as root, or use the unit from `ecomobifog deploy`"
 
-T = TypeVar("T")
+
+@dataclass
+class TcCall:
+    method: str  # of tc.TrafficControl
+    arguments: tuple[Any, ...]
+
+
+@dataclass
+class TcReply:
+    result: Any = None
+    error: str | None = None
+
+
+class ShapingTried(NamedTuple):
+    possible: bool  # False where no namespace may be made to try it in
+    up_error: str | None = None
+    down_error: str | None = None
 
 
 class HelperLost(OSError):
@@ -37,41 +40,31 @@ class HelperLost(OSError):
 
 
 class TcClient:
-    """Each call blocks, and raises OSError with the helper's reason. Closing it removes its rules."""
+    """A `tc.TrafficControl` in the helper. Closing it removes its rules."""
 
     def __init__(self, namespace_fd: int | None = None) -> None:
         passed = [] if namespace_fd is None else [namespace_fd]
         self._helper = BlockingHelper(f"{__package__}.tc_helper", [str(fd) for fd in passed], passed)
 
-    def locate(self, local_ip: str, remote_ip: str, interface: str | None) -> Located:
-        return self._call(Locate(local_ip, remote_ip, interface), Located)
+    def call(self, method: str, *arguments: object) -> Any:
+        """Blocks, and raises OSError with the helper's reason."""
+        try:
+            answer = self._helper.ask(encode(TcCall(method, arguments)), ANSWER_TIMEOUT_S)
+        except (HelperDied, TimeoutError):
+            raise HelperLost("the netlink helper stopped answering") from None
+        if (reply := expect(answer, TcReply)).error:
+            raise OSError(reply.error)
+        return reply.result
 
     def obstacles(self, interface_index: int) -> list[str]:
-        return self._call(FindObstacles(interface_index), Obstacles).reasons
+        return list(self.call("obstacles", interface_index))
 
     def try_shaping(self) -> ShapingTried:
-        return self._call(TryShaping(), ShapingTried)
-
-    def shape(self, traffic_class: TrafficClass, ends: tuple[str, int, str, int], rate_bps: float) -> float:
-        return self._call(Shape(traffic_class, ends, rate_bps), Shaped).rate_bps
-
-    def lift(self, traffic_class: TrafficClass) -> None:
-        self._call(Lift(traffic_class), TcDone)
-
-    def clear(self, interface_index: int, mark: int) -> None:
-        self._call(Clear(interface_index, mark), TcDone)
+        """The helper stays in the namespace that it tries this in, so this must be its last call."""
+        return ShapingTried(*self.call("try_shaping"))
 
     def close(self) -> None:
         self._helper.close(ANSWER_TIMEOUT_S)
-
-    def _call(self, request: object, reply_kind: type[T]) -> T:
-        try:
-            reply = self._helper.ask(encode(request), ANSWER_TIMEOUT_S)
-        except (HelperDied, TimeoutError):
-            raise HelperLost("the netlink helper stopped answering") from None
-        if failed := decode(reply, TcFailed):
-            raise OSError(failed.reason)
-        return expect(reply, reply_kind)
 
 
 def namespace_id() -> int:
@@ -89,7 +82,7 @@ def undo(record: Record) -> str:
                 return f"{name}: its network namespace is gone, and the shaping with it"
             stack.callback(os.close, way_in)
         helper = stack.enter_context(contextlib.closing(TcClient(way_in)))
-        helper.clear(record["index"], record["mark"])
+        helper.call("clear", record["index"], record["mark"])
     return f"{name}: shaping removed"
 
 

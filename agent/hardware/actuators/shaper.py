@@ -11,11 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ecomobifog.agent.hardware.actuators.journal import Journal
-from ecomobifog.agent.hardware.actuators.netlink import HelperLost, TcClient, namespace_id
-from ecomobifog.agent.hardware.actuators.tc_messages import (
-    NO_PRIVILEGE,
-    TrafficClass,
-)
+from ecomobifog.agent.hardware.actuators.netlink import NO_PRIVILEGE, HelperLost, TcClient, namespace_id
 from ecomobifog.common.sysfs import read_word
 from ecomobifog.testbed.model import Node
 
@@ -119,9 +115,8 @@ class Shaper:
         if obstacle := missing_privilege():
             raise OSError(obstacle)
         self._helper = self._helper or TcClient()
-        found = self._helper.locate(flow.local_ip, flow.remote_ip, flow.interface)
-        index = found.index
-        record = {"namespace": namespace_id(), "interface": found.name, "index": index, "mark": self._mark}
+        index, name = self._helper.call("locate", flow.local_ip, flow.remote_ip, flow.interface)
+        record = {"namespace": namespace_id(), "interface": name, "index": index, "mark": self._mark}
         self._journal.record(self._key(index), "netlink", **record)
         self._interfaces.add(index)
         return _Place(flow, index)
@@ -132,7 +127,7 @@ class Shaper:
         try:
             if rate_bps is not None and LOWEST_BPS <= rate_bps <= HIGHEST_BPS:
                 ends = self._places[link].flow[:4]
-                held_bps = self._helper.shape(self._traffic_class(link, up), ends, rate_bps)
+                held_bps = self._helper.call("shape", *self._traffic_class(link, up), ends, rate_bps)
                 return AppliedRate(rate_bps, held_bps, "tc")
         except HelperLost:
             raise
@@ -144,15 +139,16 @@ class Shaper:
     def _lift(self, link: str, up: bool) -> None:
         assert self._helper
         try:
-            self._helper.lift(self._traffic_class(link, up))
+            self._helper.call("lift", *self._traffic_class(link, up))
         except HelperLost:
             raise
         except OSError as error:
             log.warning("the shaping of %s could not be removed: %s", link, error)
 
-    def _traffic_class(self, link: str, up: bool) -> TrafficClass:
+    def _traffic_class(self, link: str, up: bool) -> tuple[int, int, int, bool]:
+        """One direction of one link, as `TrafficControl` names it."""
         slot = self._slots.setdefault(link, len(self._slots) + 1)
-        return TrafficClass(self._places[link].interface_index, self._mark, slot, up)
+        return self._places[link].interface_index, self._mark, slot, up
 
     def _key(self, index: int) -> str:
         return f"tc {self._mark:x} on interface {index}"
@@ -166,7 +162,7 @@ class Shaper:
         if self._helper:
             for index in self._interfaces:
                 with contextlib.suppress(OSError):
-                    self._helper.clear(index, self._mark)
+                    self._helper.call("clear", index, self._mark)
                     self._journal.forget(self._key(index))
             self._helper.close()
         for index in self._interfaces:

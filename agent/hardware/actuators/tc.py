@@ -19,10 +19,7 @@ from typing import Any
 
 from pyroute2 import IPRoute, NetlinkError
 
-from ecomobifog.agent.hardware.actuators.tc_messages import (
-    Located,
-    ShapingTried,
-)
+from ecomobifog.agent.hardware.actuators.netlink import ShapingTried
 
 ROOT, INGRESS_PARENT, INGRESS = 0xFFFFFFFF, 0xFFFFFFF1, 0xFFFF0000
 ETHERTYPES = {4: 0x0800, 6: 0x86DD}
@@ -58,8 +55,8 @@ class TrafficControl:
         self._marks: dict[int, int] = {}
         self._filters: dict[tuple[int, bool, int], _Filters] = {}
 
-    def locate(self, local_ip: str, remote_ip: str, interface: str | None) -> Located:
-        """The interface that carries a flow."""
+    def locate(self, local_ip: str, remote_ip: str, interface: str | None) -> tuple[int, str]:
+        """The index and name of the interface that carries a flow."""
         if interface:
             index = socket.if_nametoindex(interface)
         else:
@@ -69,7 +66,7 @@ class TrafficControl:
         link = self._ip.link("get", index=index)[0]
         if link["flags"] & IFF_LOOPBACK:
             raise OSError("the broker is on this host, and its loopback interface is left alone")
-        return Located(index, link.get_attr("IFLA_IFNAME"))
+        return index, link.get_attr("IFLA_IFNAME")
 
     def obstacles(self, index: int) -> list[str]:
         """The qdiscs on an interface that conflict with ours."""

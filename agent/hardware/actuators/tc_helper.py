@@ -8,21 +8,9 @@ import signal
 import sys
 from typing import TYPE_CHECKING
 
-from ecomobifog.agent.hardware.actuators.tc_messages import (
-    NO_PRIVILEGE,
-    Clear,
-    FindObstacles,
-    Lift,
-    Locate,
-    Obstacles,
-    Shape,
-    Shaped,
-    TcDone,
-    TcFailed,
-    TryShaping,
-)
+from ecomobifog.agent.hardware.actuators.netlink import NO_PRIVILEGE, TcCall, TcReply
 from ecomobifog.agent.process.child import answer_requests
-from ecomobifog.agent.process.framing import decode, encode, expect
+from ecomobifog.agent.process.framing import encode, expect
 from ecomobifog.agent.protocol.wire import Message
 
 if TYPE_CHECKING:
@@ -42,23 +30,6 @@ def _open(namespace_fd: int | None) -> "TrafficControl":
     return TrafficControl(namespace_fd)
 
 
-def _carry_out(control: "TrafficControl", request: Message) -> object:
-    if locate := decode(request, Locate):
-        return control.locate(locate.local_ip, locate.remote_ip, locate.interface)
-    if find := decode(request, FindObstacles):
-        return Obstacles(control.obstacles(find.interface_index))
-    if decode(request, TryShaping):
-        return control.try_shaping()
-    if shape := decode(request, Shape):
-        return Shaped(control.shape(*shape.traffic_class, shape.ends, shape.rate_bps))
-    if lift := decode(request, Lift):
-        control.lift(*lift.traffic_class)
-    else:
-        clear = expect(request, Clear)
-        control.clear(clear.interface_index, clear.mark)
-    return TcDone()
-
-
 def main() -> None:
     # systemd signals a whole unit at once. The agent then closes our socket, which is the sign to end.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
@@ -69,9 +40,10 @@ def main() -> None:
         nonlocal control
         try:
             control = control or _open(int(labels[0]) if labels else None)
-            return encode(_carry_out(control, request))
+            call = expect(request, TcCall)
+            return encode(TcReply(getattr(control, call.method)(*call.arguments)))
         except Exception as error:
-            return encode(TcFailed(_reason(error) or repr(error)))
+            return encode(TcReply(error=_reason(error) or repr(error)))
 
     try:
         answer_requests(sys.argv, answer)
