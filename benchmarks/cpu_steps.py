@@ -17,8 +17,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from ecomobifog.agent.hardware.calibration.cpu_sweep import fit_cpu
-from ecomobifog.agent.hardware.calibration.cpu_table import needs_more_rounds
+from ecomobifog.agent.hardware.calibration.cpu_table import fit_cpu, needs_more_rounds
 from ecomobifog.agent.hardware.calibration.curves import CpuPoint
 from ecomobifog.agent.hardware.calibration.profile import save_profile
 from ecomobifog.agent.hardware.power import node_power

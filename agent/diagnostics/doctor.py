@@ -202,7 +202,7 @@ def _try_tc(problems: Problems, helper: TcClient, checks: list[BrokerCheck]) -> 
             flow = as_on_wire(check.flow)
             try:
                 found = helper.locate(flow.local_ip, flow.remote_ip, flow.interface)
-                obstacles[check.server] = helper.obstacles(found.index)
+                obstacles[check.server] = helper.obstacles(found.interface_index)
             except OSError as error:
                 obstacles[check.server] = [str(error)]
     tried = helper.try_shaping()

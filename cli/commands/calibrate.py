@@ -9,13 +9,8 @@ from pathlib import Path
 
 from ecomobifog.agent.hardware.actuators.journal import Journal, restore_stale
 from ecomobifog.agent.hardware.actuators.processor import Processor
-from ecomobifog.agent.hardware.calibration.calibrate import Calibration
-from ecomobifog.agent.hardware.calibration.curves import (
-    Calibrated,
-    CpuCurve,
-    MeasuredStates,
-    RadioCurve,
-)
+from ecomobifog.agent.hardware.calibration.calibrate import Calibrated, Calibration
+from ecomobifog.agent.hardware.calibration.curves import CpuCurve, MeasuredStates, RadioCurve
 from ecomobifog.agent.hardware.calibration.gauge import Gauge
 from ecomobifog.agent.hardware.calibration.profile import save_profile
 from ecomobifog.agent.hardware.power import node_power
@@ -94,7 +89,7 @@ def main(args: argparse.Namespace) -> int:
         figures = {key: {"value": getattr(power, key), "source": s} for key, s in power.sources.items()}
         print_json(
             {
-                "profile": fitted.to_plain(),
+                "profile": fitted.profile,
                 "path": path,
                 "warnings": warnings,
                 "failures": failures,
@@ -103,11 +98,11 @@ def main(args: argparse.Namespace) -> int:
         )
     else:
         _show(fitted, path, power)
-    return 1 if failures or not fitted else 0
+    return 1 if failures or not fitted.profile else 0
 
 
 def _save(testbed: Testbed | None, node: Node, calibration: Calibration) -> str | None:
-    if not calibration.fitted:
+    if not calibration.fitted.profile:
         return None
     if not calibration.gauge.meter.measured:
         calibration.warnings.append("nothing is saved: this meter's figures are not measured")
@@ -117,26 +112,26 @@ def _save(testbed: Testbed | None, node: Node, calibration: Calibration) -> str 
         )
     else:
         try:
-            return str(save_profile(testbed.name, node.name, calibration.fitted.to_plain()))
+            return str(save_profile(testbed.name, node.name, calibration.fitted.profile))
         except OSError as error:
             calibration.failures.append(f"the fit could not be saved: {error}; set ECOMOBIFOG_STATE")
     return None
 
 
 def _show(fitted: Calibrated, path: str | None, power: NodePower) -> None:
-    if fitted:
+    if fitted.profile:
         show(TextTable(("Fitted", "Idle", "Busy", "Exponent", "k or χ", "RMS error", "Worst"), _rows(fitted)))
-    if fitted.cpu and (table := fitted.cpu.curve.table):
+    if fitted.cpu and (table := fitted.cpu.table):
         steps = [tuple(map(format_quantity, step, ("Hz", "W", "Hz"))) for step in table.steps]
         show(TextTable(("Step", "Above idle", "Computes like"), steps))
-    if fitted.cpu and (rows := [*((0, *row) for row in fitted.cpu.curve.held_w), *fitted.cpu.curve.cores_w]):
+    if fitted.cpu and (rows := [*((0, *row) for row in fitted.cpu.held_w), *fitted.cpu.cores_w]):
         cells = [
             (str(n), format_quantity(hz, "Hz"), format_quantity(w, "W") + " above that step's idle" * (n > 0))
             for n, hz, w in rows
         ]
         show(TextTable(("Busy cores", "Step", "Power"), cells))
     if fitted.radios:
-        states = [_state_row(server, radio.states) for server, radio in fitted.radios.items()]
+        states = [_state_row(server, its) for server, (_, its) in fitted.radios.items()]
         show(TextTable(("Radio to", "Base power", "Tail", "Wake-up", "While waking"), states))
     if path:
         show(f"Saved in {path}")
@@ -162,12 +157,10 @@ def _rows(fitted: Calibrated) -> list[tuple[str, ...]]:
         return (name, idle, busy, f"{exponent:.2f}" if exponent else "not fitted", f"{factor:.3g}", *errors)
 
     rows = []
-    if fitted.cpu:
-        cpu = fitted.cpu.curve
+    if cpu := fitted.cpu:
         busy = f"{format_quantity(cpu.busy_w, 'W')} at {format_quantity(cpu.top_hz, 'Hz')}"
         rows.append(row("CPU", cpu, busy, cpu.exponent, cpu.k))
-    for server, calibrated in fitted.radios.items():
-        radio = calibrated.curve
+    for server, (radio, _) in fitted.radios.items():
         for way, exponent in radio.exponent.items():
             words = "sending to" if way == "tx" else "receiving from"
             chi, top_bps = radio.chi(way), max(point.rate_bps for point in radio.points if point.way == way)

@@ -29,6 +29,13 @@ class TcReply:
     error: str | None = None
 
 
+class Located(NamedTuple):
+    """The interface that carries a flow."""
+
+    interface_index: int
+    name: str
+
+
 class ShapingTried(NamedTuple):
     possible: bool  # False where no namespace may be made to try it in
     up_error: str | None = None
@@ -55,6 +62,9 @@ class TcClient:
         if (reply := expect(answer, TcReply)).error:
             raise OSError(reply.error)
         return reply.result
+
+    def locate(self, local_ip: str, remote_ip: str, interface: str | None) -> Located:
+        return Located(*self.call("locate", local_ip, remote_ip, interface))
 
     def obstacles(self, interface_index: int) -> list[str]:
         return list(self.call("obstacles", interface_index))

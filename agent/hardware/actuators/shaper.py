@@ -115,7 +115,7 @@ class Shaper:
         if obstacle := missing_privilege():
             raise OSError(obstacle)
         self._helper = self._helper or TcClient()
-        index, name = self._helper.call("locate", flow.local_ip, flow.remote_ip, flow.interface)
+        index, name = self._helper.locate(flow.local_ip, flow.remote_ip, flow.interface)
         record = {"namespace": namespace_id(), "interface": name, "index": index, "mark": self._mark}
         self._journal.record(self._key(index), "netlink", **record)
         self._interfaces.add(index)

@@ -7,20 +7,25 @@ from datetime import UTC, datetime
 
 from ecomobifog import __version__
 from ecomobifog.agent.hardware.actuators.processor import Processor
-from ecomobifog.agent.hardware.calibration.cpu_sweep import chosen_states, fit_cpu, sweep_cpu
-from ecomobifog.agent.hardware.calibration.curves import (
-    Calibrated,
-    CalibratedCpu,
-    CalibratedRadio,
-    MeterUsed,
-    Provenance,
-)
+from ecomobifog.agent.hardware.calibration.cpu_sweep import chosen_states, sweep_cpu
+from ecomobifog.agent.hardware.calibration.cpu_table import fit_cpu
+from ecomobifog.agent.hardware.calibration.curves import CpuCurve, MeasuredStates, RadioCurve
 from ecomobifog.agent.hardware.calibration.gauge import Gauge, NoFit
 from ecomobifog.agent.hardware.calibration.radio_sweep import sweep_radio
 from ecomobifog.common.errors import InputError
+from ecomobifog.common.typed import Plain
 from ecomobifog.testbed.model import Node, Testbed
 
 GOOD_ERROR, USELESS_ERROR = 0.05, 0.25
+
+
+@dataclass
+class Calibrated:
+    """The parts that one calibration fitted."""
+
+    cpu: CpuCurve | None = None
+    radios: dict[str, tuple[RadioCurve, MeasuredStates]] = field(default_factory=dict)  # by server
+    profile: Plain = field(default_factory=dict)  # the same as they are stored, with how they were measured
 
 
 @dataclass
@@ -47,9 +52,14 @@ class Calibration:
                 self._check("the CPU's points are uncertain", curve.table.standard_error)
             else:
                 self._check("the CPU's curve misses a measured point", curve.worst_error)
-            self.fitted.cpu = CalibratedCpu(
-                curve, processor.actuator, processor.frequency_known, warnings, self._provenance()
-            )
+            self.fitted.cpu = curve
+            self.fitted.profile["cpu"] = {
+                **curve.to_plain(),
+                "actuator": processor.actuator,
+                "frequency_known": processor.frequency_known,
+                "warnings": warnings,
+                **self._provenance(),
+            }
         except NoFit as error:
             self.failures.append(f"the CPU is not calibrated: {error}")
 
@@ -62,7 +72,7 @@ class Calibration:
                 self.warnings.append(f"the radio to {server.name} is skipped: its broker is on this host")
             else:
                 servers.append(server)
-        idle_w, core_w = None, self.fitted.cpu.curve.busy_w if self.fitted.cpu else 0.0
+        idle_w, core_w = None, self.fitted.cpu.busy_w if self.fitted.cpu else 0.0
         for server in servers:
             try:
                 # Taken once, before any traffic: a cellular radio stays awake for many seconds after.
@@ -78,7 +88,9 @@ class Calibration:
                         f"the radio to {server.name} never fell asleep, so its tail is not measured; "
                         "stop other traffic on it, such as ssh, and calibrate again"
                     )
-                self.fitted.radios[server.name] = CalibratedRadio(curve, self._provenance(), states)
+                self.fitted.radios[server.name] = curve, states
+                stored = curve.to_plain() | self._provenance() | {"states": states.to_plain()}
+                self.fitted.profile.setdefault("radios", {})[server.name] = stored
             except (NoFit, InputError) as error:
                 self.failures.append(f"the radio to {server.name} is not calibrated: {error}")
 
@@ -88,8 +100,11 @@ class Calibration:
         if error > GOOD_ERROR:
             self.warnings.append(f"{fault} by {error:.0%}; more --seconds or --rounds may help")
 
-    def _provenance(self) -> Provenance:
-        meter, now = self.gauge.meter, datetime.now(UTC).isoformat(timespec="seconds")
-        return Provenance(
-            MeterUsed(meter.name, meter.covers, meter.measured), self.gauge.seconds, now, __version__
-        )
+    def _provenance(self) -> Plain:
+        meter = self.gauge.meter
+        return {
+            "meter": {"name": meter.name, "covers": meter.covers, "measured": meter.measured},
+            "seconds_a_point": self.gauge.seconds,
+            "date": datetime.now(UTC).isoformat(timespec="seconds"),
+            "ecomobifog": __version__,
+        }

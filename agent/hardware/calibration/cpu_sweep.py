@@ -1,4 +1,4 @@
-"""Measure the power at each CPU step and number of busy cores, and fit the node's curve and tables."""
+"""Measure the power at each CPU step and number of busy cores."""
 
 import asyncio
 import contextlib
@@ -9,19 +9,13 @@ import statistics
 from collections.abc import AsyncIterator, Callable
 
 from ecomobifog.agent.hardware.actuators.processor import Processor
-from ecomobifog.agent.hardware.calibration.curves import (
-    LEAST_SHARE_HELD,
-    CpuCurve,
-    CpuPoint,
-)
+from ecomobifog.agent.hardware.calibration.curves import LEAST_SHARE_HELD, CpuPoint
 from ecomobifog.agent.hardware.calibration.gauge import Gauge, NoFit
 from ecomobifog.agent.hardware.calibration.load import Load, running_load
 
 CLONE = "calibration"
 # Any step of a clock may be the odd one. A quota's steps lie on a line.
 MOST_CLOCK_STEPS, MOST_QUOTA_STEPS = 32, 8
-# With the idle point, the fewest speeds that leave a curve of three numbers something to be checked against.
-FEWEST_STEPS_FOR_EXPONENT = 3
 
 
 @contextlib.asynccontextmanager
@@ -54,6 +48,7 @@ async def sweep_cpu(
     processor: Processor, gauge: Gauge, rounds: int, tell: Callable[[str], None], cores: int = 1
 ) -> tuple[list[CpuPoint], list[str]]:
     """The points, and warnings. The steps are shuffled each round, so heating does not bias the fit."""
+    # `doctor` uses this file, and needs no NumPy.
     from ecomobifog.agent.hardware.calibration.cpu_table import needs_more_rounds
 
     points, warnings, order, number = list[CpuPoint](), {}, random.Random(0), 0
@@ -104,41 +99,3 @@ async def sweep_cpu(
             cause += f", so points with {count} cores are left out" * (count > 1)
             warnings[f"share {count}"] = f"the load got only {held:.0%} of its CPU time; {cause}"
     return points, list(warnings.values())
-
-
-def fit_cpu(all_points: list[CpuPoint], top_hz: float, scales_voltage: bool) -> CpuCurve:
-    """Under a quota the line is straight, and does not show the exponent."""
-    # `doctor` uses this file, and needs no NumPy.
-    from ecomobifog.agent.hardware.calibration.cpu_table import cores_table, cpu_table, held_table
-    from ecomobifog.agent.hardware.calibration.fit import fit_curves
-
-    points = [point for point in all_points if point.cores == 1]
-    speeds_hz = {point.speed_hz for point in points} - {0}
-    if not speeds_hz:
-        raise NoFit("the firmware throttled the CPU at every step; cool it, or use a stronger power supply")
-    curved = scales_voltage and len(speeds_hz) >= FEWEST_STEPS_FOR_EXPONENT
-    if scales_voltage and not curved and max(speeds_hz) < 0.98 * top_hz:
-        raise NoFit("too few CPU steps to fit a curve; widen min_frequency and max_frequency")
-    fit = fit_curves(
-        [[(point.speed_hz / top_hz, point.watts) for point in points]], straight=() if curved else (0,)
-    )
-    (busy_w,), (exponent,) = fit.scales_w, fit.exponents
-    rise_w = busy_w * (max(speeds_hz) / top_hz) ** exponent
-    if rise_w <= max(2 * fit.rms_error, 0.005) * fit.base_w:
-        raise NoFit(
-            "the meter shows no clear rise under load; does it cover this CPU? If so, raise --seconds"
-        )
-    table = cpu_table(points) if curved else None
-    held_w = held_table(all_points) if table else ()
-    return CpuCurve(
-        fit.base_w,
-        busy_w,
-        exponent if curved else None,
-        top_hz,
-        fit.rms_error,
-        fit.worst_error,
-        all_points,
-        table,
-        cores_table(all_points, held_w or [(0, table.idle_w if table else fit.base_w)]),
-        held_w,
-    )

@@ -1,4 +1,4 @@
-"""Turn a CPU sweep into a table. A measured point moves only as far as the noise of its repeats allows."""
+"""Fit a CPU's curve and tables. A measured point moves only as far as the noise of its repeats allows."""
 
 import math
 from collections import defaultdict
@@ -6,8 +6,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean, median
 from typing import TypeVar
 
-from ecomobifog.agent.hardware.calibration.curves import LEAST_SHARE_HELD, CpuPoint, CpuTable
+from ecomobifog.agent.hardware.calibration.curves import LEAST_SHARE_HELD, CpuCurve, CpuPoint, CpuTable
 from ecomobifog.agent.hardware.calibration.fit import fit_curves
+from ecomobifog.agent.hardware.calibration.gauge import NoFit
 from ecomobifog.testbed.power import CoresPower, HeldPower, StepPower, on_lines
 
 Key = TypeVar("Key")
@@ -21,18 +22,48 @@ CURVE_NUMBERS = 3
 WANTED_ERROR = 0.01
 # Idle power follows the clock only if it differs by this many standard errors between slow and fast steps.
 IDLE_ERRORS = 3
+# With the idle point, the fewest speeds that leave a curve of three numbers something to be checked against.
+FEWEST_STEPS_FOR_EXPONENT = 3
+
+
+def fit_cpu(all_points: list[CpuPoint], top_hz: float, scales_voltage: bool) -> CpuCurve:
+    """Under a quota the line is straight, and does not show the exponent."""
+    points = [point for point in all_points if point.cores == 1]
+    speeds_hz = {point.speed_hz for point in points} - {0}
+    if not speeds_hz:
+        raise NoFit("the firmware throttled the CPU at every step; cool it, or use a stronger power supply")
+    curved = scales_voltage and len(speeds_hz) >= FEWEST_STEPS_FOR_EXPONENT
+    if scales_voltage and not curved and max(speeds_hz) < 0.98 * top_hz:
+        raise NoFit("too few CPU steps to fit a curve; widen min_frequency and max_frequency")
+    fit = fit_curves(
+        [[(point.speed_hz / top_hz, point.watts) for point in points]], straight=() if curved else (0,)
+    )
+    (busy_w,), (exponent,) = fit.scales_w, fit.exponents
+    rise_w = busy_w * (max(speeds_hz) / top_hz) ** exponent
+    if rise_w <= max(2 * fit.rms_error, 0.005) * fit.base_w:
+        raise NoFit(
+            "the meter shows no clear rise under load; does it cover this CPU? If so, raise --seconds"
+        )
+    table = cpu_table(points) if curved else None
+    held_w = held_table(all_points) if table else ()
+    return CpuCurve(
+        fit.base_w,
+        busy_w,
+        exponent if curved else None,
+        top_hz,
+        fit.rms_error,
+        fit.worst_error,
+        all_points,
+        table,
+        cores_table(all_points, held_w or [(0, table.idle_w if table else fit.base_w)]),
+        held_w,
+    )
 
 
 def needs_more_rounds(points: Sequence[CpuPoint], done: int, rounds: int) -> bool:
     """A sweep takes its `rounds`, and up to as many again while its repeats are noisy."""
-    noise = (
-        _noise(
-            _by_speed(
-                (point.speed_hz, point.watts) for point in points if point.speed_hz and point.cores == 1
-            )
-        )
-        or 0
-    )
+    one_core_w = _by_speed((p.speed_hz, p.watts) for p in points if p.speed_hz and p.cores == 1)
+    noise = _noise(one_core_w) or 0
     return done < rounds or (done < 2 * rounds and noise > WANTED_ERROR * math.sqrt(done))
 
 
@@ -52,10 +83,8 @@ def held_table(points: Sequence[CpuPoint]) -> tuple[HeldPower, ...]:
     watts = dict(sorted(_by_speed((p.speed_hz, p.watts) for p in points if not p.cores).items()))
     if not (half := len(watts) // 2):
         return ()
-    noise, repeats = (
-        _noise(_by_speed(((p.speed_hz, p.cores), p.watts) for p in points)) or 0.0,
-        [*watts.values()],
-    )
+    noise = _noise(_by_speed(((p.speed_hz, p.cores), p.watts) for p in points)) or 0.0
+    repeats = [*watts.values()]
     slow_w, fast_w = (
         [each_w for its in part for each_w in its] for part in (repeats[:half], repeats[-half:])
     )

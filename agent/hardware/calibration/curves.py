@@ -1,6 +1,6 @@
 """What a calibration finds, and the form that it takes in a profile."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from ecomobifog.common.typed import Plain
@@ -125,60 +125,3 @@ class RadioCurve:
             "host_idle_w": self.host_idle_w,
             "points": [point._asdict() for point in self.points],
         }
-
-
-@dataclass(frozen=True)
-class MeterUsed:
-    name: str
-    covers: str
-    measured: bool
-
-
-@dataclass(frozen=True)
-class Provenance:
-    """Where a curve's numbers came from. The names are the profile's keys."""
-
-    meter: MeterUsed
-    seconds_a_point: float
-    date: str
-    ecomobifog: str
-
-
-@dataclass(frozen=True)
-class CalibratedCpu:
-    curve: CpuCurve
-    actuator: str
-    frequency_known: bool
-    warnings: list[str]
-    provenance: Provenance
-
-    def to_plain(self) -> Plain:
-        how = {"actuator": self.actuator, "frequency_known": self.frequency_known, "warnings": self.warnings}
-        return self.curve.to_plain() | how | asdict(self.provenance)
-
-
-@dataclass(frozen=True)
-class CalibratedRadio:
-    curve: RadioCurve
-    provenance: Provenance
-    states: MeasuredStates
-
-    def to_plain(self) -> Plain:
-        return self.curve.to_plain() | asdict(self.provenance) | {"states": self.states.to_plain()}
-
-
-@dataclass
-class Calibrated:
-    """The parts that one calibration fitted. It is false where there are none."""
-
-    cpu: CalibratedCpu | None = None
-    radios: dict[str, CalibratedRadio] = field(default_factory=dict)  # by server
-
-    def __bool__(self) -> bool:
-        return bool(self.cpu or self.radios)
-
-    def to_plain(self) -> Plain:
-        plain: Plain = {"cpu": self.cpu.to_plain()} if self.cpu else {}
-        if self.radios:
-            plain["radios"] = {server: radio.to_plain() for server, radio in self.radios.items()}
-        return plain

@@ -16,12 +16,7 @@ from functools import partial
 
 import aiomqtt
 
-from ecomobifog.agent.hardware.calibration.curves import (
-    Direction,
-    MeasuredStates,
-    RadioCurve,
-    RadioPoint,
-)
+from ecomobifog.agent.hardware.calibration.curves import Direction, MeasuredStates, RadioCurve, RadioPoint
 from ecomobifog.agent.hardware.calibration.fit import fit_curves
 from ecomobifog.agent.hardware.calibration.gauge import Gauge, NoFit
 from ecomobifog.agent.hardware.calibration.radio_states import measure_states

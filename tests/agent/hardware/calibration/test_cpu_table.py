@@ -3,8 +3,7 @@ import random
 import cpu_steps
 import pytest
 
-from ecomobifog.agent.hardware.calibration.cpu_sweep import fit_cpu
-from ecomobifog.agent.hardware.calibration.cpu_table import cpu_table
+from ecomobifog.agent.hardware.calibration.cpu_table import cpu_table, fit_cpu
 from ecomobifog.agent.hardware.calibration.curves import CpuPoint
 from ecomobifog.agent.hardware.calibration.profile import save_profile
 from ecomobifog.agent.hardware.power import node_power

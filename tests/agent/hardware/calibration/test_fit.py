@@ -3,7 +3,7 @@ import random
 import pytest
 from simulated_device import GAMMA, IDLE_W, TOP_HZ, cpu_w, radio_w
 
-from ecomobifog.agent.hardware.calibration.cpu_sweep import fit_cpu
+from ecomobifog.agent.hardware.calibration.cpu_table import fit_cpu
 from ecomobifog.agent.hardware.calibration.curves import (
     CpuPoint,
     RadioPoint,
