@@ -1,6 +1,7 @@
 """Start a testbed's servers as processes on this machine, and end them again."""
 
 import contextlib
+import copy
 import itertools
 import logging
 import os
@@ -12,24 +13,27 @@ import tempfile
 import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import tomli_w
 
 from ecomobifog.agent.broker.supervisor import EMBEDDED, FELL_BACK, broker_name
 from ecomobifog.agent.hardware.actuators.journal import restore_stale
 from ecomobifog.common import spawn
+from ecomobifog.common.config import clean_name, read_toml
 from ecomobifog.common.errors import InputError
 from ecomobifog.common.paths import escape_name, history_dir, state_dir
 from ecomobifog.common.spawn import Process, Redirect
 from ecomobifog.lab.namespaces import Namespaces
-from ecomobifog.lab.rewrite import for_the_lab
-from ecomobifog.testbed.file import load_testbed
+from ecomobifog.testbed.file import IMPAIRMENT_KEYS, load_testbed
 from ecomobifog.testbed.model import Testbed
 
 START_TIMEOUT_S = 60.0
 
 log = logging.getLogger(__name__)
+MOBILE_SLOWDOWN = 6
+# Keys about real hosts, which mean nothing here or would reach this machine's own hardware.
+_HOST_KEYS = ("start_broker", "username", "ssh", "platform", "meter")
 
 
 class Lab:
@@ -75,8 +79,8 @@ class Lab:
             stack.callback(self._stop_all)
             self._share_undo_records()
             self._write_testbed()
-            self._limit_links()
-            self._impair_links()
+            if self.namespaces:
+                self._shape_links(self.namespaces)
             self.start_agents(*(node.name for node in self.testbed.servers if node.name not in self._later))
             self._stack = stack.pop_all()
         return self
@@ -175,19 +179,14 @@ class Lab:
         )
         self.testbed = load_testbed(path)
 
-    def _limit_links(self) -> None:
+    def _shape_links(self, namespaces: Namespaces) -> None:
         """In namespaces, the file's caps are also the links' real capacities."""
         for sender, receiver in itertools.permutations(self.testbed.nodes.values(), 2):
             link = self.testbed.link(sender.name, receiver.name)
-            if self.namespaces and (
-                rate_bps := link.max_down_bps if receiver.tier == "mobile" else link.max_up_bps
-            ):
-                self.namespaces.limit(sender.name, receiver.name, rate_bps)
-
-    def _impair_links(self) -> None:
+            if rate_bps := link.max_down_bps if receiver.tier == "mobile" else link.max_up_bps:
+                namespaces.limit(sender.name, receiver.name, rate_bps)
         for (one, other), impairment in self._impaired.items():
-            assert self.namespaces
-            self.namespaces.impair(one, other, impairment, self.folder)
+            namespaces.impair(one, other, impairment, self.folder)
 
     def _stop_all(self) -> None:
         """Mobiles first, so that each can close its clones. A second Ctrl-C must not cut this short."""
@@ -209,3 +208,29 @@ def free_ports(count: int) -> list[int]:
 
 def _node_flag(node: str) -> list[str]:
     return [f"--node={node}"] if node.startswith("-") else ["--node", node]
+
+
+def for_the_lab(testbed: Testbed, brokers: Mapping[str, str], namespaced: bool) -> dict[str, Any]:
+    """`brokers` gives each server's new address."""
+    document = copy.deepcopy(dict(read_toml(testbed.path).values))
+    document |= {"version": 1, "security": {"allow_plaintext": namespaced, "allow_anonymous": namespaced}}
+    document |= {"apps": list(testbed.apps), "app_folder": str(testbed.app_folder)}
+    if testbed.discovery == "auto" or (testbed.discovery == "mdns" and not namespaced):
+        document["discovery"] = "broker"
+    if testbed.stream.input:
+        document["stream"]["input"] = testbed.stream.input
+    for raw, table in document["nodes"].items():
+        node = testbed.nodes[clean_name(raw)]
+        for key in _HOST_KEYS:
+            table.pop(key, None)
+        table["meter"] = dict(node.meter) if node.meter["kind"] == "simulated" else "off"
+        table["cpu"] = "off" if node.cpu == "off" else "cgroup"
+        if node.tier != "mobile":
+            table["broker"] = brokers[node.name]
+        elif node.emulate is None:
+            table["emulate"] = {"slowdown": MOBILE_SLOWDOWN}
+    for link in document.get("links", []):
+        # The agents have to measure an impairment, and those of an older release would refuse its keys.
+        for key in ("interface", *IMPAIRMENT_KEYS):
+            link.pop(key, None)
+    return document

@@ -2,18 +2,25 @@
 
 Nothing is made or changed in the host's namespace, and none of these has a route out. A namespace
 lives only as long as a process holds it, so the kernel removes it even after a kill -9.
+
+Where the kernel has no netem, a relay in the switch's namespace delays and loses a link's packets:
+
+    a node's port ─ nftables ─ tap ─ wirefilter ─ tap ─ nftables ─ the other node's port
+
+A tap takes no offloaded segments, so each packet is delayed or lost by itself. wirefilter ends when its
+standard input closes, and so with the lab even after a kill -9.
 """
 
 import contextlib
 import functools
 import os
 import shutil
+import time
 from collections.abc import Iterable
 from pathlib import Path
 
 from ecomobifog.common import spawn
 from ecomobifog.common.errors import InputError
-from ecomobifog.lab.relay import PACKAGES, QUEUE_PACKETS, Port, Relay
 from ecomobifog.testbed.model import Impairment
 
 INTERFACE = "eth0"
@@ -22,6 +29,11 @@ PAYLOAD_FRACTION = 1448 / 1514
 UNLIMITED_BPS = 10e9
 CUTTERS = 0x1000  # the first of the token buckets' handles
 TOOLS = ("ip", "tc", "unshare", "nsenter")
+RELAY_PACKAGES = {"wirefilter": "vde-wirefilter", "nft": "nftables"}
+RELAY_START_TIMEOUT_S = 10.0
+# A whole TCP window can come at once, since the link's rate is held after its delay.
+QUEUE_PACKETS = 10_000
+LOSS_STEPS = 10**9
 
 
 class Namespaces:
@@ -30,8 +42,8 @@ class Namespaces:
         self._numbers: dict[str, int] = {}
         self._limited: dict[str, set[str]] = {}
         path = os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/sbin"])
-        self._tools = {tool: shutil.which(tool, path=path) or "" for tool in (*TOOLS, *PACKAGES)}
-        self._relays: list[Relay] = []
+        self._tools = {tool: shutil.which(tool, path=path) or "" for tool in (*TOOLS, *RELAY_PACKAGES)}
+        self._relays: list[spawn.Process] = []
 
     def create(self, nodes: Iterable[str]) -> None:
         if os.geteuid() != 0:
@@ -95,14 +107,12 @@ class Namespaces:
             self._add_netem(one, other, impairment)
             self._add_netem(other, one, impairment)
             return
-        if missing := [package for tool, package in PACKAGES.items() if not self._tools[tool]]:
+        if missing := [package for tool, package in RELAY_PACKAGES.items() if not self._tools[tool]]:
             raise InputError(
                 f"the link between {one} and {other} has a delay or a loss, and this kernel lacks netem; "
                 f"try `sudo modprobe sch_netem`, or install {' and '.join(missing)}"
             )
-        self._relays.append(relay := Relay(f"relay{len(self._relays)}", self.enter(None), self._tools))
-        ports = (Port(f"port{self._numbers[node]}", self.address(node)) for node in (one, other))
-        relay.start(next(ports), next(ports), impairment, folder)
+        self._add_relay(one, other, impairment, folder)
 
     @functools.cached_property
     def has_netem(self) -> bool:
@@ -113,8 +123,9 @@ class Namespaces:
         return True
 
     def close(self) -> None:
+        spawn.stop(self._relays)
         while self._relays:
-            self._relays.pop().close()
+            self._relays.pop().communicate()
         for holder in self._holders.values():
             with contextlib.suppress(OSError):
                 holder.communicate()
@@ -137,6 +148,46 @@ class Namespaces:
             f"loss random {100 * impairment.loss:f}%",
         )
 
+    def _add_relay(self, one: str, other: str, impairment: Impairment, folder: Path) -> None:
+        name = f"relay{len(self._relays)}"
+        near, far = f"{name}a", f"{name}b"
+        for tap in (near, far):
+            self._batch(
+                None,
+                "ip",
+                f"tuntap add {tap} mode tap",
+                f"link set {tap} txqueuelen {QUEUE_PACKETS} addrgenmode none",
+                f"link set {tap} up",
+            )
+        self._start_wirefilter(near, far, impairment, folder)
+        lose = f"numgen random mod {LOSS_STEPS} < {int(impairment.loss * LOSS_STEPS)} drop;"
+        chains = [
+            f"chain from_{device} {{ type filter hook ingress device {device} priority 0; {rules}; }};"
+            for node, tap, peer in ((one, near, other), (other, far, one))
+            for device, rules in (
+                (f"port{self._numbers[node]}", f"ip daddr {self.address(peer)} fwd to {tap}"),
+                (tap, f"{lose if impairment.loss else ''} fwd to port{self._numbers[node]}"),
+            )
+        ]
+        self._run(None, "nft", f"table netdev {name} {{ {' '.join(chains)} }}")
+
+    def _start_wirefilter(self, near: str, far: str, impairment: Impairment, folder: Path) -> None:
+        # Its first address cannot hold a colon, so that one is a file which names the tap. A vde_switch
+        # in that place would drop all but the first 90 packets of a burst.
+        (plug := folder / near).write_text(f"tap://{near}\n")
+        delay_ms = f"{1e3 * impairment.delay_s:f}+{1e3 * impairment.jitter_s:f}"
+        words = [*self.enter(None), self._tools["wirefilter"], "-v", f"{plug}:tap://{far}", "-d", delay_ms]
+        with (log := plug.with_suffix(".log")).open("wb") as file:
+            self._relays.append(relay := spawn.start(words, stdin=spawn.PIPE, stdout=file, stderr=file))
+        with contextlib.suppress(OSError):  # or the nodes' own work would add to the delay
+            os.setpriority(os.PRIO_PROCESS, relay.pid, -20)
+        give_up_s = time.monotonic() + RELAY_START_TIMEOUT_S
+        # A tap has a carrier once it is open.
+        while not all("LOWER_UP" in self._run(None, "ip", "link", "show", tap) for tap in (near, far)):
+            if relay.poll() is not None or time.monotonic() > give_up_s:
+                said = " ".join(log.read_text(errors="replace").split())[-500:]
+                raise OSError(f"wirefilter did not start in the lab's namespace: {said}")
+
     def _hold(self, node: str | None) -> spawn.Process:
         """`cat` ends when our end of its pipe closes. Its echo shows that the namespace is there."""
         command = [self._tools["unshare"], "--net", "cat"]
@@ -151,7 +202,10 @@ class Namespaces:
         return holder
 
     def _batch(self, node: str | None, tool: str, *commands: str) -> None:
-        command = [*self.enter(node), self._tools[tool], "-batch", "-"]
-        done = spawn.run(command, stdin="\n".join(commands))
+        self._run(node, tool, "-batch", "-", stdin="\n".join(commands))
+
+    def _run(self, node: str | None, tool: str, *words: str, stdin: str | None = None) -> str:
+        done = spawn.run([*self.enter(node), self._tools[tool], *words], stdin=stdin)
         if done.status:
             raise OSError(f"{tool} failed in the lab's namespace: {' '.join(done.stderr.split())}")
+        return done.stdout

@@ -13,8 +13,7 @@ from waiting import wait_for
 
 from ecomobifog.cli import main
 from ecomobifog.deploy import bundle
-from ecomobifog.lab.lab import free_ports
-from ecomobifog.lab.rewrite import for_the_lab
+from ecomobifog.lab.lab import for_the_lab, free_ports
 from ecomobifog.testbed.file import load_testbed
 
 # In place of the real script, which would change this machine.
