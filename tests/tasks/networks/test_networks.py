@@ -121,7 +121,7 @@ def test_cuts_fall_where_little_crosses_and_each_piece_has_only_its_weights(tmp_
     stored = [onnx.load(file).graph.initializer for file in sorted(cache().glob("*/piece-*.onnx"))]
     assert [[tensor.name for tensor in each] for each in stored] == [["w1", "w2"], ["w3", "w4"]]
     runner.unload_except([("result", ())])
-    assert list(runner._resources) == ["result_weights"]
+    assert list(runner._resources) == [("result_weights", ())]
 
 
 def test_cuts_spread_the_work_and_do_not_crowd_into_a_cheap_tail():
