@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ecomobifog.common.config import read_bytes
 from ecomobifog.common.errors import InputError
 from ecomobifog.deploy.authority import Authority, common_name, is_pair
-from ecomobifog.deploy.changes import Changes
+from ecomobifog.deploy.files import Changes
 from ecomobifog.testbed.credentials import Credentials, Trust, identity, is_existing
 from ecomobifog.testbed.model import Node, Testbed
 

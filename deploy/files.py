@@ -1,11 +1,14 @@
-"""Choose the files of a folder that may be deployed, and write a set of files out."""
+"""Choose the files that may be deployed, and write files out so that only their owner can read them."""
 
 import os
 import shutil
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
+from ecomobifog.common.config import read_bytes
 from ecomobifog.common.errors import InputError
+from ecomobifog.common.paths import write_whole
 
 # Contents or the file to copy, by relative path.
 Files = dict[str, bytes | Path]
@@ -73,3 +76,33 @@ def write_files(folder: Path, files: Mapping[str, bytes | Path]) -> None:
             shutil.copyfile(source, target)
         else:
             target.write_bytes(source)
+
+
+@dataclass
+class Changes:
+    """To the credentials folder, deferred until all are known to be possible."""
+
+    folder: Path
+    # None removes a file. They are applied in this order.
+    files: dict[Path, bytes | None] = field(default_factory=dict)
+    done: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def read(self, path: Path) -> bytes | None:
+        """The file as it will be."""
+        if path in self.files:
+            return self.files[path]
+        return read_bytes(path) if path.exists() else None
+
+    def apply(self) -> None:
+        if self.files:
+            make_private_folder(self.folder)
+        for path, content in self.files.items():
+            if content is None:
+                path.unlink(missing_ok=True)
+            else:
+                write_whole(path, content.decode(), 0o600)
+        for pattern in ("*.key", "*.password"):  # the user's own, too
+            for path in self.folder.glob(pattern):
+                if path.stat().st_mode & 0o077:
+                    path.chmod(0o600)

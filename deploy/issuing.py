@@ -11,7 +11,7 @@ from ecomobifog.agent.broker.mosquitto import needs_login
 from ecomobifog.agent.transport.dial import check_exposure
 from ecomobifog.common.config import read_text
 from ecomobifog.common.errors import InputError
-from ecomobifog.deploy.changes import Changes
+from ecomobifog.deploy.files import Changes
 from ecomobifog.testbed.credentials import Credentials, Trust, is_existing, user_name
 from ecomobifog.testbed.model import Broker, Node, Testbed
 

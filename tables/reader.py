@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ecomobifog.tables import cells, dates, rewriting
+from ecomobifog.tables import cells, dates, tools
 from ecomobifog.tables.answers import ALL_ROWS, INSTANT, Question, TableAnswers, TableSource
 from ecomobifog.tables.cells import Quantity, TableColumn
 from ecomobifog.tables.header import find_header, split_line
@@ -31,7 +31,7 @@ class TableReader:
         if answers.decimal not in (None, ".", ","):
             raise Question(f"{answers.decimal!r} is not a decimal mark", "decimal", '"." or ","')
         first = next(blocks, "")
-        rewritten = rewriting.as_table(first, blocks, answers)
+        rewritten = tools.as_table(first, blocks, answers)
         head, self._blocks = (next(rewritten) if rewritten else first).split("\n")[:-1], rewritten or blocks
         self.header = header = find_header(head, file_name, quantities, answers)
         self._head, self._first_line = head[header.lines :], header.lines + (not rewritten)

@@ -68,7 +68,7 @@ class Source:
 
     @property
     def passed_over(self) -> list[PassedOver]:
-        """What our sources have passed over or could not read so far: one record for each kind."""
+        """What our sources have skipped or could not read so far: one record for each kind."""
         return self._omissions.records()
 
     def __iter__(self) -> Self:

@@ -7,10 +7,9 @@ An object, such as a set or a dataclass, is a list that starts with its type's n
 that name up in a table of its own.
 """
 
+from .encoding import decode, encode, encode_parts, is_plain
 from .format import MAX_DEPTH, MAX_OUTLINE_BYTES, MAX_VALUE_BYTES, CodecError
 from .objects import STANDARD_TYPES, CustomCodec, TypeTable
-from .reader import decode
-from .writer import encode, encode_parts, is_plain
 
 __all__ = [
     "MAX_DEPTH",

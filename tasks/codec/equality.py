@@ -5,8 +5,8 @@ import sys
 from collections.abc import Hashable
 from typing import Any
 
+from .encoding import decode
 from .objects import TypeTable
-from .reader import decode
 
 
 def equal(one: bytes, other: bytes, types: TypeTable) -> bool:

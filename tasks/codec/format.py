@@ -1,9 +1,4 @@
-"""The limits, codes and errors that the writer and the reader share."""
-
-import re
-import struct
-
-import msgpack
+"""The limits, versions and errors of encoded values."""
 
 MAX_VALUE_BYTES = 64 << 20
 MAX_DEPTH = 32
@@ -12,12 +7,6 @@ MAX_OUTLINE_BYTES = 4 << 20
 
 # A value has the lowest version that holds its types, so an older release reads it or says that it cannot.
 PLAIN_VERSION, OBJECTS_VERSION, STDLIB_VERSION = 1, 2, 3
-HEADER = struct.Struct("<BI")  # the version, and the outline's length
-TUPLE, BIG_INT, TEXT, BYTES, BYTEARRAY, ARRAY, SCALAR, OBJECT = range(8)
-TUPLE_MARK = msgpack.ExtType(TUPLE, b"")
-CONTAINERS = frozenset({list, tuple, dict})
-# Long doubles are left out: their layout differs between a phone and a server.
-DTYPE = re.compile(r"[<>|](b1|[iu][1248]|f[248]|c8|c16|[SU][1-9]\d{0,7}|[mM]8(\[([1-9]\d{0,5})?\w\w?\])?)")
 
 TOO_BIG = f"it is over the limit of {MAX_VALUE_BYTES >> 20} MiB; compress it, or send a part in each frame"
 TOO_MANY = f"its small items are over the limit of {MAX_OUTLINE_BYTES >> 20} MiB; put them in a NumPy array"

@@ -132,11 +132,11 @@ def _dataclass(kind: Any, name: str) -> Adapter:
     fields = tuple(field.name for field in dataclasses.fields(kind))
     cached = {key for base in kind.__mro__ for key, it in vars(base).items() if type(it) is cached_property}
     # __orig_class__ is what Box[int](...) leaves behind.
-    passed_over, unset = {*fields, *cached, "__orig_class__"}, _Unset()
+    left_out, unset = {*fields, *cached, "__orig_class__"}, _Unset()
 
     def split(value: Any) -> list[Any]:
         parts = [getattr(value, field, unset) for field in fields]
-        others = {key: it for key, it in getattr(value, "__dict__", {}).items() if key not in passed_over}
+        others = {key: it for key, it in getattr(value, "__dict__", {}).items() if key not in left_out}
         return [*parts, others] if others else parts
 
     def build(parts: list[Any]) -> Any:

@@ -157,7 +157,7 @@ class Capture:
 
         if self.live:
             picture, replaced = self._newest.take()
-            example = f"{self._decoder.name} gave a newer picture before the last was read; passed over"
+            example = f"{self._decoder.name} gave a newer picture before the last was read; skipped"
             self._decoder.report("replaced_picture", example, replaced)
         else:
             picture, self._first = next(self._pictures) if self._first is None else self._first, None
@@ -243,7 +243,7 @@ class _Decoder:
             if read:
                 if failures:
                     where = f"frame {self._good + self._bad} of {self.name}"
-                    self.report("bad_frame", f"{where} cannot be decoded; passed over", failures)
+                    self.report("bad_frame", f"{where} cannot be decoded; skipped", failures)
                 self._good, self._bad = self._good + 1, self._bad + failures
                 self._position_s = max(self._position_s, self._capture.get(cv2.CAP_PROP_POS_MSEC) / 1000)
                 return picture

@@ -18,7 +18,7 @@ _SIGNATURES = (b"\xff\xd8\xff", b"\x89PNG", b"BM", b"II*\0", b"MM\0*", b"RIFF", 
 def pictures(folder: str | os.PathLike[str]) -> Iterator[bytes]:
     """Each picture file's bytes as stored, in natural order: 2.jpg comes before 10.jpg.
 
-    Hidden files, other files and subfolders are passed over, and reported. Needs no OpenCV.
+    Hidden files, other files and subfolders are skipped, and reported. Needs no OpenCV.
     """
     if is_address(folder):
         raise AppError(f"pictures() reads a folder; for {without_passwords(str(folder))}, use video()")
@@ -36,11 +36,11 @@ def _is_picture(file: Path, report: OmissionReporter) -> bool:
     # macOS leaves a hidden "._name.jpg", which is no picture, beside each file on a memory card.
     named_so = file.suffix.lower() in _SUFFIXES and not file.name.startswith(".")
     if not named_so or (file.exists() and not file.is_file()):
-        report("other_file", f"{file} is hidden, a folder or not named like a picture; passed over")
+        report("other_file", f"{file} is hidden, a folder or not named like a picture; skipped")
         return False
     head = _read(file, report, 4)
     if head is not None and not head.startswith(_SIGNATURES):
-        report("not_a_picture", f"{file} is named like a picture but is none; passed over")
+        report("not_a_picture", f"{file} is named like a picture but is none; skipped")
         return False
     return head is not None
 
@@ -57,5 +57,5 @@ def _read(file: Path, report: OmissionReporter, most_bytes: int = -1) -> bytes |
         with file.open("rb") as stream:
             return stream.read(most_bytes)
     except OSError as error:
-        report("unreadable_file", f"cannot read {file}: {error.strerror}; passed over")
+        report("unreadable_file", f"cannot read {file}: {error.strerror}; skipped")
         return None

@@ -1,4 +1,4 @@
-"""What the sources pass over or cannot read.
+"""What the sources skip or cannot read.
 
 An app may wrap a source in any iterator, so the runtime cannot ask the source. It sets a context variable
 while it reads, and the sources report to that.

@@ -166,7 +166,7 @@ def test_bad_frames_are_passed_over_and_reported_however_the_source_is_wrapped(t
     source = Source("frame", lambda: wrap(lambda: video(path)), False)
     assert [round(brightness(decode(frame)) / 20) for frame in source] == [0, 1, 2, 5, 6, 7, 8, 10, 11]
     assert counts(source) == {"bad_frame": 3}
-    assert caplog.messages == [f"frame 3 of {path} cannot be decoded; passed over"]
+    assert caplog.messages == [f"frame 3 of {path} cannot be decoded; skipped"]
 
 
 @pytest.mark.parametrize("name", ["a.avi", "a.mkv", "a.flv"])
