@@ -5,7 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ecomobifog.agent.execution.route import NumberedStep, Send
-from ecomobifog.agent.execution.router import FrameRouter, Try
+from ecomobifog.agent.execution.router import Attempt, FrameRouter
 from ecomobifog.agent.execution.workers.roster import PROFILING, need_of
 from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.protocol.features import FEATURES
@@ -99,7 +99,7 @@ class SimNode:
         shell, router, on_mobile = self.world.shell, self.router, self.name == self.world.mobile
         if router and on_mobile and data.number in shell.beaten:
             arrivals = [*data.transfers, router.arrival(sender, data, size_bytes, self.now_s)]
-            shell.tell(e.BeatenTryReturned(data.number, data.tasks, arrivals))
+            shell.tell(e.BeatenAttemptReturned(data.number, data.tasks, arrivals))
             return
         if on_mobile and data.rooms:
             shell.tell(e.RoomsHeard(data.rooms))
@@ -116,7 +116,7 @@ class SimNode:
             self._send(attempt, self.router.release_sends(attempt, list(moved), late), traced=False)
             self.wake(attempt)
 
-    def wake(self, attempt: Try | None) -> None:
+    def wake(self, attempt: Attempt | None) -> None:
         router = self.router
         for each in router.to_wake(attempt) if router and attempt else ():
             while router and (step := router.next_step(each)):
@@ -178,7 +178,7 @@ class SimNode:
         rest_s, stretch = self._clock.now_s - worker.rested_s, self.truth.stretch(streams_frame)
         return worker.work(job, self.now_s, rest_s, stretch, self.contention)
 
-    def _work(self, router: FrameRouter, attempt: Try, step: NumberedStep, worker: Worker) -> None:
+    def _work(self, router: FrameRouter, attempt: Attempt, step: NumberedStep, worker: Worker) -> None:
         if router is not self.router or not router.wants(attempt):
             self._pool.free(worker)
             return
@@ -201,7 +201,7 @@ class SimNode:
     def _worked(
         self,
         router: FrameRouter,
-        attempt: Try,
+        attempt: Attempt,
         step: NumberedStep,
         worker: Worker,
         outputs: Mapping[str, Blob],
@@ -225,14 +225,19 @@ class SimNode:
             self._pool.free(worker)
 
     def _send_on(
-        self, router: FrameRouter, attempt: Try, step: NumberedStep, outputs: Mapping[str, Blob], work: Work
+        self,
+        router: FrameRouter,
+        attempt: Attempt,
+        step: NumberedStep,
+        outputs: Mapping[str, Blob],
+        work: Work,
     ) -> None:
         self._send(attempt, router.ran(attempt, step, outputs, work.runs, work.born), traced=True)
         if router.finish(attempt, step) and self.name == self.world.mobile:
             self.world.shell.on_result(attempt)
         self.wake(attempt)
 
-    def _send(self, attempt: Try, sends: Sequence[Send], traced: bool) -> None:
+    def _send(self, attempt: Attempt, sends: Sequence[Send], traced: bool) -> None:
         for send in sends:
             data = attempt.message(send, self.now_s, traced and send is sends[-1])
             size_bytes = data_head_bits(len(data.tasks), len(data.transfers)) // 8 + sum(map(len, data.blobs))

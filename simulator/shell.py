@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable, Generator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
-from ecomobifog.agent.execution.router import MAX_TRIES, Try
+from ecomobifog.agent.execution.router import MAX_ATTEMPTS, Attempt
 from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.mobile import instructions as do
 from ecomobifog.agent.mobile.core import Core
@@ -87,7 +87,7 @@ class SimShell(Shell):
         self.decision_s = 0.0  # that each route takes to choose
         self.paused = False  # whether a frame waits in `next_frame` for `go_on`
         self.next_frame: e.SourceFrame | None = None
-        self.beaten: deque[int] = deque(maxlen=MAX_TRIES)
+        self.beaten: deque[int] = deque(maxlen=MAX_ATTEMPTS)
         self.ended = False
         self._waiting: dict[int, tuple[str, Work, float]] = {}
         self._ids = itertools.count()
@@ -115,11 +115,11 @@ class SimShell(Shell):
         assert frame
         self.tell(e.FrameArrived(frame))
 
-    def on_result(self, attempt: Try) -> None:
-        self._clock.after(self.world.scene.trip_s, self.tell, e.TryFinished(attempt))
+    def on_result(self, attempt: Attempt) -> None:
+        self._clock.after(self.world.scene.trip_s, self.tell, e.AttemptFinished(attempt))
 
     def on_failure(self, node: str, ticket: Ticket, cause: FailureCause) -> None:
-        self._tell_from(node, e.TryFailed(ticket.number, node, cause, f"a task {cause} on {node}"))
+        self._tell_from(node, e.AttemptFailed(ticket.number, node, cause, f"a task {cause} on {node}"))
 
     def on_gap(self, node: str, sender: str) -> None:
         self._tell_from(node, e.MessageLost(sender) if node == self.mobile else e.MessageLost(node, sender))
@@ -128,7 +128,7 @@ class SimShell(Shell):
         world, own = self.world, self.world.nodes[self.mobile]
         assert own.router
         match instruction:
-            case do.StartTry(ticket, values, flow):
+            case do.StartAttempt(ticket, values, flow):
                 attempt = own.router.receive(ticket, values, flow)
                 if self.decision_s:
                     self._clock.after(self.decision_s, own.wake, attempt)
@@ -144,9 +144,9 @@ class SimShell(Shell):
                 self._clock.after(world.scene.read_s, self._give_frame)
             case do.Later(delay_s, event):
                 self._clock.after(delay_s, self.tell, event)
-            case do.ReleaseTry(ticket, flow, moved, late):
+            case do.ReleaseAttempt(ticket, flow, moved, late):
                 own.release(ticket, flow, moved, late)
-            case do.EndTry(number, beaten):
+            case do.EndAttempt(number, beaten):
                 own.router.end(number)
                 self.beaten.extend([number] * beaten)
             case do.StartSource():

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, cast
 
-from ecomobifog.agent.execution.router import Try
+from ecomobifog.agent.execution.router import Attempt
 from ecomobifog.agent.execution.workers.queueing import without_queueing
 from ecomobifog.agent.execution.workers.roster import Need, Roster
 from ecomobifog.agent.execution.workers.states import States
@@ -27,7 +27,7 @@ class Job(NamedTuple):
     threads: int
     setting: KnobSetting
     frame: int
-    attempt: Try | None = None  # None outside the stream
+    attempt: Attempt | None = None  # None outside the stream
 
 
 @dataclass

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 
 from ecomobifog.agent.execution.route import NumberedStep, Send
-from ecomobifog.agent.execution.router import MAX_TRIES, FrameRouter, Try
+from ecomobifog.agent.execution.router import MAX_ATTEMPTS, Attempt, FrameRouter
 from ecomobifog.agent.execution.templates.store import Templates
 from ecomobifog.agent.execution.workers.pool import (
     End,
@@ -54,10 +54,10 @@ class Clone:
         *,
         watchers: Watchers,
         on_failure: Callable[[Ticket, Failure], None],
-        on_finish: Callable[[Try], None] = lambda attempt: None,
+        on_finish: Callable[[Attempt], None] = lambda attempt: None,
         templates: Templates | None = None,
     ) -> None:
-        """`on_finish` gets each try whose last step here is over. On the mobile, that try has its result."""
+        """`on_finish` gets each attempt whose last step here is over. On the mobile, it has its result."""
         self.run = run
         self.loaded = self._resting = False
         self._speed_hz: float | None = None
@@ -204,14 +204,14 @@ class Clone:
                 self._background.start(self.rest())
 
     def release(self, ticket: Ticket, flow: DataFlow, moved: Mapping[str, Blob], late: bool) -> None:
-        """On the mobile: every frame before this try's is over."""
+        """On the mobile: every frame before this attempt's is over."""
         values = {last_result_name(task): blob for task, blob in moved.items()}
         if attempt := self.router.receive(ticket, values, flow):
             self._send_aside(attempt, self.router.release_sends(attempt, list(moved), late))
             self._wake(attempt)
 
     def on_data(self, sender: str, data: Data, size_bytes: int) -> None:
-        if self._under_way() > MAX_TRIES * (len(self.workers.graph.tasks) if self._dataflow else 1):
+        if self._under_way() > MAX_ATTEMPTS * (len(self.workers.graph.tasks) if self._dataflow else 1):
             self._network.dropped["flood"] += 1
         elif data.run == self.run and (
             attempt := self.router.take(sender, data, size_bytes, time.monotonic())
@@ -219,7 +219,7 @@ class Clone:
             if data.relay and self._network.name == self._network.mobile:
                 self._send_aside(attempt, self.router.relayed(attempt, data))
             self._wake(attempt)
-        elif data.names:  # Word of a skip or a release may well come after the try is over here.
+        elif data.names:  # Word of a skip or a release may well come after the attempt is over here.
             self._network.dropped["stale"] += 1
 
     async def close(self) -> None:
@@ -276,7 +276,7 @@ class Clone:
     def _under_way(self) -> int:
         return len(self._background) + self._in_worker
 
-    def _wake(self, attempt: Try) -> None:
+    def _wake(self, attempt: Attempt) -> None:
         for each in self.router.to_wake(attempt):
             while step := self.router.next_step(each):
                 if step.tasks:
@@ -284,7 +284,7 @@ class Clone:
                 else:
                     self._go_on(each, step, StepResult({}, [], {}))
 
-    def _begin(self, attempt: Try, step: NumberedStep) -> None:
+    def _begin(self, attempt: Attempt, step: NumberedStep) -> None:
         """What need not wait is done by callbacks: a task for each step would cost more than the rest."""
         plan = attempt.route.plan
         job = Job(
@@ -313,7 +313,7 @@ class Clone:
         self._in_worker += 1
         self.workers.start(job, on_end)
 
-    def _go_on(self, attempt: Try, step: NumberedStep, end: End) -> None:
+    def _go_on(self, attempt: Attempt, step: NumberedStep, end: End) -> None:
         if self._closed:
             return
         if isinstance(end, TaskFailed):
@@ -328,12 +328,12 @@ class Clone:
                 return
             self._finish(attempt, step)
 
-    def _finish(self, attempt: Try, step: NumberedStep) -> None:
+    def _finish(self, attempt: Attempt, step: NumberedStep) -> None:
         if self.router.finish(attempt, step):
             self._on_finish(attempt)
         self._wake(attempt)
 
-    def _send_at_once(self, attempt: Try, send: Send) -> bool:
+    def _send_at_once(self, attempt: Attempt, send: Send) -> bool:
         data = attempt.message(send, time.monotonic(), traced=True)
         try:
             if self._network.channel(send.peer).send_at_once(messages.encode(data)):
@@ -343,7 +343,7 @@ class Clone:
         attempt.tasks, attempt.transfers = data.tasks, data.transfers
         return False
 
-    async def _send_and_finish(self, attempt: Try, step: NumberedStep, sends: Sequence[Send]) -> None:
+    async def _send_and_finish(self, attempt: Attempt, step: NumberedStep, sends: Sequence[Send]) -> None:
         try:
             await self._send_all(attempt, sends)
         except Malformed as error:
@@ -352,15 +352,15 @@ class Clone:
         else:
             self._finish(attempt, step)
 
-    def _fail(self, attempt: Try, failure: Failure) -> None:
+    def _fail(self, attempt: Attempt, failure: Failure) -> None:
         self.router.end(attempt.ticket.number)
         self._on_failure(attempt.ticket, failure)
 
-    def _send_aside(self, attempt: Try, sends: Sequence[Send]) -> None:
+    def _send_aside(self, attempt: Attempt, sends: Sequence[Send]) -> None:
         for send in sends:
             self._background.start(self._send(attempt, send, traced=False))
 
-    async def _send_all(self, attempt: Try, sends: Sequence[Send]) -> None:
+    async def _send_all(self, attempt: Attempt, sends: Sequence[Send]) -> None:
         """The trace goes with the last message, which under STS has the turn, so that no skip strands it."""
         if not attempt.route.plan.sequential and len(sends) > 1:
             await asyncio.gather(*(self._send(attempt, send, send is sends[-1]) for send in sends))
@@ -374,6 +374,6 @@ class Clone:
                 if left_s > 0.001:
                     await asyncio.sleep(left_s)
 
-    async def _send(self, attempt: Try, send: Send, traced: bool) -> int:
+    async def _send(self, attempt: Attempt, send: Send, traced: bool) -> int:
         data = attempt.message(send, time.monotonic(), traced)
         return await self._network.channel(send.peer).send(messages.encode(data))

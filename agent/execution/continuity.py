@@ -1,6 +1,6 @@
 """What a node carries from one frame to the next: last results, and how far each state has got. No I/O.
 
-The mobile *releases* a try once every earlier frame is over, and names the version of each last result
+The mobile *releases* an attempt once every earlier frame is over, and names the version of each last result
 that it has committed. A task that takes a last result waits for that. A task with a state waits
 for it too, unless the frame just before has already passed that state here.
 """

@@ -15,15 +15,15 @@ from ecomobifog.tasks.skip import SKIPPED
 from ecomobifog.tasks.steps import TURN
 
 MAX_PLANS = 32
-MAX_TRIES = 64
+MAX_ATTEMPTS = 64
 MAX_HELD_BYTES = 4 * MAX_MESSAGE_BYTES
 
 _PLAIN = DataFlow()
 
 
 @dataclass
-class Try:
-    """One try at one frame, as far as this node has seen it."""
+class Attempt:
+    """One attempt at one frame, as far as this node has seen it."""
 
     ticket: Ticket
     route: NodeSteps
@@ -45,7 +45,7 @@ class Try:
 
     def message(self, send: Send, now_s: float, traced: bool) -> Data:
         """If `traced`, it takes along the measurements that have not been sent on yet."""
-        # A server that gets only word of a skip may never hear that the try is over.
+        # A server that gets only word of a skip may never hear that the attempt is over.
         aside = self.route.returns_records and not send.names and send.peer != self.route.steps[0].node
         traced = traced and not (self.has_turn or aside)
         tasks, transfers = (self.tasks, self.transfers) if traced else ([], [])
@@ -71,7 +71,7 @@ class FrameRouter:
         self._arrivals_s: dict[str, float] = {}
         self._routes: dict[int, NodeSteps] = {}
         self._newest_limit_s = 0.0
-        self._tries: dict[int, Try] = {}
+        self._attempts: dict[int, Attempt] = {}
         self._ended: dict[int, None] = {}
         self._floor = 0
 
@@ -81,37 +81,39 @@ class FrameRouter:
         if len(self._routes) > MAX_PLANS:
             del self._routes[next(iter(self._routes))]
 
-    def limit_s(self, attempt: Try) -> float:
+    def limit_s(self, attempt: Attempt) -> float:
         """After which a step is hung. An older mobile's newest plan may know of heavier frames."""
         plan = attempt.route.plan
         newest_s = self._newest_limit_s if plan.beside is None else 0
         return plan.patient_limit_s if attempt.ticket.patient else max(plan.limit_s, newest_s)
 
-    def receive(self, ticket: Ticket, values: Mapping[str, Blob], flow: DataFlow | None = None) -> Try | None:
-        """The try that these values belong to, or None if they are stale."""
+    def receive(
+        self, ticket: Ticket, values: Mapping[str, Blob], flow: DataFlow | None = None
+    ) -> Attempt | None:
+        """The attempt that these values belong to, or None if they are stale."""
         number = ticket.number
         if flow:
             self._continuity.keep_moved(flow, values)
-        if (attempt := self._tries.get(number)) is None:
+        if (attempt := self._attempts.get(number)) is None:
             route = self._routes.get(ticket.plan)
             if route is None or not route.own or number < self._floor:
                 return None
-            # Records may reach a server after a skip has ended the try there.
+            # Records may reach a server after a skip has ended the attempt there.
             if (over := number in self._ended) and (route.on_mobile or not route.returns_records):
                 return None
             # The mobile's own word on what is over comes only with a ping, which a quiet link lacks.
-            # On the mobile itself, a frame may have a second try beside its first.
-            if route.plan.sequential and self._tries and not route.on_mobile:
+            # On the mobile itself, a frame may have a second attempt beside its first.
+            if route.plan.sequential and self._attempts and not route.on_mobile:
                 self.raise_floor(number)
-            attempt = self._tries[number] = Try(ticket, route, [] if over else list(route.own))
+            attempt = self._attempts[number] = Attempt(ticket, route, [] if over else list(route.own))
         attempt.values.update(values)
         if flow:
             self._learn(attempt, flow)
-        while len(self._tries) > MAX_TRIES or self._held_bytes() > MAX_HELD_BYTES:
-            self.end(min(self._tries))
-        return self._tries.get(number)
+        while len(self._attempts) > MAX_ATTEMPTS or self._held_bytes() > MAX_HELD_BYTES:
+            self.end(min(self._attempts))
+        return self._attempts.get(number)
 
-    def take(self, sender: str, data: Data, size_bytes: int, now_s: float) -> Try | None:
+    def take(self, sender: str, data: Data, size_bytes: int, now_s: float) -> Attempt | None:
         """As `receive`, for a message from another node."""
         if attempt := self.receive(data.ticket, dict(zip(data.names, data.blobs, strict=True)), data.flow):
             if data.rooms and not attempt.route.on_mobile:  # They have arrived once they are on the mobile.
@@ -126,7 +128,7 @@ class FrameRouter:
         previous_s, self._arrivals_s[sender] = self._arrivals_s.get(sender, 0.0), now_s
         return Arrival(sender, self._node, outputs, size_bytes, data.sent_s, now_s, previous_s)
 
-    def relayed(self, attempt: Try, data: Data) -> list[Send]:
+    def relayed(self, attempt: Attempt, data: Data) -> list[Send]:
         """On the mobile: what a server asked it to pass on."""
         tokens, nodes = (
             [n for n in data.names if n.startswith(TURN)],
@@ -134,7 +136,7 @@ class FrameRouter:
         )
         return [Send(node, tokens) for node in data.relay or () if node in nodes and node != self._node]
 
-    def release_sends(self, attempt: Try, moved: Sequence[str], late: bool) -> list[Send]:
+    def release_sends(self, attempt: Attempt, moved: Sequence[str], late: bool) -> list[Send]:
         """On the mobile: the last results that have `moved`, and word of a release that came `late`."""
         sends: dict[str, list[str]] = {}
         for step in attempt.route.steps:
@@ -145,15 +147,15 @@ class FrameRouter:
                     sends.setdefault(step.node, [])
         return [Send(node, sorted(set(names))) for node, names in sends.items()]
 
-    def to_wake(self, attempt: Try) -> Sequence[Try]:
-        """The tries that may be able to go on, now that this one has."""
+    def to_wake(self, attempt: Attempt) -> Sequence[Attempt]:
+        """The attempts that may be able to go on, now that this one has."""
         return (
-            sorted(self._tries.values(), key=lambda t: t.ticket.frame)
+            sorted(self._attempts.values(), key=lambda t: t.ticket.frame)
             if self._continuity.tasks
             else (attempt,)
         )
 
-    def next_step(self, attempt: Try) -> NumberedStep | None:
+    def next_step(self, attempt: Attempt) -> NumberedStep | None:
         """A step to run now. The caller then calls `ran`, sends what that gives, and calls `finish`.
 
         Under dataflow there may be several, so ask until there is none.
@@ -170,7 +172,7 @@ class FrameRouter:
 
     def ran(
         self,
-        attempt: Try,
+        attempt: Attempt,
         step: NumberedStep,
         outputs: Mapping[str, Blob],
         runs: Sequence[TaskRun],
@@ -197,28 +199,28 @@ class FrameRouter:
                 attempt.values.update(dict.fromkeys(send.names, b""))
         return [send for send in sends if send.peer != self._node]
 
-    def finish(self, attempt: Try, step: NumberedStep) -> bool:
-        """Whether that was the try's last step here."""
+    def finish(self, attempt: Attempt, step: NumberedStep) -> bool:
+        """Whether that was the attempt's last step here."""
         attempt.running.remove(step.index)
         attempt.left.remove(step)
         return self._end_if_over(attempt)
 
-    def wants(self, attempt: Try) -> bool:
-        return self._tries.get(attempt.ticket.number) is attempt
+    def wants(self, attempt: Attempt) -> bool:
+        return self._attempts.get(attempt.ticket.number) is attempt
 
     def end(self, number: int) -> None:
-        self._tries.pop(number, None)
+        self._attempts.pop(number, None)
         self._ended[number] = None
-        if len(self._ended) > 4 * MAX_TRIES:
+        if len(self._ended) > 4 * MAX_ATTEMPTS:
             del self._ended[next(iter(self._ended))]
 
     def raise_floor(self, floor: int) -> None:
-        """The mobile has finished or given up every try below this number."""
+        """The mobile has finished or given up every attempt below this number."""
         self._floor = max(self._floor, floor)
-        for number in [number for number in self._tries if number < floor]:
+        for number in [number for number in self._attempts if number < floor]:
             self.end(number)
 
-    def _end_if_over(self, attempt: Try) -> bool:
+    def _end_if_over(self, attempt: Attempt) -> bool:
         route, flow = attempt.route, attempt.flow
         if self._continuity.tasks and attempt.ticket.number not in self._ended:
             left = {step.index for step in attempt.left}
@@ -232,7 +234,7 @@ class FrameRouter:
         self.end(attempt.ticket.number)
         return True
 
-    def _is_ready(self, attempt: Try, step: NumberedStep) -> bool:
+    def _is_ready(self, attempt: Attempt, step: NumberedStep) -> bool:
         route = attempt.route
         if not all(map(attempt.values.__contains__, step.needs)):
             return False
@@ -247,7 +249,7 @@ class FrameRouter:
             return self._has_all_records(attempt)
         return True
 
-    def _has_all_records(self, attempt: Try) -> bool:
+    def _has_all_records(self, attempt: Attempt) -> bool:
         """On the mobile: of each task that is called, and of each message with values that it sent."""
         empty = [run.task for run in attempt.tasks if not run.output_bytes]
         skipped = self._graph.skipped_with([*attempt.flow.skipped, *empty])
@@ -259,7 +261,7 @@ class FrameRouter:
             each.sender == self._node and each.outputs > 0 for each in attempt.transfers
         )
 
-    def _learn(self, attempt: Try, news: DataFlow) -> None:
+    def _learn(self, attempt: Attempt, news: DataFlow) -> None:
         old = attempt.flow
         skipped = self._graph.skipped_with([*old.skipped, *news.skipped]) if news.skipped else old.skipped
         attempt.values.update(dict.fromkeys(skipped, SKIPPED))
@@ -277,6 +279,6 @@ class FrameRouter:
 
     def _held_bytes(self) -> int:
         held_bytes = 0
-        for attempt in self._tries.values():
+        for attempt in self._attempts.values():
             held_bytes += sum(map(len, attempt.values.values()))
         return held_bytes

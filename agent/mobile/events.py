@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, dataclass_transform
 
-from ecomobifog.agent.execution.router import Try
+from ecomobifog.agent.execution.router import Attempt
 from ecomobifog.agent.mobile.plan import AppliedPlan
 from ecomobifog.agent.protocol.notices import Arrival, FailureCause, Pong
 from ecomobifog.agent.protocol.requests import Probed, Solved, SpeedSet
@@ -247,11 +247,11 @@ class Stopped(Event):
     """The run is cut short, with whatever is in flight."""
 
 
-class TryFinished(Event):
-    attempt: Try
+class AttemptFinished(Event):
+    attempt: Attempt
 
 
-class TryFailed(Event):
+class AttemptFailed(Event):
     number: int
     node: str
     cause: FailureCause
@@ -262,15 +262,15 @@ class HedgeDue(Event):
     at_s: float
 
 
-class BeatenTryReturned(Event):
-    """The first message back from a try whose frame another try has finished."""
+class BeatenAttemptReturned(Event):
+    """The first message back from an attempt whose frame another attempt has finished."""
 
     number: int
     runs: Sequence[TaskRun]
     arrivals: Sequence[Arrival]
 
 
-class BeatenTryTraced(Event):
+class BeatenAttemptTraced(Event):
     frame: int
     plan: AppliedPlan
     runs: Sequence[TaskRun]

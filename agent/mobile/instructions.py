@@ -169,16 +169,16 @@ class TakeFrame(Instruction):
     """FrameArrived or SourceEnded, once the sinks have room."""
 
 
-class StartTry(Instruction):
-    """TryFinished or TryFailed, unless something is lost."""
+class StartAttempt(Instruction):
+    """AttemptFinished or AttemptFailed, unless something is lost."""
 
     ticket: Ticket
     values: Mapping[str, Blob]
     flow: DataFlow | None
 
 
-class ReleaseTry(Instruction):
-    """Every frame before this try's is over. If that came `late`, the try has set out without knowing it."""
+class ReleaseAttempt(Instruction):
+    """Every frame before this attempt's is over. If that came `late`, it has set out without knowing."""
 
     ticket: Ticket
     flow: DataFlow
@@ -186,8 +186,8 @@ class ReleaseTry(Instruction):
     late: bool
 
 
-class EndTry(Instruction):
-    """If another try has `beaten` it, BeatenTryReturned may follow."""
+class EndAttempt(Instruction):
+    """If another attempt has `beaten` it, BeatenAttemptReturned may follow."""
 
     number: int
     beaten: bool = False

@@ -21,7 +21,7 @@ from ecomobifog.testbed.model import Broker
 from ecomobifog.testbed.offer import Offer
 
 MOST_SERVERS = 32
-# Each try at an app that does not load costs the server a process, so those come rarely.
+# Each attempt at an app that does not load costs the server a process, so those come rarely.
 ASK_BUSY_AGAIN_S, ASK_AGAIN_S = 3.0, 30.0
 GREET_EVERY_S = 2.0
 READ_CLOCK_S = 60.0

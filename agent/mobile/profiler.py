@@ -88,7 +88,7 @@ class Profiler:
             e.LinkProbed: self._on_probed,
             e.ProfilingFailed: self._on_failed,
             e.FrameDone: self._on_frame,
-            e.BeatenTryTraced: self._on_beaten,
+            e.BeatenAttemptTraced: self._on_beaten,
         }
 
     def _on_samples(self, taken: e.SamplesTaken, now_s: float) -> Outputs:
@@ -205,7 +205,7 @@ class Profiler:
         self._routine_until_s = now_s + ROUTINE_S if slight else 0.0
         return False
 
-    def _on_beaten(self, beaten: e.BeatenTryTraced, now_s: float) -> None:
+    def _on_beaten(self, beaten: e.BeatenAttemptTraced, now_s: float) -> None:
         """Without this, a link that always loses the race would never show how slow it is."""
         stretch = self._profile.follow_links(beaten.plan, beaten.transfers)
         if self._hedged and self._hedged[0] == beaten.frame:

@@ -18,7 +18,7 @@ class GroupState:
         self._objects: dict[str, Any] = {}
         self._answers: dict[int, dict[str, bytes | BaseException]] = {}
         self._newest: dict[str, int] = {}
-        self._oldest = -1  # The frames before it are over, though a try that was given up may still run.
+        self._oldest = -1  # The frames before it are over, though an attempt that was given up may still run.
 
     def is_past(self, task: str, frame: int) -> bool:
         seen = frame <= self._newest.get(task, -1)

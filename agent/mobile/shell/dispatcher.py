@@ -91,9 +91,9 @@ class Dispatcher(Shell):
     def _carry_out(self, instruction: do.Instruction) -> None:
         nodes = self.nodes
         match instruction:
-            case do.StartTry(ticket, values, flow):
+            case do.StartAttempt(ticket, values, flow):
                 nodes.clone.start(ticket, values, flow)
-            case do.ReleaseTry(ticket, flow, moved, late):
+            case do.ReleaseAttempt(ticket, flow, moved, late):
                 nodes.clone.release(ticket, flow, moved, late)
             case do.Deliver(outcome):
                 if charge := self._delivery.put(outcome, charge_now=self.core.routing.observes):
@@ -101,7 +101,7 @@ class Dispatcher(Shell):
                 self._on_delivered(outcome)
             case do.TakeFrame():
                 self._frame_wanted.set()
-            case do.EndTry(number, beaten):
+            case do.EndAttempt(number, beaten):
                 nodes.clone.router.end(number)
                 if beaten:
                     self.nodes.beaten.append(number)

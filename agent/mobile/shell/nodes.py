@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any, cast
 
 from ecomobifog.agent.execution.clone import Clone
-from ecomobifog.agent.execution.router import MAX_TRIES
+from ecomobifog.agent.execution.router import MAX_ATTEMPTS
 from ecomobifog.agent.execution.workers.pool import TaskFailed, Watchers
 from ecomobifog.agent.hardware.host import Host
 from ecomobifog.agent.mobile import events as e
@@ -80,7 +80,7 @@ class Nodes(Listener):
         self._servers: list[str] = []
         self.present: set[str] = set()  # the servers whose own brokers say that their agents are running
         self._pings = Background()
-        self.beaten: deque[int] = deque(maxlen=MAX_TRIES)  # the tries whose messages are no longer needed
+        self.beaten: deque[int] = deque(maxlen=MAX_ATTEMPTS)  # the attempts whose data is not needed
         self.network = Network(setup.testbed, setup.node, setup.node.name, self)
         self.clone = Clone(
             host,
@@ -88,7 +88,7 @@ class Nodes(Listener):
             setup.run,
             self._app,
             watchers=Watchers(lambda loading: self._remarks.loading(setup.node.name, loading)),
-            on_finish=lambda attempt: tell(e.TryFinished(attempt)),
+            on_finish=lambda attempt: tell(e.AttemptFinished(attempt)),
             on_failure=lambda ticket, failure: self._on_failure(setup.node.name, ticket, failure),
         )
 
@@ -150,7 +150,7 @@ class Nodes(Listener):
         match notice:
             case Data() if notice.number in self.beaten and notice.run == self._setup.run:
                 arrival = self.clone.router.arrival(sender, notice, size_bytes, time.monotonic())
-                self._tell(e.BeatenTryReturned(notice.number, notice.tasks, [*notice.transfers, arrival]))
+                self._tell(e.BeatenAttemptReturned(notice.number, notice.tasks, [*notice.transfers, arrival]))
             case Data() if self.clone.loaded:
                 if notice.rooms:
                     self._tell(e.RoomsHeard(notice.rooms))
@@ -205,7 +205,7 @@ class Nodes(Listener):
         self._tell(e.ConnectionMoved(server))
 
     def _on_failure(self, node: str, ticket: Ticket, failure: Failure) -> None:
-        self._tell(e.TryFailed(ticket.number, node, failure.cause, str(TaskFailed.of(node, failure))))
+        self._tell(e.AttemptFailed(ticket.number, node, failure.cause, str(TaskFailed.of(node, failure))))
 
     async def _ping(self, server: str, peers: list[str], floor: int) -> None:
         channel = self.network.channel(server)

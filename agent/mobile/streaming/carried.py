@@ -33,8 +33,8 @@ class CarriedFrame:
     starved_s: float  # how long the stream waited for this frame
     queue_s: float = 0.0  # how long it should wait behind earlier frames, which is no sign of trouble
     state: FrameState = "waiting"
-    tries: list["FrameTry"] = field(default_factory=list)  # those that run, or the one that finished it
-    route: Route | None = None  # as the policy gave it, for the next try or the one that runs
+    attempts: list["FrameAttempt"] = field(default_factory=list)  # those that run, or the one that won
+    route: Route | None = None  # as the policy gave it, for the next attempt or the one that runs
     second_s: float = math.inf  # when it is to start on its second route too
     check_s: float = math.inf  # when to see whether its servers are silent
     asked_s: float | None = None  # when they were pinged for that
@@ -49,7 +49,7 @@ class CarriedFrame:
 
 
 @dataclass(eq=False)
-class FrameTry:
+class FrameAttempt:
     carried: CarriedFrame
     plan: AppliedPlan
     ticket: Ticket

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from ecomobifog.agent.execution.router import MAX_TRIES
+from ecomobifog.agent.execution.router import MAX_ATTEMPTS
 from ecomobifog.agent.mobile.events import SourceFrame
 from ecomobifog.agent.mobile.installer import Installer
 from ecomobifog.agent.mobile.plan import AppliedPlan
@@ -22,7 +22,7 @@ from ecomobifog.common.median import median
 from ecomobifog.results.outcome import Outcome
 from ecomobifog.testbed.model import Hop
 
-MOST_FRAMES = MAX_TRIES // 2  # since each may be hedged
+MOST_FRAMES = MAX_ATTEMPTS // 2  # since each may be hedged
 RECENT_FRAMES = 12
 # A frame gives way to a newer one unless it would be on time, were it slower by at least this share.
 LEAST_DOUBT = 0.1
@@ -130,7 +130,7 @@ class Door:
     def _has_room(self, carried: Sequence[CarriedFrame]) -> bool:
         if len(carried) >= MOST_FRAMES or any(each.state == "waiting" for each in carried):
             return False
-        plans = [each.tries[0].plan for each in carried if each.state == "running"]
+        plans = [each.attempts[0].plan for each in carried if each.state == "running"]
         measured = {each.plan.number for each in self._of_held_routes()}
         if not (plans and self._view.setup.live):  # On a route that is not measured, one frame goes first.
             return len(plans) < self._window and measured.issuperset(plan.number for plan in plans)
@@ -142,7 +142,7 @@ class Door:
     def _end_s(self, carried: Sequence[CarriedFrame], now_s: float) -> float:
         """Of a frame that entered now."""
         ends_s, lanes = list(self._ends_s), self._lanes
-        for start_s in (*(each.tries[0].start_s for each in carried if each.state == "running"), now_s):
+        for start_s in (*(each.attempts[0].start_s for each in carried if each.state == "running"), now_s):
             its_turn_s = ends_s[-lanes] + lanes * self._interval_s if lanes <= len(ends_s) else 0
             ends_s.append(max(start_s + self._latency_s, its_turn_s, now_s))
         return ends_s[-1] if carried else now_s + self._latency_s

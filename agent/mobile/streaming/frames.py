@@ -11,7 +11,7 @@ from ecomobifog.agent.mobile.installer import Installer
 from ecomobifog.agent.mobile.instructions import Handlers, Outputs
 from ecomobifog.agent.mobile.plan import AppliedPlan
 from ecomobifog.agent.mobile.routing import Routing
-from ecomobifog.agent.mobile.streaming.carried import CarriedFrame, FrameTry, Judge, on_our_clock
+from ecomobifog.agent.mobile.streaming.carried import CarriedFrame, FrameAttempt, Judge, on_our_clock
 from ecomobifog.agent.mobile.streaming.door import Door
 from ecomobifog.agent.mobile.streaming.hedging import UNSTARTED, Hedging
 from ecomobifog.agent.mobile.streaming.ledger import Ledger
@@ -40,9 +40,9 @@ class Frames:
         self.ledger = Ledger(view.graph)
         self._judge = Judge(view.options, view.setup.first_counted_frame)
         self._carried: deque[CarriedFrame] = deque()  # in frame order
-        self._running: dict[int, FrameTry] = {}  # by number
-        self._beaten: dict[int, FrameTry] = {}  # the last few that another try of their frame has overtaken
-        self._last_try = self._next_frame = 0
+        self._running: dict[int, FrameAttempt] = {}  # by number
+        self._beaten: dict[int, FrameAttempt] = {}  # the last few that another of their frame overtook
+        self._last_attempt = self._next_frame = 0
         self._window = 2 if view.options.pipelined else 1
         self._patient = False  # a frame that was taken to hang was only long, so that guess is not made again
         self._timer_s = math.inf
@@ -58,20 +58,20 @@ class Frames:
             e.FrameArrived: self._on_frame,
             e.SourceEnded: self._on_source_ended,
             e.Stopped: self._on_stopped,
-            e.TryFinished: self._on_finished,
-            e.TryFailed: self._on_failed,
+            e.AttemptFinished: self._on_finished,
+            e.AttemptFailed: self._on_failed,
             e.Tick: self._on_tick,
             e.MessageLost: self._on_message_lost,
             e.ServerLost: lambda lost, now_s: self._abort(lost.server, lost.cause, now_s),
             e.BackhaulLost: lambda lost, now_s: self._abort(lost.hop, lost.cause, now_s),
             e.HedgeDue: self._on_hedge_due,
-            e.BeatenTryReturned: self._on_beaten_returned,
+            e.BeatenAttemptReturned: self._on_beaten_returned,
         }
 
     @property
     def floor(self) -> int:
-        """Every try below this number is over."""
-        return min([*self._running, *filter(None, self._hedging.stragglers)], default=self._last_try + 1)
+        """Every attempt below this number is over."""
+        return min([*self._running, *filter(None, self._hedging.stragglers)], default=self._last_attempt + 1)
 
     def _on_routes(self, changed: e.RoutesChanged, now_s: float) -> Outputs:
         if self._routing.settled:
@@ -123,16 +123,16 @@ class Frames:
         while self._carried:
             yield do.Deliver(Outcome.cut_short(self._carried.popleft().frame.number))
 
-    def _on_finished(self, event: e.TryFinished, now_s: float) -> Outputs:
+    def _on_finished(self, event: e.AttemptFinished, now_s: float) -> Outputs:
         finished = event.attempt
         if (won := self._running.pop(finished.ticket.number, None)) is None:
             return
         carried, outcome = won.carried, won.carried.outcome
-        carried.tries.remove(won)
-        for beaten in list(carried.tries):
+        carried.attempts.remove(won)
+        for beaten in list(carried.attempts):
             yield from self._note_beaten(beaten, now_s)
         carried.become("done")
-        carried.tries, carried.born = [won], finished.flow.born
+        carried.attempts, carried.born = [won], finished.flow.born
         outcome.status, outcome.plan, outcome.end_s = "done", won.plan, now_s
         outcome.results = finished.values
         outcome.runs, outcome.transfers = on_our_clock(
@@ -148,7 +148,7 @@ class Frames:
             yield carried.suspect
         yield from self._move_on(now_s)
 
-    def _note_beaten(self, beaten: FrameTry, now_s: float) -> Outputs:
+    def _note_beaten(self, beaten: FrameAttempt, now_s: float) -> Outputs:
         number = beaten.ticket.number
         # Its server is not told, and does all of its work.
         self._drop(
@@ -157,19 +157,19 @@ class Frames:
         self._beaten = dict([*self._beaten.items(), (number, beaten)][-MOST_IN_FLIGHT:])
         if not beaten.second:
             self._hedging.note_beaten(number, beaten.plan.nodes, now_s)
-        yield do.EndTry(number, beaten=True)
+        yield do.EndAttempt(number, beaten=True)
 
-    def _on_beaten_returned(self, returned: e.BeatenTryReturned, now_s: float) -> Outputs:
+    def _on_beaten_returned(self, returned: e.BeatenAttemptReturned, now_s: float) -> Outputs:
         self._hedging.note_over(returned.number)
         if beaten := self._beaten.pop(returned.number, None):
             trace = on_our_clock(self._view, beaten.plan, returned.runs, returned.arrivals)
-            yield e.BeatenTryTraced(beaten.ticket.frame, beaten.plan, *trace)
+            yield e.BeatenAttemptTraced(beaten.ticket.frame, beaten.plan, *trace)
 
-    def _on_failed(self, failed: e.TryFailed, now_s: float) -> Outputs:
+    def _on_failed(self, failed: e.AttemptFailed, now_s: float) -> Outputs:
         self._hedging.note_over(failed.number)
         if (attempt := self._running.get(failed.number)) is None:
             return
-        yield from self._end_try(attempt, failed.cause, failed.why, now_s, failed.node)
+        yield from self._end_attempt(attempt, failed.cause, failed.why, now_s, failed.node)
         blames_node = failed.cause != "raised" and attempt.plan.setting == self._view.best_setting
         if failed.node != self._view.mobile and blames_node:
             self._strikes[failed.node] += attempt.carried.state == "failed"
@@ -193,7 +193,7 @@ class Frames:
         for attempt in list(self._running.values()):
             patience_s = self._patience_s(attempt.plan)
             if now_s > max(attempt.start_s, self._handed_on_s) + patience_s:
-                yield from self._end_try(attempt, "lost", f"no result came in {patience_s:.0f} s", now_s)
+                yield from self._end_attempt(attempt, "lost", f"no result came in {patience_s:.0f} s", now_s)
                 yield from self._move_on(now_s)
 
     def _on_hedge_due(self, due: e.HedgeDue, now_s: float) -> Outputs:
@@ -227,7 +227,7 @@ class Frames:
             elif plan := self._installer.ready(route.second):
                 frame, carried.second_s, carried.check_s = carried.frame.number, math.inf, math.inf
                 carried.outcome.hedged = True
-                yield from self._start_try(carried, route.second, plan, now_s, second=True)
+                yield from self._start_attempt(carried, route.second, plan, now_s, second=True)
                 yield do.Log(
                     "frame-hedged",
                     f"frame {frame} is overdue, and starts on backup {plan.number} too",
@@ -246,34 +246,34 @@ class Frames:
         yield from self._abort(backhaul or lost.server, why, now_s)
 
     def _abort(self, what: str | Hop, why: str, now_s: float) -> Outputs:
-        self.ledger.forget_holders(self._last_try)
+        self.ledger.forget_holders(self._last_attempt)
         self._hedging.note_loss(what if isinstance(what, str) else what[0])
         if affected := [attempt for attempt in self._running.values() if attempt.plan.uses(what)]:
             for attempt in affected:
-                yield from self._end_try(attempt, "lost", why, now_s)
+                yield from self._end_attempt(attempt, "lost", why, now_s)
             yield e.RoutesChanged(ask_again=True)
 
     def _drop(
-        self, attempt: FrameTry, end_s: float, hung_on: str | None = None, on_link: bool = False
+        self, attempt: FrameAttempt, end_s: float, hung_on: str | None = None, on_link: bool = False
     ) -> None:
         carried = attempt.carried
         del self._running[attempt.ticket.number]
-        carried.tries.remove(attempt)
+        carried.attempts.remove(attempt)
         carried.outcome.lost = [
             *carried.outcome.lost,
             LostAttempt(attempt.plan, attempt.start_s, end_s, hung_on, on_link),
         ]
 
-    def _end_try(
-        self, attempt: FrameTry, trouble: e.Trouble, why: str, now_s: float, node: str | None = None
+    def _end_attempt(
+        self, attempt: FrameAttempt, trouble: e.Trouble, why: str, now_s: float, node: str | None = None
     ) -> Outputs:
         carried = attempt.carried
         self._drop(attempt, now_s, node if trouble == "hung" else None, on_link=trouble == "lost")
         carried.troubles[trouble] = carried.troubles.get(trouble, 0) + 1
-        yield do.EndTry(attempt.ticket.number)
+        yield do.EndAttempt(attempt.ticket.number)
         if trouble == "lost":
-            self.ledger.forget_holders(self._last_try)
-        if carried.tries:  # Its other try may still finish.
+            self.ledger.forget_holders(self._last_attempt)
+        if carried.attempts:  # Its other attempt may still finish.
             return
         if carried.troubles[trouble] > RETRIES[trouble]:
             if trouble == "lost" or attempt.plan.setting == self._view.best_setting:
@@ -307,10 +307,10 @@ class Frames:
             self._carry(frame, now_s)
             yield from self._start(self._carried[-1], now_s)
         if self.ledger.needed and self._carried and self._carried[0].state == "running":
-            for attempt in self._carried[0].tries:
+            for attempt in self._carried[0].attempts:
                 if not attempt.released:
                     attempt.released = True
-                    yield do.ReleaseTry(attempt.ticket, *self.ledger.release(attempt.plan), late=True)
+                    yield do.ReleaseAttempt(attempt.ticket, *self.ledger.release(attempt.plan), late=True)
         # One timer serves many frames, since setting one for each would slow a fast stream.
         take_s = self._take_s(now_s)
         times_s = (take_s, *(at for c in self._carried for at in (c.second_s, c.check_s)))
@@ -358,21 +358,21 @@ class Frames:
             if self._door:
                 self._door.taken.append(plan.number)
             carried.outcome.predicted_s = route.forecast.time_s
-            yield from self._start_try(carried, route, plan, now_s, second)
+            yield from self._start_attempt(carried, route, plan, now_s, second)
         else:
             yield from self._installer.install(route, standby=second)
         if self._routing.has_requests:
             yield from self._routing.requests(now_s)
 
-    def _start_try(
+    def _start_attempt(
         self, carried: CarriedFrame, route: Route, plan: AppliedPlan, now_s: float, second: bool
     ) -> Outputs:
-        self._last_try += 1
+        self._last_attempt += 1
         ticket = Ticket(
             run=self._view.setup.run,
             plan=plan.number,
             frame=carried.frame.number,
-            number=self._last_try,
+            number=self._last_attempt,
             # The policy may by now know of heavier frames than when the route was installed.
             patient="hung" in carried.troubles
             or self._patient
@@ -380,28 +380,28 @@ class Frames:
         )
         released = carried is self._carried[0]
         due_s = now_s + carried.queue_s + self._hedging.overdue_s(route)
-        self._running[ticket.number] = attempt = FrameTry(
+        self._running[ticket.number] = attempt = FrameAttempt(
             carried, plan, ticket, second, released, now_s, due_s
         )
-        carried.tries.append(attempt)
+        carried.attempts.append(attempt)
         carried.outcome.plan = plan
         values = carried.frame.first_values(self._view.graph.source)
         if not self.ledger.needed:
-            yield do.StartTry(ticket, values, None)
+            yield do.StartAttempt(ticket, values, None)
         elif released:
             flow, moved = self.ledger.release(plan)
             if moved:  # First, since a skipped frame is over at once.
-                yield do.ReleaseTry(ticket, flow, moved, late=False)
-            yield do.StartTry(ticket, values, flow)
+                yield do.ReleaseAttempt(ticket, flow, moved, late=False)
+            yield do.StartAttempt(ticket, values, flow)
         else:
             before = max(other.frame.number for other in self._carried if other.frame.number < ticket.frame)
-            yield do.StartTry(ticket, values, DataFlow(after=before))
+            yield do.StartAttempt(ticket, values, DataFlow(after=before))
         yield from self._installer.take(route, plan, now_s, second)
 
     def _hand_on(self, carried: CarriedFrame, now_s: float) -> Outputs:
         outcome, values, self._handed_on_s = carried.outcome, carried.outcome.results, now_s
         if carried.state == "done":
-            plan, ticket = carried.tries[0].plan, carried.tries[0].ticket
+            plan, ticket = carried.attempts[0].plan, carried.attempts[0].ticket
             self._judge.judge(outcome, carried.starved_s, now_s)
             outcome.kind = self._view.profile.kind_of([run.task for run in outcome.runs])
             self._installer.note_traffic([transfer.sender for transfer in outcome.transfers], now_s)
@@ -414,7 +414,7 @@ class Frames:
                 yield from self.ledger.commit(
                     (ticket.frame, ticket.number), plan, outcome.results, carried.born
                 )
-        carried.tries.clear()  # Each refers back to it, which would keep the frame until a collection.
+        carried.attempts.clear()  # Each refers back to it, which would keep the frame until a collection.
         outcome.behind = sum(later.outcome.tries > 0 for later in self._carried)
         dropped, self._next_frame = outcome.frame - self._next_frame, outcome.frame + 1
         yield do.Deliver(outcome)

@@ -1,7 +1,7 @@
 """When a frame is overdue, and which servers are stuck. No I/O.
 
-A try that the second route has beaten is a *straggler*. Until it is back, its servers are taken to be stuck,
-and frames go straight to their second route. So one frame pays for finding out, and no data piles up.
+An attempt that the second route has beaten is a *straggler*. Until it is back, its servers are taken to be
+stuck, and frames go straight to their second route. So one frame pays to find out, and no data piles up.
 """
 
 from collections.abc import Collection
@@ -16,20 +16,21 @@ STRAGGLER_S = (LOST_BEATS + 2) * BEAT_S
 # Beyond two round trips, how long a server may take to answer a ping.
 PONG_S = 0.12
 RECENT_WEIGHT = 0.2
-UNSTARTED = 0  # in place of a try's number, for a frame that found its servers silent before it could start
+# In place of an attempt's number, for a frame that found its servers silent before it could start.
+UNSTARTED = 0
 
 
 class Hedging:
     def __init__(self, view: View) -> None:
         self._view, self._recent_s = view, 0.0
-        self.stragglers: dict[int, tuple[frozenset[str], float]] = {}  # by try: its servers, and since when
+        self.stragglers: dict[int, tuple[frozenset[str], float]] = {}  # by number: servers, and since when
 
     def note_time(self, time_s: float) -> None:
-        """Of a frame that needed no second try."""
+        """Of a frame that needed no second attempt."""
         self._recent_s += (RECENT_WEIGHT if self._recent_s else 1) * (time_s - self._recent_s)
 
     def overdue_s(self, route: Route) -> float:
-        """A little longer than a try should take: by the forecast, or by recent tries, if they queue."""
+        """A little longer than an attempt should take: by the forecast, or by recent ones, if they queue."""
         expected_s = route.forecast.remote_s or (
             0 if self._recent_s else self._view.options.stream.deadline_s
         )

@@ -20,7 +20,7 @@ class Ledger:
         self.states_lost: deque[StateLoss] = deque(maxlen=1000)  # events.jsonl has them all
         self._versions: dict[str, Version] = {}
         self._holders: dict[str, set[str]] = {}  # the nodes that are known to have each task's last result
-        self._last_try_before_loss = 0
+        self._last_attempt_before_loss = 0
         self._lives: dict[str, deque[Birth]] = {}  # each state's recent ones
 
     def release(self, plan: AppliedPlan) -> tuple[DataFlow, dict[str, Blob]]:
@@ -33,10 +33,10 @@ class Ledger:
             task: self.last_results[last_result_name(task)] for task in moved
         }
 
-    def forget_holders(self, last_try: int) -> None:
+    def forget_holders(self, last_attempt: int) -> None:
         """After any loss, since a last result may have been lost on its way or with its node."""
         self._holders.clear()
-        self._last_try_before_loss = last_try
+        self._last_attempt_before_loss = last_attempt
 
     def commit(
         self, version: Version, plan: AppliedPlan, results: Mapping[str, Blob], born: Mapping[str, Birth]
@@ -46,7 +46,9 @@ class Ledger:
         for task in self._remembering:
             if results[task]:
                 self.last_results[last_result_name(task)], self._versions[task] = results[task], version
-                self._holders[task] = {placement[task]} if version[1] > self._last_try_before_loss else set()
+                self._holders[task] = (
+                    {placement[task]} if version[1] > self._last_attempt_before_loss else set()
+                )
         for group in sorted(self._groups.keys() & born.keys()):
             life, lives = born[group], self._lives.setdefault(group, deque(maxlen=64))
             if lives and life not in lives:

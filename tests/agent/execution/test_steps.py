@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pytest
 
-from ecomobifog.agent.execution.router import MAX_TRIES, FrameRouter
+from ecomobifog.agent.execution.router import MAX_ATTEMPTS, FrameRouter
 from ecomobifog.agent.execution.workers.slots import assign_slots
 from ecomobifog.agent.protocol.notices import DataFlow, Ticket
 from ecomobifog.agent.protocol.requests import Apply
@@ -187,7 +187,7 @@ def test_stale_values_are_refused_and_open_tries_are_bounded():
     router.add_plan(part([Step(node="fog", needs=["never"])], "fog", "pts"))
     assert router.receive(ticket_of(1, plan=2), {}) is None
     tries = [router.receive(ticket_of(number), {}) for number in range(1, 1000)]
-    assert sum(map(router.wants, tries)) == MAX_TRIES
+    assert sum(map(router.wants, tries)) == MAX_ATTEMPTS
     router.raise_floor(999)
     assert [attempt for attempt in tries if router.wants(attempt)] == tries[-1:]
     assert router.receive(ticket_of(5), {}) is None

@@ -72,7 +72,7 @@ class Mobile(World):
             )
             outcome.span_s = self.period_s
             parts = modelled_energy(outcome)
-            # Each other try of the frame is charged as much work as the one that finished.
+            # Each other attempt of the frame is charged as much work as the one that finished.
             energy_j = total_j(parts) + len(outcome.lost) * sum(part.dynamic_j for part in parts)
             self.records.append(
                 FrameRecord(outcome.end_s, on_time, tuple(outcome.plan.placement.values()), energy_j)
