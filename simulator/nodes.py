@@ -39,7 +39,7 @@ class SimNode:
         self.contention = 1.0  # stretches its tasks' time, but not their CPU time
         self.deaths = 0  # While there are any, the agent is not running.
         self.frozen_until_s = 0.0
-        self.next_trouble: FailureCause | None = None  # how its next step ends
+        self.next_failure: FailureCause | None = None  # how its next step ends
         self._clock, self._offset_s, self._graph = world.clock, clock_offset_s, world.scene.workload.graph
         self._cores = Cores(world.clock, self.offer.cores)
         new_worker = partial(Worker, name, truth, world.scene.workload)
@@ -187,15 +187,15 @@ class SimNode:
         threads = plan.cores or self.offer.cores
         job = Job(step.tasks, values, speed_hz, threads, plan.setting, attempt.ticket.frame, attempt)
         work, self.speed_hz = self._start(worker, job, job.frame), speed_hz
-        trouble, self.next_trouble = self.next_trouble or ("raised" if work.raised else None), None
+        cause, self.next_failure = self.next_failure or ("raised" if work.raised else None), None
         took_s = sum(run.wall_s for run in work.runs)
         # A worker that is plainly computing gets the longer limit.
-        computing = trouble != "hung" and sum(run.cores * run.busy_s for run in work.runs) > 0.3 * took_s
+        computing = cause != "hung" and sum(run.cores * run.busy_s for run in work.runs) > 0.3 * took_s
         limit_s = plan.patient_limit_s if computing else router.limit_s(attempt)
-        if trouble == "hung" or took_s > limit_s:
-            trouble, work = "hung", Work(phases=[Phase(limit_s, computing)])
-        outputs = {} if trouble else {name: values[name] for name in step.keeps}
-        then = partial(self._worked, router, attempt, step, worker, outputs, work, trouble)
+        if cause == "hung" or took_s > limit_s:
+            cause, work = "hung", Work(phases=[Phase(limit_s, computing)])
+        outputs = {} if cause else {name: values[name] for name in step.keeps}
+        then = partial(self._worked, router, attempt, step, worker, outputs, work, cause)
         self.compute(work, speed_hz / self.offer.steps_hz[-1], False, then)
 
     def _worked(
@@ -206,17 +206,17 @@ class SimNode:
         worker: Worker,
         outputs: Mapping[str, Blob],
         work: Work,
-        trouble: FailureCause | None,
+        cause: FailureCause | None,
     ) -> None:
         if (frozen_s := self.frozen_until_s - self._clock.now_s) > 0:
-            self._clock.after(frozen_s, self._worked, router, attempt, step, worker, outputs, work, trouble)
+            self._clock.after(frozen_s, self._worked, router, attempt, step, worker, outputs, work, cause)
             return
-        if router is self.router and trouble:
+        if router is self.router and cause:
             router.end(attempt.ticket.number)
-            self.world.shell.on_failure(self.name, attempt.ticket, trouble)
+            self.world.shell.on_failure(self.name, attempt.ticket, cause)
         elif router is self.router and router.wants(attempt):
             self._send_on(router, attempt, step, outputs, work)
-        if trouble in ("crashed", "hung"):
+        if cause in ("crashed", "hung"):
             self.restarts += 1
             if router is self.router:
                 worker.restart()

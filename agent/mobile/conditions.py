@@ -1,4 +1,4 @@
-"""Scripted trouble for a run: a link's rate over time, a link going dark, a server leaving."""
+"""Scripted conditions for a run: a link's rate over time, a link going dark, a server leaving."""
 
 from collections.abc import Collection
 from dataclasses import dataclass

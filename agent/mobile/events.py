@@ -19,7 +19,7 @@ from ecomobifog.results.trace import KnobComparison, TaskRun, Transfer
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.offer import Offer
 
-Trouble = FailureCause | Literal["lost"]
+LossCause = FailureCause | Literal["lost"]
 Values = Mapping[str, Blob]  # the source's value, and whatever else the mobile saw of that frame
 
 

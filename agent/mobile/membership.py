@@ -50,11 +50,11 @@ class Member:
     hears: frozenset[str] = frozenset()
     dropped: dict[str, int] = field(default_factory=dict)
     connection_problem: str | None = None
-    trouble: str | None = None
+    problem: str | None = None
     ask_again_s: float = 0.0
     opened_s: float = 0.0
     questioned: bool = False  # it has been pinged, and no pong has come since
-    troubled_since_s: float | None = None
+    failing_since_s: float | None = None
     ping_again_s: float = 0.0
     greet_again_s: float = 0.0
     features: frozenset[str] = frozenset()
@@ -144,10 +144,10 @@ class Membership:
             yield from self._ping([member.name])
 
     def _back_off_s(self, member: Member, now_s: float, least_s: float) -> float:
-        member.troubled_since_s = member.troubled_since_s or now_s
+        member.failing_since_s = member.failing_since_s or now_s
         tail_s = self._setup.radio_power(member.name, member.tier).tail_s
         keepalive_s = self._setup.testbed.link(self._setup.node.name, member.name).keepalive_s
-        return back_off_s(now_s - member.troubled_since_s, least_s, longest_wait_s(tail_s, keepalive_s))
+        return back_off_s(now_s - member.failing_since_s, least_s, longest_wait_s(tail_s, keepalive_s))
 
     def _on_overdue(self, overdue: e.AnswerOverdue, now_s: float) -> Outputs:
         members = (self._members[name] for name in overdue.servers if name in self._members)
@@ -228,9 +228,9 @@ class Membership:
             yield e.CloneRefused(name, why, busy=False)
         elif member.take("opened"):
             member.offer = replace(offer, steps_hz=tuple(sorted(offer.steps_hz)))
-            member.trouble, member.opened_s = None, now_s
+            member.problem, member.opened_s = None, now_s
             yield do.Log("server-open", f"{name} has opened a clone", {"node": name})
-            member.troubled_since_s, member.ping_again_s = None, 0.0
+            member.failing_since_s, member.ping_again_s = None, 0.0
             yield from self._ping(self.offers())  # Each must know its peers.
             yield e.ServerJoined(name)
 
@@ -252,14 +252,14 @@ class Membership:
         member = self._members[name]
         was_open, cause = member.state == "open", f"{name} was lost: {why}"
         if member.take("lost"):
-            member.hears, member.trouble = frozenset(), why
+            member.hears, member.problem = frozenset(), why
             yield do.AbandonRequests(name, cause)
             yield do.Log("server-lost", f"lost {name}: {why}", {"node": name}, warning=True)
             if was_open:
                 yield e.ServerLost(name, cause)
 
-    def _complain(self, member: Member, trouble: str) -> Outputs:
-        if trouble != member.trouble:
-            member.trouble = trouble
-            text = f"planning without {member.name}: {trouble}"
+    def _complain(self, member: Member, problem: str) -> Outputs:
+        if problem != member.problem:
+            member.problem = problem
+            text = f"planning without {member.name}: {problem}"
             yield do.Log("server-unusable", text, {"node": member.name}, warning=True)

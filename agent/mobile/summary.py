@@ -129,7 +129,7 @@ def _node(core: Core, name: str) -> NodeRecord:
         flags=[],
         metered=None,
         clock_error_s=member.clock.error_s if member else 0.0,
-        trouble=member.trouble if member else None,
+        trouble=member.problem if member else None,
     )
 
 

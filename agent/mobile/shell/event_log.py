@@ -1,4 +1,4 @@
-"""A run's decisions and troubles, each with its cause: to the log, and to events.jsonl."""
+"""A run's decisions and failures, each with its cause: to the log, and to events.jsonl."""
 
 import logging
 import time

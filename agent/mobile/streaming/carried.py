@@ -31,7 +31,7 @@ class CarriedFrame:
     outcome: Outcome
     waiting_since_s: float
     starved_s: float  # how long the stream waited for this frame
-    queue_s: float = 0.0  # how long it should wait behind earlier frames, which is no sign of trouble
+    queue_s: float = 0.0  # how long it should wait behind earlier frames, which is no sign of a fault
     state: FrameState = "waiting"
     attempts: list["FrameAttempt"] = field(default_factory=list)  # those that run, or the one that won
     route: Route | None = None  # as the policy gave it, for the next attempt or the one that runs
@@ -39,7 +39,7 @@ class CarriedFrame:
     check_s: float = math.inf  # when to see whether its servers are silent
     asked_s: float | None = None  # when they were pinged for that
     born: Mapping[str, Birth] = field(default_factory=dict)
-    troubles: dict[e.Trouble, int] = field(default_factory=dict)
+    losses: dict[e.LossCause, int] = field(default_factory=dict)
     suspect: e.SettingFailed | None = None  # which holds if the frame now succeeds at the best setting
 
     def become(self, state: FrameState) -> None:

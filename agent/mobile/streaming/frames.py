@@ -22,8 +22,8 @@ from ecomobifog.policy.interface import Route
 from ecomobifog.results.outcome import LostAttempt, Outcome
 from ecomobifog.testbed.model import Hop
 
-# How often a frame may meet each kind of trouble and still be tried again. An exception would only recur.
-RETRIES: dict[e.Trouble, int] = {"lost": 8, "crashed": 2, "hung": 1, "unable": 2, "raised": 0}
+# How often a frame may meet each kind of failure and still be tried again. An exception would only recur.
+RETRIES: dict[e.LossCause, int] = {"lost": 8, "crashed": 2, "hung": 1, "unable": 2, "raised": 0}
 MOST_IN_FLIGHT = 16
 STRIKES = 3
 # A timer that is this late shows that the mobile stood still, which is no fault of a route.
@@ -139,7 +139,7 @@ class Frames:
             self._view, won.plan, finished.tasks, finished.transfers
         )
         self._strikes.clear()
-        self._patient |= "hung" in carried.troubles and now_s - won.start_s > won.plan.limit_s
+        self._patient |= "hung" in carried.losses and now_s - won.start_s > won.plan.limit_s
         if not (outcome.lost or won.second):
             self._hedging.note_time(now_s - won.start_s)
         if self._door:
@@ -265,21 +265,21 @@ class Frames:
         ]
 
     def _end_attempt(
-        self, attempt: FrameAttempt, trouble: e.Trouble, why: str, now_s: float, node: str | None = None
+        self, attempt: FrameAttempt, cause: e.LossCause, why: str, now_s: float, node: str | None = None
     ) -> Outputs:
         carried = attempt.carried
-        self._drop(attempt, now_s, node if trouble == "hung" else None, on_link=trouble == "lost")
-        carried.troubles[trouble] = carried.troubles.get(trouble, 0) + 1
+        self._drop(attempt, now_s, node if cause == "hung" else None, on_link=cause == "lost")
+        carried.losses[cause] = carried.losses.get(cause, 0) + 1
         yield do.EndAttempt(attempt.ticket.number)
-        if trouble == "lost":
+        if cause == "lost":
             self.ledger.forget_holders(self._last_attempt)
         if carried.attempts:  # Its other attempt may still finish.
             return
-        if carried.troubles[trouble] > RETRIES[trouble]:
-            if trouble == "lost" or attempt.plan.setting == self._view.best_setting:
+        if carried.losses[cause] > RETRIES[cause]:
+            if cause == "lost" or attempt.plan.setting == self._view.best_setting:
                 self._give_up(carried, why, now_s)
                 return
-            carried.suspect, carried.troubles = e.SettingFailed(attempt.plan.setting, why), {}
+            carried.suspect, carried.losses = e.SettingFailed(attempt.plan.setting, why), {}
         carried.become("waiting")
         frame, carried.route, carried.waiting_since_s = carried.frame.number, None, now_s
         yield do.Log("frame-retried", f"frame {frame} runs again: {why}", {"frame": frame}, warning=True)
@@ -374,7 +374,7 @@ class Frames:
             frame=carried.frame.number,
             number=self._last_attempt,
             # The policy may by now know of heavier frames than when the route was installed.
-            patient="hung" in carried.troubles
+            patient="hung" in carried.losses
             or self._patient
             or hang_limit_s(self._view, route) > 2 * plan.limit_s,
         )

@@ -104,17 +104,17 @@ def test_a_route_that_always_loses_is_learned_from_its_late_results_and_left(slo
     assert sum(outcome.late for outcome in outcomes) <= 3
 
 
-@pytest.mark.parametrize("trouble", ["slow", "silent"])
-def test_a_backup_that_misses_the_deadline_is_only_for_a_silent_server(trouble):
+@pytest.mark.parametrize("fault", ["slow", "silent"])
+def test_a_backup_that_misses_the_deadline_is_only_for_a_silent_server(fault):
     world = streaming()
     world.crash("cloud")
-    if trouble == "silent":
+    if fault == "silent":
         world.cut("fog")
     else:
         world.slow_down("fog", 6)
     world.clock.run_until(lambda: len(world.outcomes) > 11)
     assert [set(line.facts["placement"].values()) for line in world.events("backup")] == (
-        [{"mobile"}] if trouble == "silent" else []
+        [{"mobile"}] if fault == "silent" else []
     )
     assert longest_pause_s(world) < 1.5
 

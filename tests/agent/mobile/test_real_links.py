@@ -1,4 +1,4 @@
-"""Plans for a link whose rate swings, and for TCP's slow start."""
+"""Plans for a link of variable bandwidth, and for TCP's slow start."""
 
 import random
 
@@ -24,19 +24,19 @@ def world_with(rates_bps, **options):
     return world
 
 
-def swinging(seconds):
+def varying(seconds):
     draw = random.Random(3)
     return [rate for _ in range(seconds // 5) for rate in draw.sample([3e6, 8e6, 20e6, 30e6, 30e6], 5)]
 
 
-def test_a_link_that_swings_is_planned_for_its_bad_spells_and_is_not_held_to_them():
-    settled = world_with(swinging(70), placement={"a": "fog", "b": "fog"}).run()[75:]
+def test_a_link_of_variable_bandwidth_is_planned_for_its_bad_spells_and_is_not_held_to_them():
+    settled = world_with(varying(70), placement={"a": "fog", "b": "fog"}).run()[75:]
     assert sum(outcome.late for outcome in settled) <= 1
     assert {outcome.plan.rates["mobile", "fog"].actuator for outcome in settled} == {"none"}
 
 
-def test_a_link_that_swings_too_low_is_left_and_is_taken_back_once_it_is_calm():
-    outcomes = world_with([rate / 3 for rate in swinging(40)] + [30e6] * 160).run()
+def test_a_link_that_dips_too_low_is_left_and_is_taken_back_once_it_is_calm():
+    outcomes = world_with([rate / 3 for rate in varying(40)] + [30e6] * 160).run()
     assert "cloud" in outcomes[100].plan.nodes
     assert outcomes[-1].plan.nodes == {"mobile", "fog"}
 

@@ -108,7 +108,7 @@ def test_a_fixed_knob_has_nothing_to_fall_back_to():
 def test_one_crash_of_a_worker_is_not_blamed_on_the_setting():
     world = world_of(Scripted(Route(ON_FOG, knobs={"side": 160})))
     world.clock.run_until(lambda: len(world.outcomes) == 3)
-    world.nodes["fog"].next_trouble = "crashed"
+    world.nodes["fog"].next_failure = "crashed"
     outcomes = world.run()
     assert {outcome.plan.setting for outcome in outcomes} == {(2, 0)}
     assert sum(outcome.tries for outcome in outcomes) == 13

@@ -13,7 +13,7 @@ def test_a_state_that_is_lost_while_its_first_frame_is_in_flight_is_recorded():
     )
     world = World(app, frames=8, scheduling="pts", placement={"a": "fog", "b": "cloud", "c": "fog"})
     world.clock.run_until(lambda: world.data_heard["fog"] == 2)
-    world.clock.after(0.1, setattr, world.nodes["fog"], "next_trouble", "crashed")
+    world.clock.after(0.1, setattr, world.nodes["fog"], "next_failure", "crashed")
     outcomes = world.run()
     assert outcomes[0].tries == 2
     assert [[o.results["c"]] for o in outcomes] != list(app.in_one_process(range(8)))
@@ -45,7 +45,7 @@ def test_a_last_result_reaches_its_new_node_though_the_first_frames_there_are_sk
 def test_a_frame_is_not_sent_again_to_a_server_that_was_unable_to_run_it():
     world = World(ModelApp({"a": ["frame"]}, lambda task, n: 0.1), frames=6, deadline_s=0.3)
     world.clock.run_until(lambda: len(world.outcomes) == 2)
-    world.nodes["fog"].next_trouble = "unable"
+    world.nodes["fog"].next_failure = "unable"
     assert max(outcome.tries for outcome in world.run()) == 2
 
 
@@ -53,7 +53,7 @@ def test_a_real_hang_does_not_make_the_next_one_last_longer():
     world = World(ModelApp({"a": ["frame"]}), frames=30, deadline_s=0.5, placement={"a": "fog"})
     for frames in (5, 10, 15):
         world.clock.run_until(lambda frames=frames: len(world.outcomes) == frames)
-        world.nodes["fog"].next_trouble = "hung"
+        world.nodes["fog"].next_failure = "hung"
     times_s = [outcome.time_s for outcome in world.run() if outcome.tries > 1]
     assert (len(times_s), max(times_s) < 1.2 * min(times_s)) == (3, True)
 

@@ -112,7 +112,7 @@ class Schedule:
         )
         self.faults = []  # when each began, and its name
         self.raised = self.worker_deaths = 0
-        self.calm_from_s, self.worker_troubles_s = 0.0, []
+        self.calm_from_s, self.worker_failures_s = 0.0, []
 
     def _work_s(self, task, frame):
         """Under dataflow some are long, so that later frames and other branches overtake them."""
@@ -134,7 +134,7 @@ class Schedule:
             self.cut_link,
             self.stall_link,
             self.lose_message,
-            self.upset_worker,
+            self.fail_worker,
         ]
         # Most strike a running stream, and some its start.
         if rng.random() < 0.75:
@@ -200,17 +200,17 @@ class Schedule:
         )
         return hop
 
-    def upset_worker(self, lasts_s):
+    def fail_worker(self, lasts_s):
         node = self.world.nodes[self.random.choice(list(self.favourite.values()))]
-        node.next_trouble = self.random.choice(["crashed", "hung", "raised"])
+        node.next_failure = self.random.choice(["crashed", "hung", "raised"])
         if "_work" not in vars(node):
-            node._work = partial(self._note_trouble, node, node._work)
-        self.raised += node.next_trouble == "raised"
-        self.worker_deaths += node.next_trouble != "raised"
-        return node.name, node.next_trouble
+            node._work = partial(self._note_failure, node, node._work)
+        self.raised += node.next_failure == "raised"
+        self.worker_deaths += node.next_failure != "raised"
+        return node.name, node.next_failure
 
-    def _note_trouble(self, node, work, *step):
-        self.worker_troubles_s += [self.world.clock.now_s] * bool(node.next_trouble)
+    def _note_failure(self, node, work, *step):
+        self.worker_failures_s += [self.world.clock.now_s] * bool(node.next_failure)
         work(*step)
 
     def _begin(self, fault, lasts_s):
@@ -272,7 +272,7 @@ class Schedule:
     def _check_pauses(self):
         """From the first result on, each pause ends soon after the last fault that struck in it."""
         results_s = [at_s for at_s, _ in self.world.outcomes]
-        struck_s = [at_s for at_s, _ in self.faults] + self.worker_troubles_s
+        struck_s = [at_s for at_s, _ in self.faults] + self.worker_failures_s
         longest_s = LONGEST_PAUSE_S + FOR_A_HANG_S * bool(self.worker_deaths)
         for before_s, after_s in itertools.pairwise(results_s):
             since_s = max([before_s, *(at_s for at_s in struck_s if at_s < after_s)])
