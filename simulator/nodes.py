@@ -8,11 +8,11 @@ from ecomobifog.agent.execution.route import NumberedStep, Send
 from ecomobifog.agent.execution.router import Attempt, FrameRouter
 from ecomobifog.agent.execution.workers.roster import PROFILING, need_of
 from ecomobifog.agent.mobile import events as e
+from ecomobifog.agent.protocol.allowances import Allowance, Claim
 from ecomobifog.agent.protocol.features import FEATURES
 from ecomobifog.agent.protocol.liveness import BEAT_S, LOST_BEATS
 from ecomobifog.agent.protocol.notices import Data, DataFlow, Failure, FailureCause, Pong, Ticket
 from ecomobifog.agent.protocol.requests import Apply, Measure, Measured, SpeedSet
-from ecomobifog.agent.protocol.rooms import Claim, Room
 from ecomobifog.agent.protocol.wire import Blob
 from ecomobifog.agent.server.backhauls import PeerReport
 from ecomobifog.results.trace import data_head_bits
@@ -32,7 +32,7 @@ class SimNode:
         self.world, self.name, self.truth, self.offer = world, name, truth, truth.offer
         self.features = list(FEATURES)
         self.router: FrameRouter | None = None  # while it has a clone
-        self.room: Room | None = None  # as of its last opening
+        self.allowance: Allowance | None = None  # as of its last opening
         self.speed_hz = self.offer.steps_hz[-1]
         self.restarts = 0
         # Its faults.
@@ -68,8 +68,8 @@ class SimNode:
             for worker in (*self._pool.workers.values(), *self._aside.workers.values()):
                 worker.restart()
 
-    def reserve(self, claim: Claim) -> Room:
-        return Room(1.0, 1.0, crowded=False)
+    def reserve(self, claim: Claim) -> Allowance:
+        return Allowance(1.0, 1.0, crowded=False)
 
     def apply(self, part: Apply) -> SpeedSet:
         assert self.router
@@ -102,7 +102,7 @@ class SimNode:
             shell.tell(e.BeatenAttemptReturned(data.number, data.tasks, arrivals))
             return
         if on_mobile and data.rooms:
-            shell.tell(e.RoomsHeard(data.rooms))
+            shell.tell(e.AllowancesHeard(data.rooms))
         if router and (attempt := router.take(sender, data, size_bytes, self.now_s)):
             if on_mobile and data.relay:
                 self._send(attempt, router.relayed(attempt, data), traced=False)

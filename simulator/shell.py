@@ -278,7 +278,7 @@ class SimShell(Shell):
             await self._after(server, OPEN_S, node.open)
         except Lost as error:
             return e.ServerFailed(server, str(error))
-        return e.CloneOpened(server, node.offer, node.room)
+        return e.CloneOpened(server, node.offer, node.allowance)
 
     async def _ask(self, node: str, request: Request[R], timeout_s: float) -> R:
         if (reply := await self._reply_to(node, request)) is None:

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 from ecomobifog.agent.execution.continuity import Continuity
 from ecomobifog.agent.execution.route import NodeSteps, NumberedStep, Send
+from ecomobifog.agent.protocol.allowances import Allowance
 from ecomobifog.agent.protocol.notices import Arrival, Birth, Data, DataFlow, Ticket
 from ecomobifog.agent.protocol.requests import Apply
-from ecomobifog.agent.protocol.rooms import Room
 from ecomobifog.agent.protocol.wire import MAX_MESSAGE_BYTES, Blob
 from ecomobifog.results.trace import TaskRun
 from ecomobifog.tasks.graph import Graph, last_result_name
@@ -35,7 +35,7 @@ class Attempt:
     # Measurements ride on to the mobile with the next message out.
     tasks: list[TaskRun] = field(default_factory=list)
     transfers: list[Arrival] = field(default_factory=list)
-    rooms: dict[str, Room] | None = None
+    rooms: dict[str, Allowance] | None = None
     # After its step. Then they wait, since a skip may leave the receiver with no work.
     has_turn: bool = False
 

@@ -7,13 +7,13 @@ shell does. Each changes only its own state. It tells the others by events, and 
 from collections import deque
 from collections.abc import Iterator
 
+from ecomobifog.agent.mobile.allowances import Allowances
 from ecomobifog.agent.mobile.events import Event
 from ecomobifog.agent.mobile.installer import Installer
 from ecomobifog.agent.mobile.instructions import Handler, Instruction
 from ecomobifog.agent.mobile.membership import Membership
 from ecomobifog.agent.mobile.options import RunSetup
 from ecomobifog.agent.mobile.profiler import Profiler
-from ecomobifog.agent.mobile.rooms import Rooms
 from ecomobifog.agent.mobile.routing import Routing
 from ecomobifog.agent.mobile.streaming.frames import Frames
 from ecomobifog.agent.mobile.view import View
@@ -24,12 +24,13 @@ class Core:
         self.membership = Membership(setup)
         self.view = View(setup, self.membership)
         self.profiler = Profiler(self.view)
-        self.installer = Installer(self.view, rooms := Rooms(self.view))
+        self.installer = Installer(self.view, allowances := Allowances(self.view))
         self.routing = Routing(self.view, self.installer)
         self.frames = Frames(self.view, self.routing, self.installer)
         # In this order, a route is withdrawn before the frames that it lost look for another.
         self._handlers: dict[type[Event], list[Handler]] = {}
-        for machine in (self.membership, self.profiler, rooms, self.installer, self.routing, self.frames):
+        machines = self.membership, self.profiler, allowances, self.installer, self.routing, self.frames
+        for machine in machines:
             for kind, handler in machine.handlers().items():
                 self._handlers.setdefault(kind, []).append(handler)
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 
 from ecomobifog.agent.mobile.plan import AppliedPlan
 from ecomobifog.agent.mobile.view import View
+from ecomobifog.agent.protocol.allowances import Claim
 from ecomobifog.agent.protocol.requests import Apply, SpeedSet
-from ecomobifog.agent.protocol.rooms import Claim
 from ecomobifog.policy.interface import Route
 from ecomobifog.results.trace import Setting
 from ecomobifog.tasks.steps import TURN, Step, cut_into_steps, pass_the_turn

@@ -6,9 +6,9 @@ from typing import Literal, NamedTuple, dataclass_transform
 
 from ecomobifog.agent.execution.router import Attempt
 from ecomobifog.agent.mobile.plan import AppliedPlan
+from ecomobifog.agent.protocol.allowances import Allowance
 from ecomobifog.agent.protocol.notices import Arrival, FailureCause, Pong
 from ecomobifog.agent.protocol.requests import Probed, Solved, SpeedSet
-from ecomobifog.agent.protocol.rooms import Room
 from ecomobifog.agent.protocol.wire import Blob
 from ecomobifog.common.typed import KnobSetting
 from ecomobifog.policy.history import History
@@ -99,7 +99,7 @@ class PongReceived(Event):
 class CloneOpened(Event):
     server: str
     offer: Offer
-    room: Room | None = None
+    allowance: Allowance | None = None
 
 
 class CloneRefused(Event):
@@ -204,10 +204,10 @@ class SolverAnswered(Event):
     solved_on: str
 
 
-class RoomsHeard(Event):
+class AllowancesHeard(Event):
     """News that came with a frame."""
 
-    rooms: Mapping[str, Room]
+    allowances: Mapping[str, Allowance]
 
 
 class RouteInstalled(Event):
@@ -219,7 +219,7 @@ class InstallFailed(Event):
     number: int
     why: str
     refused_by: str | None = None
-    rooms: Mapping[str, Room] | None = None  # if one of these had too little left
+    allowances: Mapping[str, Allowance] | None = None  # if one of these had too little left
 
 
 class RoutesChanged(Event):

@@ -10,10 +10,10 @@ from functools import partial
 from ecomobifog.agent.execution.router import MAX_PLANS
 from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.mobile import instructions as do
+from ecomobifog.agent.mobile.allowances import Allowances
 from ecomobifog.agent.mobile.draft import Draft, empty_part
 from ecomobifog.agent.mobile.instructions import Handlers, Outputs
 from ecomobifog.agent.mobile.plan import AppliedPlan
-from ecomobifog.agent.mobile.rooms import Rooms
 from ecomobifog.agent.mobile.view import View
 from ecomobifog.common.typed import as_fields
 from ecomobifog.common.units import format_quantity
@@ -40,13 +40,13 @@ class _Held:
 
 
 class Installer:
-    def __init__(self, view: View, rooms: Rooms) -> None:
+    def __init__(self, view: View, allowances: Allowances) -> None:
         self.plan: AppliedPlan | None = None  # that the last frame took first
         self.route: Route | None = None  # likewise
         self.turned_knobs = False  # whether any frame has run at another setting than the best
         self.changes: Counter[str] = Counter()
         self.link_power: dict[Hop, RadioPower | BackhaulPower] = {}  # of every link that a plan used
-        self._view, self._rooms = view, rooms
+        self._view, self._allowances = view, allowances
         self._held: dict[object, _Held] = {}  # by the route's key, oldest first
         self._numbers = itertools.count(1)
         self._epochs: dict[str, tuple[str, int]] = {}  # each group of states' node and epoch
@@ -102,7 +102,7 @@ class Installer:
             yield from self._stand_by(route, now_s)
         yield from self._release(before)
         yield from self._unload()
-        yield from self._rooms.hold(held.draft.claims for held in self._all() if held.plan)
+        yield from self._allowances.hold(held.draft.claims for held in self._all() if held.plan)
 
     def install(self, route: Route, standby: bool = False) -> Outputs:
         """Unless that is under way. RoutesChanged follows."""
@@ -118,7 +118,7 @@ class Installer:
         if not self._epochs:
             self._epochs = {g: (placement[t], epochs[g]) for g, (t, *_) in view.graph.state_groups().items()}
         draft = Draft(view, route, placement, number, epochs)
-        draft.claims = self._rooms.claims_of(draft)
+        draft.claims = self._allowances.claims_of(draft)
         self._held[route.key] = _Held(route, draft, standby, logged=bool(old and old.logged))
         beside, claims = {}, {}
         for node in draft.offers:
@@ -134,7 +134,7 @@ class Installer:
             for held in others:
                 if node != view.mobile and self._conflict(node, draft, held.draft):
                     held.plan = None
-        to_reserve = self._rooms.to_reserve(draft.claims)
+        to_reserve = self._allowances.to_reserve(draft.claims)
         yield do.InstallRoute(
             number,
             to_reserve,
@@ -232,7 +232,7 @@ class Installer:
         if held := self._installing(installed.number):
             held.plan, held.installing = held.draft.applied(installed.speeds), False
             self.note_traffic(held.draft.servers, now_s)
-            yield from self._rooms.hold(each.draft.claims for each in self._all() if each.plan)
+            yield from self._allowances.hold(each.draft.claims for each in self._all() if each.plan)
             yield from self._unload()
         else:  # It was let go meanwhile, perhaps before its servers had it.
             yield from self._release(installed.speeds.keys() - {self._view.mobile})
@@ -248,7 +248,7 @@ class Installer:
             return
         elif failed.refused_by:
             yield e.ServerFailed(failed.refused_by, f"it refused the plan: {failed.why}")
-        yield do.Later(0 if failed.rooms else INSTALL_AGAIN_S, e.ReviewWanted(failed.why))
+        yield do.Later(0 if failed.allowances else INSTALL_AGAIN_S, e.ReviewWanted(failed.why))
 
     def _on_server_lost(self, lost: e.ServerLost, now_s: float) -> Outputs:
         yield do.Release(lost.server, None, lift=True)  # It is probed when it returns, unshaped.

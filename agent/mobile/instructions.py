@@ -6,9 +6,9 @@ from typing import Any
 
 from ecomobifog.agent.mobile.conditions import Condition
 from ecomobifog.agent.mobile.events import Event, Record, ServerAnnounced, Values
+from ecomobifog.agent.protocol.allowances import Claim
 from ecomobifog.agent.protocol.notices import DataFlow, Ticket
 from ecomobifog.agent.protocol.requests import Apply, SolveRequest
-from ecomobifog.agent.protocol.rooms import Claim
 from ecomobifog.agent.protocol.wire import Blob
 from ecomobifog.common.typed import KnobSetting
 from ecomobifog.policy.interface import Route

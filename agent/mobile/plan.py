@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from ecomobifog.agent.protocol.rooms import Claim
+from ecomobifog.agent.protocol.allowances import Claim
 from ecomobifog.policy.interface import Route
 from ecomobifog.results.outcome import FramePlan
 from ecomobifog.results.schema.plans import PlanRecord, RateRecord, SpeedRecord

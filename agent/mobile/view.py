@@ -7,8 +7,8 @@ from dataclasses import replace
 
 from ecomobifog.agent.mobile.membership import Membership
 from ecomobifog.agent.mobile.options import RunSetup
+from ecomobifog.agent.protocol.allowances import Allowance
 from ecomobifog.agent.protocol.features import DATAFLOW, ROUTES
-from ecomobifog.agent.protocol.rooms import Room
 from ecomobifog.common.typed import KnobSetting
 from ecomobifog.policy.view import LinkView, NodeView, TestbedView
 from ecomobifog.tasks.graph import KnobValue
@@ -27,7 +27,7 @@ class View:
         self.profile = self.testbed.profile
         self.testbed.knobs = allowed_values(self.graph, self.options.stream.knobs, self.testbed.quality)
         self.best_setting = self.setting_of({})
-        self.rooms: dict[str, Room] = {}  # kept by rooms.py
+        self.allowances: dict[str, Allowance] = {}  # kept by allowances.py
         self.refresh()
 
     def setting_of(self, knobs: Mapping[str, KnobValue]) -> KnobSetting:
@@ -92,17 +92,20 @@ class View:
             most_hz = min(share * offer.steps_hz[-1], self.profile.ceiling_hz(name))
             return tuple(hz for hz in offer.steps_hz if hz <= most_hz * (1 + 1e-9)) or (most_hz,)
 
-        room, model = self.rooms.get(name, Room(1.0, 1.0, crowded=False)), self.profile.nodes.get(name)
+        allowance, model = (
+            self.allowances.get(name, Allowance(1.0, 1.0, crowded=False)),
+            self.profile.nodes.get(name),
+        )
         allowed = frozenset(t for t, task in self.graph.tasks.items() if allows(task.on, name, offer.tier))
         return NodeView(
-            **vars(replace(offer, steps_hz=within(room.share))),
+            **vars(replace(offer, steps_hz=within(allowance.share))),
             tasks=allowed if model is None or model.tasks is None else model.tasks,
             boosts=self.holds_routes(name)
-            and not room.crowded
-            and room.share == 1
+            and not allowance.crowded
+            and allowance.share == 1
             and self.options.stream.service == "seq",
-            urgent_steps_hz=within(room.urgent_share),
-            crowded=room.crowded,
+            urgent_steps_hz=within(allowance.urgent_share),
+            crowded=allowance.crowded,
         )
 
     def _link(self, hop: Hop, offers: Mapping[str, Offer]) -> LinkView:

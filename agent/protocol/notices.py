@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, NamedTuple
 
-from ecomobifog.agent.protocol.rooms import Room
+from ecomobifog.agent.protocol.allowances import Allowance
 from ecomobifog.common.typed import renamed
 from ecomobifog.results.trace import TaskRun
 
@@ -51,7 +51,7 @@ class Pong(Notice):
     hears: list[str]
     dropped: dict[str, int]
     features: list[str] = field(default_factory=list)  # the first release has none
-    room: Room | None = None
+    room: Allowance | None = None
 
 
 @dataclass
@@ -149,7 +149,7 @@ class Data(Ticket, Notice):
     blobs: Sequence[Any] = ()
     flow: DataFlow | None = None
     relay: list[str] | None = None  # the servers to which the mobile must pass this on
-    rooms: dict[str, Room] | None = None  # servers' news for the mobile, which travels with the trace
+    rooms: dict[str, Allowance] | None = None  # servers' news for the mobile, which travels with the trace
 
     def __post_init__(self) -> None:
         if len(self.names) != len(self.blobs):

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Generic, Literal, TypeVar
 
+from ecomobifog.agent.protocol.allowances import Allowance, Claim
 from ecomobifog.agent.protocol.notices import Failure
-from ecomobifog.agent.protocol.rooms import Claim, Room
 from ecomobifog.common.typed import Plain, renamed
 from ecomobifog.results.samples import Sample
 from ecomobifog.results.schema.nodes import NodeHardware
@@ -72,7 +72,7 @@ class Script(Request[Done]):
 @dataclass(frozen=True, kw_only=True)
 class Opened(Offer):
     libraries: dict[str, str] | None = None  # the versions that the app imports there
-    room: Room | None = None
+    room: Allowance | None = None
 
     def offer(self) -> Offer:
         return Offer(**{each.name: getattr(self, each.name) for each in fields(Offer)})
@@ -162,10 +162,10 @@ class SolveRequest(Request[Solved]):
 
 
 @dataclass(kw_only=True)
-class Reserve(Request[Room]):
+class Reserve(Request[Allowance]):
     """Keep CPU for a plan that is about to be applied. It is kept if the reply admits the claim."""
 
-    kind, reply = "reserve", Room
+    kind, reply = "reserve", Allowance
     claim: Claim
 
 
@@ -190,7 +190,7 @@ class SpeedSet:
     actuator: str
     note: str
     quota: Quota | None = None  # where one sets the speed; a mobile before 0.2.0 predicts with it
-    room: Room | None = None
+    room: Allowance | None = None
 
 
 @dataclass(kw_only=True)

@@ -146,8 +146,8 @@ class Session(Listener):
     def on_notice(self, sender: str, notice: Notice, size_bytes: int) -> None:
         match notice:
             case Data() if self.clone and self._ready:
-                if room := self._shares.news(self.mobile):
-                    notice.rooms = (notice.rooms or {}) | {self.network.name: room}
+                if allowance := self._shares.news(self.mobile):
+                    notice.rooms = (notice.rooms or {}) | {self.network.name: allowance}
                 self.clone.on_data(sender, notice, size_bytes)
             case Ping() if sender == self.mobile:
                 self._on_ping(notice)
@@ -253,7 +253,7 @@ class Session(Listener):
             hears=self._report.sent,
             dropped=dict(network.dropped),
             features=list(FEATURES),
-            room=self._shares.room(self.mobile) if self._ready else None,
+            room=self._shares.allowance(self.mobile) if self._ready else None,
         )
         network.post(self.mobile, pong)
 
@@ -299,13 +299,15 @@ class Session(Listener):
                 self._shares.join(self.mobile)
                 log.info("opened a clone of %s for %s", asked.app, self.mobile)
             libraries = self.clone.workers.graph.libraries
-            return Opened(**vars(self._host.offer), libraries=libraries, room=self._shares.room(self.mobile))
+            return Opened(
+                **vars(self._host.offer), libraries=libraries, room=self._shares.allowance(self.mobile)
+            )
 
     async def _apply(self, part: Apply) -> SpeedSet:
         clone = self._open_clone()
         self._shares.hold(self.mobile, part, self._host.processor.steps_hz[-1])
         self._follow_demand()
-        return replace(await clone.apply(part), room=self._shares.room(self.mobile))
+        return replace(await clone.apply(part), room=self._shares.allowance(self.mobile))
 
     def _follow_demand(self) -> None:
         processor, shares = self._host.processor, self._shares

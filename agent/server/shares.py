@@ -9,8 +9,8 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
+from ecomobifog.agent.protocol.allowances import Allowance, Claim
 from ecomobifog.agent.protocol.requests import Apply
-from ecomobifog.agent.protocol.rooms import Claim, Room
 
 # Clones are seldom all busy at once, so only one standard deviation of their demand is kept free. A rare
 # peak, which matters most where cores are few, must not slow them by more than a new plan's margin.
@@ -60,7 +60,7 @@ class CpuShares:
         self.capacity = capacity
         self._tenants: dict[str, _Tenant] = {}
         self._taken: dict[str, Claim] = {}
-        self._rooms: dict[str, Room] = {}  # until the next change, since each frame asks for news
+        self._allowances: dict[str, Allowance] = {}  # until the next change, since each frame asks for news
 
     @property
     def crowded(self) -> bool:
@@ -77,51 +77,51 @@ class CpuShares:
 
     def join(self, mobile: str) -> None:
         self._tenants.setdefault(mobile, _Tenant())
-        self._rooms.clear()
+        self._allowances.clear()
 
     def leave(self, mobile: str) -> None:
         self._tenants.pop(mobile, None)
         self._count(mobile)
 
-    def room(self, mobile: str) -> Room:
+    def allowance(self, mobile: str) -> Allowance:
         """For a message to this mobile."""
-        room = self._room_for(mobile)
+        allowance = self._allowance_for(mobile)
         if tenant := self._tenants.get(mobile):
-            tenant.told_share = room.share
-        return room
+            tenant.told_share = allowance.share
+        return allowance
 
-    def news(self, mobile: str) -> Room | None:
-        """What must go along with its next frame: a cut, until it complies, or room that has come free."""
+    def news(self, mobile: str) -> Allowance | None:
+        """What must go along with its next frame: a cut, until it complies, or CPU that has come free."""
         tenant = self._tenants.get(mobile)
         if tenant is None or not tenant.listens or not (tenant.cut or tenant.told_share < 1):
             return None
-        grown = self._room_for(mobile).share >= min(tenant.told_share * GROWTH_THAT_MATTERS, 1)
-        return self.room(mobile) if tenant.cut or grown else None
+        grown = self._allowance_for(mobile).share >= min(tenant.told_share * GROWTH_THAT_MATTERS, 1)
+        return self.allowance(mobile) if tenant.cut or grown else None
 
-    def reserve(self, mobile: str, claim: Claim, now_s: float) -> Room:
-        """Keep CPU for a plan that is about to be applied, if the room that is returned admits it."""
-        room = self.room(mobile)
+    def reserve(self, mobile: str, claim: Claim, now_s: float) -> Allowance:
+        """Keep CPU for a plan that is about to be applied, if the allowance that is returned admits it."""
+        allowance = self.allowance(mobile)
         if claim.spare_only:
             left = self.capacity - demand(taken for other, taken in self._taken.items() if other != mobile)
-            room = replace(room, share=min(room.share, max(left, LEAST_SHARE)))
-        if (tenant := self._tenants.get(mobile)) and room.admits(claim):
+            allowance = replace(allowance, share=min(allowance.share, max(left, LEAST_SHARE)))
+        if (tenant := self._tenants.get(mobile)) and allowance.admits(claim):
             tenant.reserved, tenant.reserved_until_s = claim, now_s + RESERVATION_S
             self._count(mobile)
             self._cut_to_fit(spared=mobile)
-        return room
+        return allowance
 
     def hold(self, mobile: str, part: Apply, top_hz: float) -> None:
         """Its plan is applied. One with no claim, as from an earlier release, counts for its measured use."""
         if (tenant := self._tenants.get(mobile)) is None or (part.held and not part.steps):
             return
-        room, claim = self._room_for(mobile), part.claim
+        allowance, claim = self._allowance_for(mobile), part.claim
         tenant.listens, tenant.cut, tenant.reserved = claim is not None, False, None
         if claim or not part.steps:
             tenant.claim, tenant.measured_load = claim, claim.load if claim else 0.0
         else:
             tenant.claim = Claim(min(max((part.speed_hz or top_hz) / top_hz, LEAST_SHARE), 1), 0.0)
-        if claim and not room.admits(claim):
-            self._cut(tenant, room.share_for(claim.urgent))
+        if claim and not allowance.admits(claim):
+            self._cut(tenant, allowance.share_for(claim.urgent))
         self._count(mobile)
         self._cut_to_fit(spared=mobile)
 
@@ -139,23 +139,23 @@ class CpuShares:
         self._cut_to_fit(spared=None)
 
     def _count(self, mobile: str) -> None:
-        self._rooms.clear()
+        self._allowances.clear()
         if (tenant := self._tenants.get(mobile)) and (taken := tenant.taken()) and taken.load:
             self._taken[mobile] = taken
         else:
             self._taken.pop(mobile, None)
 
-    def _room_for(self, mobile: str) -> Room:
+    def _allowance_for(self, mobile: str) -> Allowance:
         """What it has been given stays its own until it is cut."""
-        if mobile not in self._rooms:
+        if mobile not in self._allowances:
             tenant = self._tenants.get(mobile) or _Tenant()
             given = [claim.share for claim in (tenant.claim, tenant.reserved) if claim]
             stays = tenant.listens and not tenant.cut
             capacity = self.capacity * (FOR_STAYING if stays else 1)
             share = max([self._fair_share(mobile, capacity, urgent=False), *given])
             urgent_share = max(share, self._fair_share(mobile, capacity, urgent=True)) if share < 1 else 1.0
-            self._rooms[mobile] = Room(share, urgent_share, self.crowded)
-        return self._rooms[mobile]
+            self._allowances[mobile] = Allowance(share, urgent_share, self.crowded)
+        return self._allowances[mobile]
 
     def _fair_share(self, mobile: str, capacity: float, urgent: bool) -> float:
         """The largest share that fits, if no other mobile of its rank may keep a load above it.

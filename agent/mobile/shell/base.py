@@ -126,9 +126,11 @@ class Shell(ABC):
     async def _install(self, asked: do.InstallRoute) -> e.Event:
         for server, claim in asked.claims.items():
             with contextlib.suppress(Lost, Refused):  # Applying its part will find the same.
-                room = await self._ask(server, Reserve(claim=claim), ANSWER_TIMEOUT_S)
-                if not room.admits(claim):
-                    return e.InstallFailed(asked.number, f"{server} has less CPU left", rooms={server: room})
+                allowance = await self._ask(server, Reserve(claim=claim), ANSWER_TIMEOUT_S)
+                if not allowance.admits(claim):
+                    return e.InstallFailed(
+                        asked.number, f"{server} has less CPU left", allowances={server: allowance}
+                    )
         parts, speeds = asked.parts(await self._shape(asked.servers, asked.rates_bps)), {}
         for node, reply in (await self._hand_out(parts, asked.standby)).items():
             if isinstance(reply, Exception):

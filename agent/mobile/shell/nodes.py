@@ -153,7 +153,7 @@ class Nodes(Listener):
                 self._tell(e.BeatenAttemptReturned(notice.number, notice.tasks, [*notice.transfers, arrival]))
             case Data() if self.clone.loaded:
                 if notice.rooms:
-                    self._tell(e.RoomsHeard(notice.rooms))
+                    self._tell(e.AllowancesHeard(notice.rooms))
                 self.clone.on_data(sender, notice, size_bytes)
             case Pong():
                 self._tell(e.PongReceived(sender, notice))

@@ -3,8 +3,8 @@ import asyncio
 import pytest
 
 from ecomobifog.agent.protocol import messages, wire
+from ecomobifog.agent.protocol.allowances import Claim
 from ecomobifog.agent.protocol.requests import Apply
-from ecomobifog.agent.protocol.rooms import Claim
 from ecomobifog.agent.server import session
 from ecomobifog.agent.server.shares import RESERVATION_S, CpuShares
 from ecomobifog.tasks.steps import Step
@@ -37,19 +37,19 @@ def server(capacity, **claims):
 
 def test_a_server_offers_what_is_left_and_tells_nobody_else():
     shares = server(1, a=Claim(0.2, 1), b=Claim(0.1, 1))
-    assert shares.room("new").share == pytest.approx(0.7, rel=0.02)
+    assert shares.allowance("new").share == pytest.approx(0.7, rel=0.02)
     assert shares.reserve("new", Claim(0.7, 1), 0).admits(Claim(0.7, 1))
     assert (shares.news("a"), shares.news("b")) == (None, None)
 
 
 def test_many_mobiles_that_are_seldom_busy_each_get_the_top_speed():
     shares = server(2, **{f"camera{number}": Claim(1, 0.01) for number in range(15)})
-    assert shares.room("new").share == 1
+    assert shares.allowance("new").share == 1
 
 
 def test_a_newcomer_gets_its_fair_share_from_the_greediest_who_hears_until_it_complies():
     shares = server(1, light=Claim(0.1, 1), greedy=Claim(0.9, 1))
-    share = shares.room("new").share
+    share = shares.allowance("new").share
     assert share == pytest.approx(0.45, rel=0.02)
     shares.hold("new", part(Claim(share, 1)), 1e9)
     assert [shares.news("greedy").share for _ in range(2)] == pytest.approx([0.45] * 2, rel=0.02)
@@ -62,7 +62,7 @@ def test_a_newcomer_gets_its_fair_share_from_the_greediest_who_hears_until_it_co
 
 
 def test_a_mobile_that_computes_in_bursts_cannot_keep_more_than_its_half():
-    assert server(1, bursty=Claim(1, 0.35)).room("new").share == pytest.approx(0.5, rel=0.02)
+    assert server(1, bursty=Claim(1, 0.35)).allowance("new").share == pytest.approx(0.5, rel=0.02)
 
 
 def test_a_mobile_that_comes_from_another_server_takes_only_what_is_left():
@@ -74,11 +74,11 @@ def test_a_mobile_that_comes_from_another_server_takes_only_what_is_left():
 def test_a_deadline_comes_before_a_saving():
     shares = server(1, **{name: Claim(0.25, 1) for name in "abcd"})
     needed = Claim(0.5, 1, urgent=True)
-    assert not shares.room("new").admits(Claim(0.5, 1))
+    assert not shares.allowance("new").admits(Claim(0.5, 1))
     assert shares.reserve("new", needed, 0).admits(needed)
     assert any(shares.news(name) for name in "abcd")
     assert shares.used <= 1.1
-    assert shares.room("next").urgent_share == pytest.approx(0.5, rel=0.02)
+    assert shares.allowance("next").urgent_share == pytest.approx(0.5, rel=0.02)
 
 
 def test_a_reservation_that_no_plan_follows_lapses():
@@ -86,14 +86,14 @@ def test_a_reservation_that_no_plan_follows_lapses():
     shares.reserve("new", GREEDY, 0)
     assert not shares.reserve("next", GREEDY, 0).admits(GREEDY)
     shares.observe({}, 2, RESERVATION_S + 1)
-    assert shares.room("next").admits(GREEDY)
+    assert shares.allowance("next").admits(GREEDY)
 
 
 def test_a_mobile_of_an_earlier_release_counts_for_what_it_uses_and_gets_no_news():
     shares = server(1, old=None)
-    assert shares.room("new").share == 1
+    assert shares.allowance("new").share == 1
     shares.observe({"old": 2}, 2, 2)
-    assert shares.room("new").share == pytest.approx(0.5, rel=0.02)
+    assert shares.allowance("new").share == pytest.approx(0.5, rel=0.02)
     shares.hold("new", part(Claim(0.5, 1)), 1e9)
     assert shares.news("old") is None
 

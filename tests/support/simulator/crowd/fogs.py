@@ -95,21 +95,21 @@ class SharedNode(SimNode):
     def open(self):
         super().open()
         self._shares.join(self._mobile)
-        self.room = self._room()
+        self.allowance = self._allowance()
 
     def close(self):
         self.router = None
         self._shares.leave(self._mobile)
 
     def pong(self, *ping):
-        return replace(super().pong(*ping), room=self._room() if self.router else None)
+        return replace(super().pong(*ping), room=self._allowance() if self.router else None)
 
     def reserve(self, claim):
         return self._shares.reserve(self._mobile, claim, self._clock.now_s)
 
     def apply(self, part):
         self._shares.hold(self._mobile, part, self.offer.steps_hz[-1])
-        return replace(super().apply(part), room=self._room())
+        return replace(super().apply(part), room=self._allowance())
 
     def on_data(self, sender, data, size_bytes):
         if self._fog.offers and (room := self._shares.news(self._mobile)):
@@ -125,5 +125,5 @@ class SharedNode(SimNode):
         measure = super().measure
         self._fog.profiling.take(lambda leave: measure(asked, lambda answer: (leave(), then(answer))))
 
-    def _room(self):
-        return self._shares.room(self._mobile) if self._fog.offers else None
+    def _allowance(self):
+        return self._shares.allowance(self._mobile) if self._fog.offers else None

@@ -1,4 +1,4 @@
-"""The mobile's side of a shared server: plan within the room that it offers, and claim what a plan takes.
+"""The mobile's side of a shared server: plan within its CPU allowance, and claim what a plan takes.
 
 An unused server says nothing, so that its radio sleeps. What it last offered is forgotten after a while, and
 it is asked again only if a plan with all of it would be clearly better. Each mobile waits a different number
@@ -13,16 +13,16 @@ from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.mobile.draft import Draft
 from ecomobifog.agent.mobile.instructions import Handlers, Outputs
 from ecomobifog.agent.mobile.view import View
-from ecomobifog.agent.protocol.rooms import Claim, Room
+from ecomobifog.agent.protocol.allowances import Allowance, Claim
 
 # Each wait is between its figure and twice that.
 FRAMES_BEFORE_TAKING, FRAMES_BEFORE_ASKING, MOST_FRAMES_BEFORE_ASKING = 5, 100, 3200
 GROWTH_THAT_MATTERS = 1.2
 
 
-class Rooms:
+class Allowances:
     def __init__(self, view: View) -> None:
-        self._view, self._rooms = view, view.rooms
+        self._view, self._allowances = view, view.allowances
         self._random = random.Random(f"{view.mobile}/{view.options.seed}")
         self._claims: Mapping[str, Claim] = {}  # of the routes that are installed
         self._has_claimed = False
@@ -35,11 +35,11 @@ class Rooms:
 
     def handlers(self) -> Handlers:
         return {
-            e.CloneOpened: lambda opened, now_s: self._hear({opened.server: opened.room}),
+            e.CloneOpened: lambda opened, now_s: self._hear({opened.server: opened.allowance}),
             e.PongReceived: lambda received, now_s: self._hear({received.server: received.pong.room}),
             e.RouteInstalled: lambda done, now_s: self._hear({n: s.room for n, s in done.speeds.items()}),
-            e.InstallFailed: lambda failed, now_s: self._note(failed.rooms or {}),
-            e.RoomsHeard: lambda heard, now_s: self._hear(heard.rooms),
+            e.InstallFailed: lambda failed, now_s: self._note(failed.allowances or {}),
+            e.AllowancesHeard: lambda heard, now_s: self._hear(heard.allowances),
             e.ServerLost: self._on_lost,
             e.ReviewWanted: self._on_review,
             e.FirstProfileDone: self._on_review,
@@ -76,9 +76,9 @@ class Rooms:
         return {
             server: claim
             for server, claim in claims.items()
-            if (room := self._rooms.get(server))
-            and room.crowded
-            and room.admits(claim)
+            if (allowance := self._allowances.get(server))
+            and allowance.crowded
+            and allowance.admits(claim)
             and not ((held := self._claims.get(server)) and claim.share <= held.share)
         }
 
@@ -92,41 +92,41 @@ class Rooms:
                 yield from self._comply(server, claim)
 
     def _on_review(self, event: e.Event, now_s: float) -> None:
-        self._planned_with = {server: room.share for server, room in self._rooms.items()}
+        self._planned_with = {server: allowance.share for server, allowance in self._allowances.items()}
         self._take_at.clear()
 
-    def _note(self, rooms: Mapping[str, Room]) -> None:
-        for server, room in rooms.items():
-            self._rooms[server] = room
-            if room.share == 1:
+    def _note(self, allowances: Mapping[str, Allowance]) -> None:
+        for server, allowance in allowances.items():
+            self._allowances[server] = allowance
+            if allowance.share == 1:
                 self._forget_at.pop(server, None)
             elif server not in self._forget_at:
                 patience = self._patience.get(server, FRAMES_BEFORE_ASKING)
                 self._patience[server] = min(2 * patience, MOST_FRAMES_BEFORE_ASKING)
                 self._forget_at[server] = self._after(patience)
 
-    def _hear(self, rooms: Mapping[str, Room | None]) -> Outputs:
-        for server, room in rooms.items():
-            if room is None or self._view.membership.get(server) is None:
+    def _hear(self, allowances: Mapping[str, Allowance | None]) -> Outputs:
+        for server, allowance in allowances.items():
+            if allowance is None or self._view.membership.get(server) is None:
                 continue
-            before, claim = self._rooms.get(server, room), self._claims.get(server)
-            self._note({server: room})
-            if (room.share, room.crowded) != (before.share, before.crowded):
+            before, claim = self._allowances.get(server, allowance), self._claims.get(server)
+            self._note({server: allowance})
+            if (allowance.share, allowance.crowded) != (before.share, before.crowded):
                 self._view.refresh()
             if claim and before.admits(claim):
                 yield from self._comply(server, claim)
-            planned_share = self._planned_with.get(server, math.inf)
-            if room.share > planned_share and room.share >= min(GROWTH_THAT_MATTERS * planned_share, 1):
+            share, planned_share = allowance.share, self._planned_with.get(server, math.inf)
+            if share > planned_share and share >= min(GROWTH_THAT_MATTERS * planned_share, 1):
                 self._take_at.setdefault(server, self._after(FRAMES_BEFORE_TAKING))
 
     def _comply(self, server: str, claim: Claim) -> Outputs:
-        if (room := self._rooms.get(server)) and not room.admits(claim):
+        if (allowance := self._allowances.get(server)) and not allowance.admits(claim):
             yield e.ReviewWanted(
-                f"{server} is shared, and now offers {room.share_for(claim.urgent):.0%} of its top speed"
+                f"{server} is shared, and now offers {allowance.share_for(claim.urgent):.0%} of its top speed"
             )
 
     def _on_lost(self, lost: e.ServerLost, now_s: float) -> None:
-        for known in (self._rooms, self._planned_with, self._take_at, self._forget_at, self._patience):
+        for known in (self._allowances, self._planned_with, self._take_at, self._forget_at, self._patience):
             known.pop(lost.server, None)
         self._claims = {server: claim for server, claim in self._claims.items() if server != lost.server}
 
@@ -141,7 +141,7 @@ class Rooms:
             if server in self._claims:  # It tells us itself, for as long as we use it.
                 self._forget_at[server] = self._after(FRAMES_BEFORE_ASKING)
             elif self._view.setup.policy.profiles:
-                self._rooms[server] = Room(1.0, 1.0, crowded=True)
+                self._allowances[server] = Allowance(1.0, 1.0, crowded=True)
                 yield e.ReviewWanted(f"{server} may have more CPU to offer by now")
 
     def _due(self, at_frame: dict[str, int]) -> list[str]:

@@ -22,7 +22,7 @@ class Claim:
 
 
 @dataclass(frozen=True)
-class Room:
+class Allowance:
     """The most that one mobile may claim of a server now."""
 
     share: float
@@ -31,7 +31,7 @@ class Room:
 
     def __post_init__(self) -> None:
         if not 0 < self.share <= self.urgent_share <= 1:
-            raise ValueError("a room's shares are fractions above zero")
+            raise ValueError("an allowance's shares are fractions above zero")
 
     def share_for(self, urgent: bool) -> float:
         return self.urgent_share if urgent else self.share
