@@ -26,8 +26,10 @@ PROOF, KEPT, CHANGE = 2.0, 1.0, 3.0
 CHANGE_FRAMES = 4  # Fewer may be outliers.
 # Frames that follow each other are alike, so checks come this often in each doubling of the stream.
 CHECKS_PER_DOUBLING = 8
-# A setting that was never tried may differ from its neighbour by this much in agreement.
-STEP = 0.08
+# Before any comparison: the agreement that one step down a knob is taken to lose, and the error of that.
+STEP_LOSS, STEP_ERROR = 0.03, 0.08
+# A proof serves the rest of the stream, which is taken to be this many times the wait for it.
+EAGERNESS = 3
 # How much two knobs' effects are taken to depend on each other.
 INTERACTION = 0.15
 DISTURBED_FRAMES = 4  # after a comparison, while the backlog behind it clears
@@ -218,6 +220,7 @@ class KnobSearch:
         both = [self._reference, self._present]
         reference_j, present_j = self._energies_j(both, self._measured(both))[0] - self._rest_j[0]
         check_j = reference_j + present_j * len(check)
+        gains_j *= EAGERNESS
         order = np.argsort(-gains_j)[:AT_ONCE]
         explore = (check_j + costs_j[order[0]]) / gains_j[order[0]] if gains_j[order[0]] > 0 else math.inf
         steady = min(check_j / (2 * NEGLIGIBLE * self._energy_j + 1e-12), frames / CHECKS_PER_DOUBLING)
@@ -248,14 +251,14 @@ class KnobSearch:
         losses = np.array([1 - sum(own) / len(own) for own in agreements.values()])
         # Agreement varies most from frame to frame where it is near a half.
         noise = (spread**2 + self._dispersion() * losses * (1 - losses)) / 2 / counts
-        loss, error = _regress(list(agreements), losses[:, None], noise / STEP**2, self._all)
+        beyond = losses - STEP_LOSS * np.array([sum(setting) for setting in agreements])
+        loss, error = _regress(list(agreements), beyond[:, None], noise / STEP_ERROR**2, self._all)
+        loss = loss[:, 0] + STEP_LOSS * np.sum(self._all, axis=1)
         # The stream is taken to allow as many comparisons again as it has had, and a few proofs more.
         fewest = (PROOF * spread / (1 - self._floor)) ** 2
         further = np.array([len(agreements.get(its, ())) for its in self._all]) + known.answered + 4 * fewest
-        above = (1 - loss[:, 0] - self._floor - PROOF * spread / np.sqrt(further)) / (STEP * error + 1e-9)
-        chance = 1 / (
-            1 + np.exp(np.clip(-above, -50, 50))
-        )  # One hard frame misleads on all that it compared.
+        above = (1 - loss - self._floor - PROOF * spread / np.sqrt(further)) / (STEP_ERROR * error + 1e-9)
+        chance = 1 / (1 + np.exp(np.clip(-1.7 * above, -50, 50)))  # close to the normal distribution
 
         # A value that has only ever failed is likely to be the cause.
         works = {pair for setting in (self.best, *tried) for pair in enumerate(setting)}
