@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Any
 from ecomobifog.common.errors import InputError
 
 if TYPE_CHECKING:
-    from ecomobifog.solver.evaluation import evaluate
+    from ecomobifog.solver.evaluation import evaluate, worst_case_time_s
     from ecomobifog.solver.experiments.comparison import compare, sweep
     from ecomobifog.solver.experiments.graph_picture import plot_graph
     from ecomobifog.solver.experiments.plots import plot_comparison, plot_sweep, plot_tracking
     from ecomobifog.solver.experiments.tracking import track
     from ecomobifog.solver.formats.problem_file import load_problem, problem_from_dict
-    from ecomobifog.solver.model.feasibility import worst_case_time_s
     from ecomobifog.solver.model.plan import Plan
     from ecomobifog.solver.model.problem import Problem
     from ecomobifog.solver.names import STRATEGIES
@@ -42,9 +41,8 @@ __all__ = [
 # Imported on first use: a mobile that only names a strategy carries no NumPy.
 _MODULES = {
     "experiments.tracking": ("track",),
-    "evaluation": ("evaluate",),
+    "evaluation": ("evaluate", "worst_case_time_s"),
     "experiments.comparison": ("compare", "sweep"),
-    "model.feasibility": ("worst_case_time_s",),
     "placement.genetic": ("Genetic",),
     "names": ("STRATEGIES",),
     "model.plan": ("Plan",),

@@ -1,4 +1,4 @@
-"""The time and energy of a plan that is already chosen."""
+"""The time and energy of a plan that is already chosen, and whether it is feasible."""
 
 from collections.abc import Mapping
 
@@ -153,3 +153,19 @@ def _limit(problem: Problem, loads: Loads, slowdown: Array, time_s: float) -> st
     took, deadline, part = (format_quantity(t, "s") for t in (time_s, problem.deadline_s, cause_s))
     frame = "The heavy frame" if model.mean else "A frame"
     return f"{frame} takes {took}{margin} against {deadline} allowed; the largest part is {cause}, {part}."
+
+
+def worst_case_time_s(problem: Problem) -> float:
+    """A time that no placement with the links that it needs exceeds at full speed, without the margin.
+
+    This is the paper's sufficient test of feasibility (Proposition 1). `evaluate` is its exact test.
+    """
+    model = build_model(problem)
+    tasks = len(model.allowed)
+    share = model.priority.min() / model.priority.sum() if model.shared else 1  # eq. 42
+    service_s = (model.task_s / share + model.task_fixed_s)[:, :-1][model.allowed].max(initial=0)  # eq. 44
+    edge_s = model.bits * model.s_per_bit.max() + model.delay_s.max()
+    network_s = np.bincount(model.target, edge_s, tasks).max()  # eq. 41 and 45
+    task_s = float(service_s + network_s)  # eq. 46
+    frame_s = task_s if model.parallel and not model.pipeline else tasks * task_s  # eq. 47
+    return frame_s + model.longest_wake_s

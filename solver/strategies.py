@@ -39,43 +39,33 @@ def solve(
         raise InputError(f"budget: {budget_s} is not a time; give seconds, zero or more")
     if seed < 0:
         raise InputError(f"seed: {seed} is negative; give zero or more")
+    name = STRATEGIES[strategy]
     with no_pauses(budget_s):
-        return _solve(problem, STRATEGIES[strategy], placement, budget_s, seed, genetic)
-
-
-def _solve(
-    problem: Problem,
-    name: str,
-    placement: Mapping[str, str] | None,
-    budget_s: float,
-    seed: int,
-    genetic: Genetic | None,
-) -> Plan:
-    started, cpu_s = time.perf_counter(), time.thread_time()
-    model = build_model(problem)
-    finishing_s = _FINISHING * (time.thread_time() - cpu_s)
-    if name == "genetic-full-speed":
-        model = model.at_full_speed()
-    run = _Run(problem, started + max(budget_s - finishing_s, 0), seed)
-    if placement is not None:
-        nodes = read_placement(problem, model, placement)
-        if reason := obstacle(problem, model, nodes):
-            plan = _impossible(reason)
+        started, cpu_s = time.perf_counter(), time.thread_time()
+        model = build_model(problem)
+        finishing_s = _FINISHING * (time.thread_time() - cpu_s)
+        if name == "genetic-full-speed":
+            model = model.at_full_speed()
+        run = _Run(problem, started + max(budget_s - finishing_s, 0), seed)
+        if placement is not None:
+            nodes = read_placement(problem, model, placement)
+            if reason := obstacle(problem, model, nodes):
+                plan = _impossible(reason)
+            else:
+                plan = run.exact([replace(model, allowed=nodes[:, None] == np.arange(model.side - 1))])
+        elif not (runnable := model.allowed.any(1)).all():
+            plan = _impossible(_why_no_node(problem, problem.tasks[runnable.argmin()]))
+        elif name.endswith("-only"):
+            plan = run.on_tier(model, name.removesuffix("-only"))
+        elif name.startswith("genetic"):
+            plan = run.genetic(model, genetic or Genetic())
         else:
-            plan = run.exact([replace(model, allowed=nodes[:, None] == np.arange(model.side - 1))])
-    elif not (runnable := model.allowed.any(1)).all():
-        plan = _impossible(_why_no_node(problem, problem.tasks[runnable.argmin()]))
-    elif name.endswith("-only"):
-        plan = run.on_tier(model, name.removesuffix("-only"))
-    elif name.startswith("genetic"):
-        plan = run.genetic(model, genetic or Genetic())
-    else:
-        plan = run.exact([model], exhaustive=name == "exhaustive")
-    # A baseline answers a narrower question, so its bound says nothing about the optimum.
-    if name == "genetic-full-speed" or (name.endswith("-only") and placement is None):
-        plan = replace(plan, optimal=False, lower_bound_j=None)
-    fastest = plan.fastest and replace(plan.fastest, strategy=name)
-    return replace(plan, strategy=name, fastest=fastest, solve_s=time.perf_counter() - started)
+            plan = run.exact([model], exhaustive=name == "exhaustive")
+        # A baseline answers a narrower question, so its bound says nothing about the optimum.
+        if name == "genetic-full-speed" or (name.endswith("-only") and placement is None):
+            plan = replace(plan, optimal=False, lower_bound_j=None)
+        fastest = plan.fastest and replace(plan.fastest, strategy=name)
+        return replace(plan, strategy=name, fastest=fastest, solve_s=time.perf_counter() - started)
 
 
 def _why_no_node(problem: Problem, task: Task) -> str:

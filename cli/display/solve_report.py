@@ -8,6 +8,7 @@ from typing import Any
 
 from ecomobifog.cli.display.output import Block, TextTable
 from ecomobifog.common.units import format_quantity
+from ecomobifog.results.writer import cell
 from ecomobifog.solver import Plan, Problem
 
 Rows = Sequence[Mapping[str, Any]]
@@ -137,16 +138,9 @@ def write_csv(path: Path, rows: Rows) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow([*columns, "version"])
-        writer.writerows([*[_cell(row[key]) for key in columns], 1] for row in rows)
-
-
-def _cell(value: object) -> object:
-    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
-    return (
-        f"'{value}"
-        if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-        else value
-    )
+        for row in rows:
+            # Numbers keep every digit.
+            writer.writerow([*[cell(row[k]) if isinstance(row[k], str) else row[k] for k in columns], 1])
 
 
 def _proof(found: Plan) -> str:

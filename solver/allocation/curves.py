@@ -6,6 +6,7 @@ import numpy as np
 
 from ecomobifog.solver.model.arrays import Array, Model
 
+NEXT = 1 + 1e-10  # a slowdown this far from a step is off it, and short of the next
 _NO_SAVING, _NO_PRICE = 1e-250, 1e-150  # stand for 0 in logarithms; with neither, full speed wins
 _TINY = -40.0  # a logarithm below which a term is lost in its sum; lower ones are slow to raise
 _STEP_SPACING = 128.0  # above the logarithm of any slowdown

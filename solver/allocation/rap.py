@@ -84,7 +84,7 @@ def _allocate(loads: Loads, stop: float, cutoff_j: float | None) -> Allocations:
         loss_j = np.where(faster < slower, np.abs(part.dynamic_j(faster) - part.dynamic_j(slower)), -1)
         if model.tables:
             tabled = Tabled(part, model.tables)
-            rounded = tabled.thriftiest(low, faster)
+            rounded = tabled.most_efficient(low, faster)
             tabled.cuts(relaxed, low, high, faster, slower, loss_j)
         energy_j = part.energy_j(rounded)
         np.minimum.at(found.energy_j, owner, energy_j)
@@ -145,7 +145,7 @@ def _relax(loads: Loads, low: Array, high: Array, stop: float | None) -> tuple[R
     if tables := loads.model.tables:
         tabled = Tabled(loads, tables)
         in_time = np.where(tables.listed[loads.resources], _slowest_feasible(loads, low, high), high)
-        high = tabled.thriftiest(low, in_time)
+        high = tabled.most_efficient(low, in_time)
         curves = tabled.as_curves(low, high)
         return tabled.rebound(_relax(curves, low, high, stop)[0], curves, low, high), high
     if stop is not None and not (high > low).any():
@@ -209,11 +209,11 @@ def _screen_parallel(loads: Loads, low: Array, high: Array, least_s: Array) -> A
         # Past this time, idle energy alone is more than the whole plan takes at full speed.
         worth_s = start_s + loads.joules.sum((0, 2)) / (loads.idle_w + 1e-100)
         times_s = start_s * (np.minimum(limit_s, worth_s) / start_s) ** _TIME_GRID
-    thriftiest = Curves(loads.joules, loads.exponents, low, high).best(np.zeros_like(low))
+    most_efficient = Curves(loads.joules, loads.exponents, low, high).best(np.zeros_like(low))
     in_time = slowest_in_time(loads, low, high, times_s[1:])
-    slowdown = np.minimum(in_time, thriftiest)
+    slowdown = np.minimum(in_time, most_efficient)
     if model.tables:
-        slowdown = Tabled(loads, model.tables).thriftiest(
+        slowdown = Tabled(loads, model.tables).most_efficient(
             low, np.where(model.tables.listed[loads.resources], in_time, slowdown)
         )
     dynamic_j = loads.dynamic_j(slowdown).sum(2)

@@ -47,9 +47,9 @@ def relax_coupled(loads: Loads, low: Array, high: Array, slope_j: Array, stop: f
     span = high - low
     longest_s = np.minimum(loads.mean_time_s(high), limit_s) if loads.mean_rows else limit_s
     spare_s = longest_s - np.clip(model.period_s, loads.mean_time_s(low), longest_s)
-    matrix, room, point = _constraints(loads, low, span, spare_s, limit_s, longest_s)
+    matrix, rhs, point = _constraints(loads, low, span, spare_s, limit_s, longest_s)
     idle_j, saved_j = loads.idle_w * np.maximum(longest_s, model.period_s), loads.idle_w * spare_s
-    size, rows = point.shape[1], room.shape[1]
+    size, rows = point.shape[1], rhs.shape[1]
     diagonal = np.arange(size)
 
     def slacks(at: Array, bound: Array | float, top: float) -> Array:
@@ -61,7 +61,7 @@ def relax_coupled(loads: Loads, low: Array, high: Array, slope_j: Array, stop: f
     def on_variables(weights: Array) -> Array:
         return pushed(weights) - weights[:, rows : rows + size] + weights[:, rows + size :]
 
-    slack = slacks(point, room, 1)
+    slack = slacks(point, rhs, 1)
     gradient, curvature = np.zeros((2, count, size))
     gradient[:, width] = -saved_j
     scale_j = curves.energy_j(low + span * point[:, :width]).sum(1) + idle_j + 1e-100
@@ -108,7 +108,7 @@ def relax_coupled(loads: Loads, low: Array, high: Array, slope_j: Array, stop: f
     bound_j = (curves.energy_j(best) + unit_price * (best - low)).sum(1) + np.minimum(
         price[:, width:], 0
     ).sum(1)
-    bound_j += idle_j - (dual[:, :rows] * room).sum(1)
+    bound_j += idle_j - (dual[:, :rows] * rhs).sum(1)
     return Relaxation(
         bound_j, loads.within_deadline(low, low + span * point[:, :width]), unit_price + slope_j, best
     )
@@ -117,34 +117,34 @@ def relax_coupled(loads: Loads, low: Array, high: Array, slope_j: Array, stop: f
 def _constraints(
     loads: Loads, low: Array, span: Array, spare_s: Array, limit_s: Array, longest_s: Array
 ) -> tuple[Array, Array, Array]:
-    """The matrix and the room of `matrix @ x <= room`, and a point strictly inside.
+    """The matrix and the right-hand side of `matrix @ x <= rhs`, and a point strictly inside.
 
     The heavy frame ends within `limit_s`, and the mean frame within `longest_s` less the time saved.
     """
     rows, lanes, (count, width) = loads.rows, loads.lanes, low.shape
-    hair_s = limit_s[:, None] * 1e-13  # keeps an inside where the deadline is met exactly
+    epsilon_s = limit_s[:, None] * 1e-13  # keeps an inside where the deadline is met exactly
     saved = np.broadcast_to(spare_s[:, None, None], (*rows.fixed_s.shape, 1))
     matrix = np.concatenate([rows.scalable_s * span[:, None], saved], axis=2)
     if not lanes:
-        room = np.maximum(limit_s[:, None] - rows.times_s(low), 0) + hair_s
+        rhs = np.maximum(limit_s[:, None] - rows.times_s(low), 0) + epsilon_s
         if (mean := loads.mean_rows) and spare_s.any():
             matrix[..., width] = 0
             matrix = np.hstack([matrix, np.concatenate([mean.scalable_s * span[:, None], saved], axis=2)])
-            mean_room = np.maximum(longest_s[:, None] - mean.times_s(low), 0)
-            room = np.hstack([room, mean_room + np.where(spare_s > 0, longest_s * 1e-13, limit_s)[:, None]])
-        start = 0.7 / np.maximum((matrix.sum(2) / room).max(1), 1)
-        return matrix, room, np.repeat(start[:, None], width + 1, axis=1)
+            mean_rhs = np.maximum(longest_s[:, None] - mean.times_s(low), 0)
+            rhs = np.hstack([rhs, mean_rhs + np.where(spare_s > 0, longest_s * 1e-13, limit_s)[:, None]])
+        start = 0.7 / np.maximum((matrix.sum(2) / rhs).max(1), 1)
+        return matrix, rhs, np.repeat(start[:, None], width + 1, axis=1)
     assert loads.lane_task is not None
     joins = int(loads.lane_task[-1]) + 1
-    slack_s = (limit_s - loads.time_s(low))[:, None] + hair_s
+    slack_s = (limit_s - loads.time_s(low))[:, None] + epsilon_s
     lane_s = lanes.times_s(low)
-    room = np.hstack([slack_s, loads.by_task(np.maximum, lane_s)[:, loads.lane_task] - lane_s])
-    whole = np.zeros((count, room.shape[1], width + 1 + joins))
+    rhs = np.hstack([slack_s, loads.by_task(np.maximum, lane_s)[:, loads.lane_task] - lane_s])
+    whole = np.zeros((count, rhs.shape[1], width + 1 + joins))
     whole[:, :1, : width + 1], whole[:, 0, width + 1 :] = matrix, slack_s
     whole[:, 1:, :width] = lanes.scalable_s * span[:, None]
     whole[:, 1 + np.arange(lane_s.shape[1]), width + 1 + loads.lane_task] = -slack_s
     point = np.zeros((count, whole.shape[2]))
     point[:, width + 1 :] = 0.5 / joins
-    left = room - (whole @ point[..., None])[..., 0]
+    left = rhs - (whole @ point[..., None])[..., 0]
     point[:, : width + 1] = 0.7 / np.maximum((whole[..., : width + 1].sum(2) / left).max(1), 1)[:, None]
-    return whole, room, point
+    return whole, rhs, point

@@ -46,8 +46,8 @@ def solve_stepped(loads: Loads, tables: StepTables, cutoff_j: float) -> tuple[Ar
         mean_s = mean_s + added_mean_s[at].take(owner, axis=1)
         busy_j = busy_j + step_j[at].take(owner, axis=1)
         total_j = busy_j + loads.idle_w[owner] * np.maximum(mean_s, model.period_s)
-        hopeful = (slack_s >= 0) & (total_j + least_j[at + 1 :].sum(0)[owner] < cutoff_j)
-        chosen.append(kept := hopeful.nonzero())
+        promising = (slack_s >= 0) & (total_j + least_j[at + 1 :].sum(0)[owner] < cutoff_j)
+        chosen.append(kept := promising.nonzero())
         owner, slack_s, mean_s, busy_j = owner[kept[1]], slack_s[kept], mean_s[kept], busy_j[kept]
 
     energy_j, slowdown = np.full(count, np.inf), np.ones((count, width))

@@ -61,8 +61,8 @@ def _search(
     if (early := wanted_s > (seconds * slowdown).sum(1)).any():
         free = curves.best(0 * seconds)
         free_s = (seconds * free).sum(1)
-        roomy = early & (free_s <= wanted_s)
-        price_w, slowdown = np.where(roomy, 0, price_w), np.where(roomy[:, None], free, slowdown)
+        slack = early & (free_s <= wanted_s)
+        price_w, slowdown = np.where(slack, 0, price_w), np.where(slack[:, None], free, slowdown)
         wanted_s = np.minimum(wanted_s, free_s)
     for turn in range(_MAX_ROUNDS):
         times_s = seconds * slowdown

@@ -11,12 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecomobifog.solver.allocation.curves import Relaxation, steps_around
+from ecomobifog.solver.allocation.curves import NEXT, Relaxation, steps_around
 from ecomobifog.solver.model.arrays import Array, StepTables
 from ecomobifog.solver.model.loads import Loads
 
 _MAX_VALUES = 500_000  # in one array
-_NEXT = 1 + 1e-10  # a slowdown this far from a step is off it, and short of the next
 
 
 def _step_costs(
@@ -29,7 +28,7 @@ def _step_costs(
         steps, power = (
             x.T[start : start + chunk].take(node, axis=1) for x in (tables.slowdowns, tables.power)
         )
-        inside = (steps * _NEXT > low) & (steps < high * _NEXT)
+        inside = (steps * NEXT > low) & (steps < high * NEXT)
         yield steps, np.where(inside, power * (joules[0] * steps + joules[1]), np.inf) + price_j * steps
 
 
@@ -53,7 +52,7 @@ class Tabled:
         joules = self._loads.joules[..., at]
         return least_step_j(self._tables, self._nodes, joules, low[..., at], high[..., at], price_j)
 
-    def thriftiest(self, low: Array, high: Array) -> Array:
+    def most_efficient(self, low: Array, high: Array) -> Array:
         """`high`, with each table at its step of least energy. Slower ones cost more in every way."""
         at, slowdown, least_j = self.columns, high.copy(), np.inf
         joules, best = self._loads.joules[..., at], np.ones(1)
@@ -92,5 +91,5 @@ class Tabled:
         loss_j[:, at] = np.where((high > low)[:, at], np.maximum(loss_j[:, at], regret_j), -1)
         landed = (faster >= slower) & (high > low) & self._tables.listed[loads.resources]
         last = landed & (faster >= high)
-        np.copyto(slower, steps_around(loads.model, loads.resources, faster * _NEXT)[1], where=landed & ~last)
-        np.copyto(faster, steps_around(loads.model, loads.resources, faster / _NEXT)[0], where=last)
+        np.copyto(slower, steps_around(loads.model, loads.resources, faster * NEXT)[1], where=landed & ~last)
+        np.copyto(faster, steps_around(loads.model, loads.resources, faster / NEXT)[0], where=last)

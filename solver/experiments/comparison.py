@@ -38,7 +38,7 @@ def compare(problem: Problem, strategies: Iterable[str] | None = None, **options
 
 def usual_strategies(problem: Problem) -> list[str]:
     model = build_model(problem)
-    placements = math.prod(model.allowed[model.leads].sum(1).tolist())
+    placements = math.prod(model.allowed[model.movable].sum(1).tolist())
     names = dict.fromkeys(STRATEGIES.values())
     return [name for name in names if name != "exhaustive" or placements <= _MAX_EXHAUSTIVE]
 

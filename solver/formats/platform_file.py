@@ -30,6 +30,12 @@ def bounded(table: Table, key: str, kind: Kind, default: Any = ..., *, positive:
     return number
 
 
+def fraction(table: Table, key: str, default: float) -> float:
+    if (number := table.quantity(key, "number", default)) > 1:
+        table.fail(key, f"{number:g} is over 1; give a fraction from 0 to 1")
+    return number
+
+
 def limited(top: Table, key: str, most: int) -> list[Table]:
     _check_count(top, key, most)
     return top.tables(key)
@@ -85,9 +91,6 @@ def _read_node(name: str, table: Table) -> NodeSpec:
     steps = sorted({step for step in listed if max(least, SMALLEST) <= step <= most}, reverse=True)
     if listed and most and not steps:
         table.fail("steps", f"none lies between min_{word} and max_{word}; check their units")
-    shared = table.quantity("shared_fraction", "number", 0)
-    if shared > 1:
-        table.fail("shared_fraction", f"{shared:g} is over 1; give a fraction from 0 to 1")
     step_w = _step_power(table, listed) if "step_power" in table else {}
     scale, exponent = (0.0, 1.0) if step_w else _power_law(table, "power", most)
     return NodeSpec(
@@ -102,7 +105,7 @@ def _read_node(name: str, table: Table) -> NodeSpec:
         containers=_count(table, "containers"),
         power_scale=scale,
         power_exponent=exponent,
-        shared_fraction=shared,
+        shared_fraction=fraction(table, "shared_fraction", 0),
         step_w=tuple(step_w[step] for step in steps) if step_w else (),
     )
 
@@ -137,8 +140,7 @@ def _read_radio(table: Table, servers: Collection[str], mobile: str) -> list[Lin
     distance_m = bounded(table, "distance", "length", 0)
     fading = distance_m ** _exponent(table, "distance_exponent", ...) if distance_m else 0
     factor = rtt_s ** _exponent(table, "rtt_exponent", 0) / (1 + fading)  # eq. 29
-    if (share := table.quantity("server_share", "number", 1)) > 1:
-        table.fail("server_share", f"{share:g} is over 1; give a fraction from 0 to 1")
+    share = fraction(table, "server_share", 1)
     line: dict[str, Any] = _line(table) | {"states": _read_states(table), "server_share": share}
     links = []
     for source, target, way in ((mobile, server, "up"), (server, mobile, "down")):

@@ -10,7 +10,14 @@ from typing import Any
 from ecomobifog.common.config import Table, read_toml
 from ecomobifog.common.errors import InputError, nearest
 from ecomobifog.common.units import Kind
-from ecomobifog.solver.formats.platform_file import bounded, known_name, limited, read_links, read_nodes
+from ecomobifog.solver.formats.platform_file import (
+    bounded,
+    fraction,
+    known_name,
+    limited,
+    read_links,
+    read_nodes,
+)
 from ecomobifog.solver.formats.virtfogsim import read_archive
 from ecomobifog.solver.model.problem import OBJECTIVES, TIERS, Edge, NodeSpec, Problem, Task
 
@@ -190,12 +197,10 @@ def _by_node(table: Table, key: str, kind: Kind, nodes: Collection[str]) -> dict
 
 
 def _read_edge(table: Table, source: str, target: str) -> Edge:
-    bits, share = bounded(table, "size", "size"), table.quantity("share", "number", 1)
-    if share > 1:
-        table.fail("share", f"{share:g} is over 1; give a fraction from 0 to 1")
+    bits, share = bounded(table, "size", "size"), fraction(table, "share", 1)
     mean_bits = bounded(table, "mean_size", "size", bits * share)
-    fraction = mean_bits / bits if _is_lighter(table, "size", mean_bits, bits) else 1.0
-    return Edge(source=source, target=target, bits=bits, mean_fraction=fraction, share=share)
+    part = mean_bits / bits if _is_lighter(table, "size", mean_bits, bits) else 1.0
+    return Edge(source=source, target=target, bits=bits, mean_fraction=part, share=share)
 
 
 def _read_edges(top: Table, tasks: Collection[str]) -> tuple[Edge, ...]:

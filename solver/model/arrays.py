@@ -107,9 +107,9 @@ class Model:
     radios: Radios | None
 
     @property
-    def leads(self) -> Array:
-        """Which tasks a search places. The rest follow their leaders."""
-        return self.leader == np.arange(len(self.leader))
+    def movable(self) -> Array:
+        """The tasks that a search places. The rest have one node, or follow their leaders."""
+        return ((self.allowed.sum(1) > 1) & (self.leader == np.arange(len(self.leader)))).nonzero()[0]
 
     @property
     def peak_w(self) -> float:

@@ -1,6 +1,6 @@
 """The time and energy model: what each of a batch of placements asks of each resource."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -44,10 +44,8 @@ class Loads:
         return self.model.exponents.take(self.resources, axis=1)[:, None]
 
     def take(self, picks: Array) -> Self:
-        return type(self)(
-            model=self.model,
-            resources=self.resources,
-            lane_task=self.lane_task,
+        return replace(
+            self,
             used=self.used[picks],
             possible=self.possible[picks],
             idle_w=self.idle_w[picks],

@@ -40,27 +40,27 @@ class Beam:
             self._keep(variable, grown, np.maximum.reduce(grown, axis=2).reshape(-1, self._count), width)
         return self._answers(self._sums.max(1))
 
-    def wide(self, width: int, cutoff: float, twins: bool, expired: Callable[[], bool]) -> Answers:
+    def wide(self, width: int, cutoff: float, merge: bool, expired: Callable[[], bool]) -> Answers:
         """The same, with more work at each step to spend the width well.
 
-        With `twins`, the last case is a fingerprint and no bound. Partial answers that share it, and agree
+        With `merge`, the last case is a fingerprint and no bound. Partial answers that share it, and agree
         on every variable that still matters, are one answer. Equal tasks would otherwise flood the beam.
         """
-        levels, priced = self._elimination.levels, slice(-1 if twins else None)
+        levels, priced = self._elimination.levels, slice(-1 if merge else None)
         last_use = np.full(self._values.shape[1], len(levels))
         for level, (_, buckets) in quick_steps(list(enumerate(levels))[::-1], self._elimination.halt):
             last_use[[variable for bucket in buckets for variable in bucket.rest]] = level
         for level, (variable, buckets) in reversed(list(enumerate(levels))):
             grown = self._grow(variable, buckets)
             bounds = np.maximum.reduce(grown[..., priced], axis=2).reshape(-1, self._count)
-            if twins and len(bounds) > 30:
-                live = (last_use < level).nonzero()[0]
-                marks = grown[..., -1] + (self._values[:, live] * noise(len(last_use))[live]).sum(1)
-                marks += np.arange(len(grown))[:, None] * noise(len(last_use))[variable] * (variable in live)
-                twin = self._twins(marks.reshape(bounds.shape), bounds)
-                bounds.ravel()[twin] = grown.reshape(-1, self._cases)[twin, 0] = np.inf
-            hopeful = int((bounds < cutoff).sum(0).max())
-            self._keep(variable, grown, bounds, 1 if expired() else max(1, min(width, hopeful)))
+            if merge and len(bounds) > 30:
+                live, weights = (last_use < level).nonzero()[0], hash_weights(len(last_use))
+                marks = grown[..., -1] + (self._values[:, live] * weights[live]).sum(1)
+                marks += np.arange(len(grown))[:, None] * weights[variable] * (variable in live)
+                duplicate = self._duplicates(marks.reshape(bounds.shape), bounds)
+                bounds.ravel()[duplicate] = grown.reshape(-1, self._cases)[duplicate, 0] = np.inf
+            promising = int((bounds < cutoff).sum(0).max())
+            self._keep(variable, grown, bounds, 1 if expired() else max(1, min(width, promising)))
         return self._answers(self._sums[:, priced].max(1))
 
     def _grow(self, variable: int, buckets: list[Bucket]) -> Array:
@@ -91,9 +91,9 @@ class Beam:
         self._values = self._values.take(parent, axis=0)
         self._values[:, variable] = value
 
-    def _twins(self, marks: Array, bounds: Array) -> Array:
+    def _duplicates(self, marks: Array, bounds: Array) -> Array:
         order = marks.argsort(axis=0) * self._count + self._column
-        # Earlier twins have infinite bounds, whose differences would be NaN.
+        # Earlier duplicates have infinite bounds, whose differences would be NaN.
         marks, bounds = marks.take(order), np.minimum(bounds.take(order), 1e300)
         same = marks[1:] - marks[:-1] < 1e-11
         same &= np.abs(bounds[1:] - bounds[:-1]) <= 1e-9 * np.abs(bounds[1:])
@@ -105,6 +105,6 @@ class Beam:
 
 
 @functools.lru_cache(maxsize=8)
-def noise(count: int) -> Array:
+def hash_weights(count: int) -> Array:
     """Fixed numbers from 0.5 to 1.5 with no simple relation between them."""
     return 0.5 + np.random.default_rng(0).random(count)

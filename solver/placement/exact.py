@@ -1,7 +1,9 @@
 """The exact strategy: which searches run under each discipline, and how they share the time."""
 
+import itertools
 import math
 import time
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +17,9 @@ from ecomobifog.solver.placement.pipeline.search import PipelineSearch
 from ecomobifog.solver.placement.region_search import RegionSearch
 from ecomobifog.solver.placement.task_search import TaskSearch
 from ecomobifog.solver.placement.terms import FORBIDDEN, Terms
+
+# A search and its seconds. It runs until a given time, and returns the least open bound if it keeps one.
+Turn = tuple[Callable[[float], float | None], float]
 
 _LISTED_PLACEMENTS = 100  # quicker to try than to bound
 _FEW_PLACEMENTS = 300  # not worth a local search
@@ -39,46 +44,45 @@ def fastest_by_elimination(model: Model, halt: float) -> tuple[Array, float] | N
     """The fastest placement and its time, where one elimination settles it, as on a narrow SEQ/STS graph."""
     if model.shared or not model.summed or model.longest_wake_s:
         return None
-    try:
-        return _eliminate_time(model, halt)
-    except OutOfTimeError:
-        return None
-
-
-def _eliminate_time(model: Model, halt: float) -> tuple[Array, float] | None:
     nodes = model.side - 1
-    terms = Terms(replace(model, mean=None, radios=None), nodes, _FASTEST_ENTRIES, halt)
-    if not (terms.complete and terms.elimination.exact):
-        return None
     task_s = np.where(model.allowed, (model.task_s + model.task_fixed_s)[:, :nodes], FORBIDDEN)
     link_s = np.array([model.s_per_bit, np.where(model.exists, model.delay_s, FORBIDDEN)])
     bit_s, message_s = link_s.reshape(2, model.side, model.side, 1)[:, :nodes, :nodes]
-    least_s, tables = terms.elimination.eliminate(
-        terms.tables(task_s[..., None], terms.edge_costs(bit_s, message_s))
-    )
+    try:
+        terms = Terms(replace(model, mean=None, radios=None), nodes, _FASTEST_ENTRIES, halt)
+        if not (terms.complete and terms.elimination.exact):
+            return None
+        costs = terms.tables(task_s[..., None], terms.edge_costs(bit_s, message_s))
+        least_s, tables = terms.elimination.eliminate(costs)
+    except OutOfTimeError:
+        return None
     if least_s[0] >= FORBIDDEN:
         return None
-    placement = np.zeros(len(task_s), dtype=np.int8)
-    placement[terms.free] = terms.elimination.best_values(tables)[: len(terms.free)]
-    return placement, float(least_s[0])
+    return terms.placements(np.array(terms.elimination.best_values(tables))), float(least_s[0])
 
 
 def _more_placements_than(model: Model, count: float) -> bool:
-    return bool(np.log(model.allowed[model.leads].sum(1)).sum() > math.log(count))
+    return bool(np.log(model.allowed[model.movable].sum(1)).sum() > math.log(count))
+
+
+def _take_turns(best: Incumbent, turns: Sequence[Turn], floor_j: float = 0.0) -> float:
+    """Run the searches in turn until one is complete, or the best plan meets `floor_j`, or time is up."""
+    open_j, proved_j = 0.0, floor_j
+    for run, turn_s in itertools.cycle(turns):
+        open_j = max(open_j, run(time.perf_counter() + turn_s) or 0.0)
+        # A later turn that is cut short may leave a placement with a weaker bound than is known by now.
+        proved_j = max(proved_j, best.bound_j(open_j))
+        if open_j == math.inf or floor_j >= best.cutoff_j or best.expired():
+            break
+    return proved_j
 
 
 def _search_separable(best: Incumbent) -> float:
     """Elimination proves a narrow graph at once. On a dense one it takes turns with a search on the tasks."""
-    regions = RegionSearch(best)
-    open_j = regions.run(time.perf_counter() + _TURN_S)
-    tasks = None
-    while open_j < math.inf and not best.expired():
-        if not _more_placements_than(best.model, _MOST_PLACEMENTS):
-            tasks = tasks or TaskSearch(best)
-            open_j = max(open_j, tasks.run(time.perf_counter() + _TURN_S))
-        if open_j < math.inf and not best.expired():
-            open_j = max(open_j, regions.run(time.perf_counter() + _TURN_S))
-    return best.bound_j(open_j)
+    turns: list[Turn] = [(RegionSearch(best).run, _TURN_S)]
+    if not _more_placements_than(best.model, _MOST_PLACEMENTS):
+        turns.append((TaskSearch(best).run, _TURN_S))
+    return _take_turns(best, turns)
 
 
 def _search_coupled(best: Incumbent, seed: int) -> float:
@@ -98,30 +102,23 @@ def _search_coupled(best: Incumbent, seed: int) -> float:
         return floor_j
     local = LocalSearch(best, seed, relaxed.placement)
     local.run(now + 0.7 * budget_s)
-    tasks, open_j = None, 0.0
+    if floor_j >= best.cutoff_j or best.expired():
+        return floor_j
     proof_s = _TURN_S * (0.3 if _more_placements_than(model, _MOST_PLACEMENTS) else 4)
-    while open_j < math.inf and floor_j < best.cutoff_j and not best.expired():
-        tasks = tasks or TaskSearch(best)
-        open_j = tasks.run(time.perf_counter() + proof_s)
-        if open_j < math.inf and not best.expired():
-            local.run(time.perf_counter() + _TURN_S)
-    return max(floor_j, best.bound_j(open_j))
+    return _take_turns(best, [(TaskSearch(best).run, proof_s), (local.run, _TURN_S)], floor_j)
 
 
 def _search_pipeline(best: Incumbent, seed: int) -> float:
     """The search on regions takes turns with a local search, and on a small graph with one on the tasks."""
     regions, local = PipelineSearch(best, seed), LocalSearch(best, seed, None)
-    tasks = None if _more_placements_than(best.model, _SMALL_PIPELINE) else TaskSearch(best)
-    open_j = proved_j = 0.0
     turn_s = min(_TURN_S, (best.stop - time.perf_counter()) / 5)
-    while open_j < math.inf and not best.expired():
-        local.run(time.perf_counter() + turn_s / 5, regions.leads)
-        open_j = max(open_j, regions.run(time.perf_counter() + turn_s))
-        if tasks and open_j < math.inf and not best.expired():
-            open_j = max(open_j, tasks.run(time.perf_counter() + turn_s / 2))
-        # A later turn that is cut short may leave a placement with a weaker bound than is known by now.
-        proved_j = max(proved_j, best.bound_j(open_j))
-    return proved_j
+    turns: list[Turn] = [
+        (lambda until: local.run(until, regions.candidates), turn_s / 5),
+        (regions.run, turn_s),
+    ]
+    if not _more_placements_than(best.model, _SMALL_PIPELINE):
+        turns.append((TaskSearch(best).run, turn_s / 2))
+    return 0.0 if best.expired() else _take_turns(best, turns)
 
 
 def _relaxed(model: Model) -> Model:

@@ -36,7 +36,7 @@ def search_genetic(best: Incumbent, rng: np.random.Generator, settings: Genetic)
     model, size = best.model, settings.population
     choices = model.allowed.sum(1)
     nodes = (~model.allowed).argsort(axis=1, kind="stable").astype(np.int8)  # each task's own come first
-    tasks, movable = np.arange(len(choices)), ((choices > 1) & model.leads).nonzero()[0]
+    tasks, movable = np.arange(len(choices)), model.movable
     crossed = int(settings.crossover * size) // 2 * 2
     mutations = (len(movable) + 1) // 2 if settings.mutations is None else settings.mutations
 
@@ -82,9 +82,8 @@ def _rank(best: Incumbent, placements: Array) -> Array:
 def search_exhaustive(best: Incumbent) -> float:
     """Solve every placement's RAP. Returns the least bound of what is still open."""
     allowed = best.model.allowed
-    movable = ((allowed.sum(1) > 1) & best.model.leads).nonzero()[0]
     # No budget reaches a placement that moves a later task.
-    options = {task: allowed[task].nonzero()[0] for task in movable[:64]}
+    options = {task: allowed[task].nonzero()[0] for task in best.model.movable[:64]}
     total = math.prod(map(len, options.values()))
     size = batch_size(best.model, 100_000 if best.model.summed else 25_000)
     for start in range(0, total, size):

@@ -36,13 +36,13 @@ class LocalSearch:
             if not (first and self._best.expired()):
                 self._admit(placements[first : first + self._count])
 
-    def run(self, until: float, leads: Sequence[Array] = ()) -> None:
-        """Search until a stall or `until`, and offer what was found. `leads` join the pool first."""
+    def run(self, until: float, candidates: Sequence[Array] = ()) -> None:
+        """Search until a stall or `until`, and offer what was found. `candidates` join the pool first."""
         best, model = self._best, self._best.model
         if self._stalled():
-            self._start(self._shaken(self._pool[0] if best.placement is None else best.placement))
-        if leads:
-            self._admit(np.vstack(leads)[-self._count :])
+            self._start(self._perturbed(self._pool[0] if best.placement is None else best.placement))
+        if candidates:
+            self._admit(np.vstack(candidates)[-self._count :])
         while not (self._stalled() or best.expired() or time.perf_counter() > until):
             self._admit(_neighbours(model, self._pool, self._count, self._rng))
         best.offer(self._pool, self._scores, first=8)
@@ -56,7 +56,7 @@ class LocalSearch:
         placements = placements[:, self._best.model.leader]
         best_score = self._scores.min(initial=np.inf)
         scores = np.concatenate([self._scores, _score(self._best.model, placements)])
-        # One placement for each score keeps the pool from filling with twins.
+        # One placement for each score keeps the pool from filling with duplicates.
         keep = np.unique(scores, return_index=True)[1][:_POOL]
         self._pool, self._scores = np.vstack([self._pool, placements])[keep], scores[keep]
         self._round += 1
@@ -65,7 +65,7 @@ class LocalSearch:
         if self._best.placement is None and self._scores[0] < _LATE:
             self._best.offer(self._pool[:1])
 
-    def _shaken(self, placement: Array) -> Array:
+    def _perturbed(self, placement: Array) -> Array:
         allowed, rng = self._best.model.allowed, self._rng
         anywhere = (rng.random((4, *allowed.shape)) * allowed).argmax(2)
         return np.where(rng.random(anywhere.shape) < rng.random() ** 2, anywhere, placement).astype(np.int8)
@@ -84,8 +84,7 @@ def _score(model: Model, placements: Array) -> Array:
 def _neighbours(model: Model, pool: Array, count: int, rng: np.random.Generator) -> Array:
     tasks, each = pool.shape[1], np.arange(count)
     parents = pool[(rng.random(count) ** 3 * len(pool)).astype(int)]
-    movable = ((model.allowed.sum(1) > 1) & model.leads).nonzero()[0]
-    task, other = rng.choice(movable, (2, count))
+    task, other = rng.choice(model.movable, (2, count))
     here = parents[each, task]
     node = (here + rng.integers(1, model.side - 1, count)) % (model.side - 1)
     kind = rng.random(count)

@@ -7,7 +7,7 @@ import numpy as np
 from ecomobifog.solver.allocation.curves import Curves, idle_less_price_j, mean_price_w, steps_around
 from ecomobifog.solver.allocation.step_tables import least_step_j
 from ecomobifog.solver.model.arrays import Array, MeanFrame, Model
-from ecomobifog.solver.placement.beam import noise
+from ecomobifog.solver.placement.beam import hash_weights
 from ecomobifog.solver.placement.radio_bounds import bound_radios
 from ecomobifog.solver.placement.regions import Region, Switches, allowed_nodes, speed_ranges
 from ecomobifog.solver.placement.terms import FORBIDDEN
@@ -135,7 +135,7 @@ class Pricing:
 
     def _marks(self) -> tuple[Array, Array, Array]:
         model, resource, nodes = self._model, self._resource, self._model.side - 1
-        prices = noise(13 * model.side**2).reshape(13, -1)
+        prices = hash_weights(13 * model.side**2).reshape(13, -1)
 
         def by_task(frame: Model | MeanFrame, prices: Array) -> Array:
             times = np.array([frame.task_s, frame.task_fixed_s])[..., :-1]
@@ -151,7 +151,7 @@ class Pricing:
         if model.mean or model.radios:
             # A radio pays for its edges' largest share, so equal sums of shares are not enough.
             levels, level = np.unique(model.share[: self._edges], return_inverse=True)
-            message = message + prices[12, resource] * noise(len(levels))[level].reshape(_BY_EDGE)
+            message = message + prices[12, resource] * hash_weights(len(levels))[level].reshape(_BY_EDGE)
         apart = resource % (model.side + 1) != 0
         return task[:, self.nodes, None], bit * apart / (model.bits.max(initial=0) or 1), message * apart
 

@@ -47,7 +47,18 @@ def bound_radios(model: Model, switches: Switches, regions: Sequence[Region]) ->
     return RadioBounds(on * fixed_j, wake_s, wake_s * least * radios.wakes, air_w, wait_w, most)
 
 
-def split_radio(model: Model, switches: Switches, region: Region, placement: Array) -> list[Region]:
+def split_power(
+    model: Model, switches: Switches, region: Region, placement: Array, gap_j: float
+) -> list[Region]:
+    """Settle the idle power that `placement` needs and the region has left open, or else a radio."""
+    worth_w = 0.1 * gap_j / max(model.deadline_s, model.period_s)
+    unpaid = switches.unpaid(region, placement)
+    if costly := [each for each in unpaid if switches.idle_w[each] > worth_w or switches.sleeps[each]]:
+        return list(switches.split(region, costly))
+    return _split_radio(model, switches, region, placement) if model.radios else []
+
+
+def _split_radio(model: Model, switches: Switches, region: Region, placement: Array) -> list[Region]:
     """Settle a radio that `placement` uses: its share of the frames, and how it rests if it can sleep."""
     assert model.radios
     radios, levels = model.radios, np.unique(model.share)

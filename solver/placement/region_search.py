@@ -5,8 +5,12 @@ placements with the least bounds, and their RAPs are solved. A region is closed 
 dropped could win; otherwise it is split where its bound is loosest.
 """
 
+import heapq
+import itertools
 import math
 import time
+from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,10 +19,9 @@ from ecomobifog.solver.budget import OutOfTimeError
 from ecomobifog.solver.model.arrays import Array
 from ecomobifog.solver.model.loads import load
 from ecomobifog.solver.placement.beam import Beam
-from ecomobifog.solver.placement.frontier import Frontier
 from ecomobifog.solver.placement.incumbent import Incumbent
 from ecomobifog.solver.placement.pricing import Pricing, offset_j
-from ecomobifog.solver.placement.radio_bounds import split_radio
+from ecomobifog.solver.placement.radio_bounds import split_power
 from ecomobifog.solver.placement.regions import Region, Switches, allowed_nodes, speed_ranges, split_speeds
 from ecomobifog.solver.placement.terms import FORBIDDEN, Terms
 
@@ -27,6 +30,47 @@ _BATCH_ENTRIES = 60_000
 _FIRST_WIDTH = 6
 _NEAR = 1.05
 _BEAM_VALUES = 300_000  # width × tasks
+_MAX_OPEN = 50_000  # past this many regions the search goes depth first, which adds few more
+
+
+class Frontier:
+    """The regions that are yet to be explored, in bounded memory.
+
+    They are kept apart by their number of nodes, since a batch is as costly as its largest.
+    """
+
+    def __init__(self) -> None:
+        self._heaps: dict[int, list[tuple[float, int, Region]]] = defaultdict(list)
+        self._stack: list[tuple[int, Region, float]] = []  # with the least bound from there down
+        self._serial = itertools.count()
+
+    def push(self, nodes: int, region: Region) -> None:
+        if len(self._heaps[nodes]) * len(self._heaps) < _MAX_OPEN:
+            heapq.heappush(self._heaps[nodes], (region.bound_j, next(self._serial), region))
+        else:
+            below_j = self._stack[-1][2] if self._stack else math.inf
+            self._stack.append((nodes, region, min(region.bound_j, below_j)))
+
+    def least_j(self) -> float:
+        tops = [heap[0][0] for heap in self._heaps.values() if heap]
+        return min([*tops, *[least_j for _, _, least_j in self._stack[-1:]]], default=math.inf)
+
+    def pop(self, cutoff_j: float, fits: Callable[[int, int, int], bool]) -> tuple[int, list[Region]]:
+        """The most promising regions of one size, while `fits(nodes, count, width)`."""
+        if self._stack:
+            nodes, region, _ = self._stack.pop()
+            return nodes, [region]
+        nodes = min([(heap[0][0], nodes) for nodes, heap in self._heaps.items() if heap])[1]
+        heap = self._heaps[nodes]
+        batch = [heapq.heappop(heap)[2]]
+        width = batch[0].width
+        while (
+            heap
+            and heap[0][0] < cutoff_j
+            and fits(nodes, len(batch) + 1, width := max(width, heap[0][2].width))
+        ):
+            batch.append(heapq.heappop(heap)[2])
+        return nodes, batch
 
 
 class RegionSearch:
@@ -43,17 +87,16 @@ class RegionSearch:
 
         It may not be run again once the best plan's time is up.
         """
-        while True:
-            least_j = self._open.least_j()
-            if least_j >= self._best.cutoff_j:
-                return math.inf
+        explored = False
+        while (least_j := self._open.least_j()) < self._best.cutoff_j:
+            if explored and (self._best.expired() or time.perf_counter() > until):
+                return least_j
             try:
                 self._explore(*self._open.pop(self._best.cutoff_j, self._fits))
             except OutOfTimeError:
                 return least_j
-            if self._best.expired() or time.perf_counter() > until:
-                least_j = self._open.least_j()
-                return least_j if least_j < self._best.cutoff_j else math.inf
+            explored = True
+        return math.inf
 
     def _push(self, regions: list[Region]) -> None:
         # Small regions are padded to share one plan of elimination, which saves making another.
@@ -94,8 +137,7 @@ class RegionSearch:
             values, leaf_j, dropped_j = (
                 beam.wide(width, best.cutoff_j, terms.complete, best.expired) if wide else beam.narrow(width)
             )
-            placements = np.zeros((*leaf_j.shape, len(self._model.allowed)), dtype=np.int8)
-            placements[..., terms.free] = pricing.nodes[values[..., : len(terms.free)], alive[:, None]]
+            placements = pricing.nodes[terms.placements(values), alive[:, None]].astype(np.int8)
             best.offer(placements.reshape(leaf_j.size, -1), leaf_j.ravel())
             for column in (dropped_j < best.cutoff_j).nonzero()[0]:
                 i = alive[column]
@@ -130,13 +172,7 @@ class RegionSearch:
         model, switches = self._model, self._switches
         if len(leaves):
             gap_j = min(self._best.cutoff_j - region.bound_j, region.bound_j or math.inf)
-            worth_w = 0.1 * gap_j / max(model.deadline_s, model.period_s)
-            unpaid = switches.unpaid(region, leaves[0])
-            if dear := [
-                switch for switch in unpaid if switches.idle_w[switch] > worth_w or switches.sleeps[switch]
-            ]:
-                return list(switches.split(region, dear))
-            if model.radios and (children := split_radio(model, switches, region, leaves[0])):
+            if children := split_power(model, switches, region, leaves[0], gap_j):
                 return children
             if region.width and (children := self._split_speeds(region, leaves[0])):
                 return children

@@ -79,8 +79,8 @@ class Switches:
         off = region.off
         return region.on == 1 or any(not (off >> switch | off >> b) & 1 for switch, b in self._radios)
 
-    def dearest_open(self, region: Region) -> int | None:
-        """The dearest node that is neither on nor off, or else the dearest such radio."""
+    def costliest_open(self, region: Region) -> int | None:
+        """The costliest node that is neither on nor off, or else the costliest such radio."""
         decided = region.on | region.off
         radios = [s for s, b in self._radios if region.on >> b & 1 and (self.idle_w[s] or self.sleeps[s])]
         switches = [n for n in range(self.nodes) if not decided >> n & 1]
@@ -126,7 +126,7 @@ class Switches:
         return children if undecided and work < _MAX_SET_WORK * self.live_nodes(region) ** 4 else None
 
     def unpaid(self, region: Region, placement: Array) -> list[int]:
-        """The switches that a placement needs and the region has left open, dearest first."""
+        """The switches that a placement needs and the region has left open, costliest first."""
         model = self._model
         links = self.index[placement[model.source], placement[model.target]]
         needed = {*placement.tolist(), *links.tolist()}

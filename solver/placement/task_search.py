@@ -19,7 +19,7 @@ class TaskSearch:
         self._best, model = best, best.model
         self._order: list[int] = []
         self._next_task = _task_order(model)
-        self._depths = int(((model.allowed.sum(1) > 1) & model.leads).sum())
+        self._depths = len(model.movable)
         most = min(batch_size(model, 150_000), _MAX_OPEN_BYTES // len(model.allowed) ** 2)
         self._size = max(1, most // (model.side - 1))
         root = np.where(model.allowed.sum(1) > 1, model.side - 1, model.allowed.argmax(1)).astype(np.int8)
@@ -33,8 +33,8 @@ class TaskSearch:
             depth, partial, bounds_j = self._stack.pop()
             if depth == self._depths:
                 best.offer(partial, bounds_j, first=16)
-            elif hopeful := int(bounds_j.searchsorted(best.cutoff_j)):
-                self._grow(depth, partial[:hopeful], bounds_j[:hopeful])
+            elif promising := int(bounds_j.searchsorted(best.cutoff_j)):
+                self._grow(depth, partial[:promising], bounds_j[:promising])
             if best.expired() or time.perf_counter() > until:
                 break
         least_j = min([float(bounds_j[0]) for _, _, bounds_j in self._stack], default=math.inf)

@@ -26,7 +26,7 @@ class Terms:
     to a node. The terms price only the first of those edges, which never costs more.
 
     With `waits`, each edge has a cost for its consumer's wait as well, and a message costs as much as the
-    dearest of its edges.
+    costliest of its edges.
     """
 
     def __init__(self, model: Model, nodes: int, max_entries: int, halt: float, waits: bool = False) -> None:
@@ -45,9 +45,9 @@ class Terms:
         self.edge_count = len(self._bits)
         sizes = [model.bits, model.mean_bits, model.share] if model.mean or model.radios else [model.bits]
         if waits:
-            # A long task leaves its input little time, which makes the input dearer.
-            haste = np.exp(3 * np.minimum(model.task_fixed_s[model.target, -1] / model.limit_s, 1))
-            size, largest = np.log1p(model.bits * haste), np.zeros(len(movable))
+            # A long task leaves its input little time, which makes the input costlier.
+            urgency = np.exp(3 * np.minimum(model.task_fixed_s[model.target, -1] / model.limit_s, 1))
+            size, largest = np.log1p(model.bits * urgency), np.zeros(len(movable))
             np.maximum.at(largest, model.source, size)
             below = (largest[model.source] - size) / _SIZE_STEP
             sizes = [-np.floor(np.log2(1 + below))]

@@ -17,7 +17,7 @@ from ecomobifog.solver.model.arrays import build_model
 from ecomobifog.solver.placement import exact, terms
 from ecomobifog.solver.placement.incumbent import Incumbent
 from ecomobifog.solver.placement.pipeline import search
-from ecomobifog.solver.placement.pipeline.mixture import cheapest_mixture
+from ecomobifog.solver.placement.pipeline.ascent import cheapest_mixture
 
 
 def pipeline(seed, tasks, **options):

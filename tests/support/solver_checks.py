@@ -60,7 +60,7 @@ def starve_search(monkeypatch, entries):
     monkeypatch.setattr(region_search, "_REGION_ENTRIES", entries)
     monkeypatch.setattr(region_search, "_BEAM_VALUES", 1)
     monkeypatch.setattr(region_search, "_FIRST_WIDTH", 1)
-    monkeypatch.setattr("ecomobifog.solver.placement.frontier._MAX_OPEN", 4)
+    monkeypatch.setattr(region_search, "_MAX_OPEN", 4)
     monkeypatch.setattr("ecomobifog.solver.placement.exact._MOST_PLACEMENTS", 0.5)
     monkeypatch.setattr("ecomobifog.solver.placement.exact._LISTED_PLACEMENTS", 0.5)
     monkeypatch.setattr(terms, "_MAX_OUTPUT_ENTRIES", 1)

@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecomobifog.solver.allocation.curves import Curves
+from ecomobifog.solver.allocation.curves import NEXT, Curves, steps_around
 from ecomobifog.solver.allocation.rap_coupled import slowest_in_time
 from ecomobifog.solver.budget import in_time
 from ecomobifog.solver.model.arrays import Array, Model
 from ecomobifog.solver.model.loads import carriers, load
-from ecomobifog.solver.placement.pipeline.jobs import Jobs
 from ecomobifog.solver.placement.radio_bounds import bound_radios
 from ecomobifog.solver.placement.regions import Region, Switches, allowed_nodes, speed_ranges
 from ecomobifog.solver.placement.terms import FORBIDDEN
 
 _MAX_JOINS = 6
+_MAX_STEPS = 16
 
 
 class RelaxedCosts(NamedTuple):
@@ -58,6 +58,65 @@ def slowest_joins(model: Model) -> Array:
     return joins[wait_s[joins] > model.limit_s / 2]
 
 
+class Jobs:
+    """What each task on a node, or each edge on a link, costs when that resource's time has a price.
+
+    Each job takes the slowdown that suits it best, which can only cost less than one for all.
+    At slowdown u a job occupies the resource for `busy_s`·u. It may go from `low` to its own `high`.
+    `joules` and `slope_j` are as in `Curves`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        resource: int,
+        joules: Array,
+        slope_j: Array,
+        busy_s: Array,
+        low: float,
+        high: Array,
+    ) -> None:
+        self._busy_s, self._low, self._high = busy_s[:, None], low, np.maximum(high, low)[:, None]
+        node, other = divmod(resource, model.side)
+        exponents, most = model.exponents[:, resource, None, None], float(self._high.max(initial=low))
+        tables = model.tables if model.tables and model.tables.listed[resource] else None
+        steps = model.steps.get(node) if node == other else None
+        if steps is not None:
+            inside = (steps * NEXT > low) & (steps < most * NEXT)
+            steps = steps[inside]
+        elif most == low:
+            steps, inside = np.array([low]), np.array([True])
+        self._steps = steps if steps is not None and (tables or len(steps) <= _MAX_STEPS) else None
+        if self._steps is None:
+            if steps is not None:
+                self._high = steps_around(model, np.array(resource), self._high)[0]
+            self._curves = Curves(joules[..., None], exponents, low, self._high, slope_j[:, None])
+            return
+        slowdown = self._steps[:, None]
+        if tables:
+            power = tables.power[node, : len(inside)][inside]
+            energy_j = power[:, None] * (joules[0] * slowdown + joules[1]) + slope_j * slowdown
+        else:
+            energy_j = (joules[:, None] * slowdown ** (1 - exponents)).sum(0) + slope_j * slowdown
+        energy_j = np.where(slowdown < self._high.T * NEXT, energy_j, np.inf)
+        # A long table is cut into runs, each with its least energy and its least time.
+        starts = np.arange(0, len(slowdown), -(-len(slowdown) // _MAX_STEPS))
+        self._steps, self._energy_j = self._steps[starts], np.minimum.reduceat(energy_j, starts)[..., None]
+
+    def cheapest(self, price_w: Array) -> tuple[Array, Array]:
+        """The least energy + price·time, and the slowdown that gives it. Axes: job, price."""
+        price_j = self._busy_s * price_w
+        if self._steps is None:
+            best = self._curves.best(price_j)
+            return self._curves.energy_j(best) + price_j * best, best
+        least_j, best = self._energy_j[0] + price_j * self._steps[0], np.full(price_j.shape, self._steps[0])
+        for energy_j, step in zip(self._energy_j[1:], self._steps[1:].tolist(), strict=True):
+            cost_j = energy_j + price_j * step
+            np.putmask(best, cost_j < least_j, step)
+            np.minimum(least_j, cost_j, out=least_j)
+        return least_j, best
+
+
 class Relaxed:
     """The region's live nodes are numbered from 0. Without `edges`, links are free and have no limits.
 
@@ -82,10 +141,10 @@ class Relaxed:
             self._wake_s, self._radios_j = float(radios.wake_s.sum()), float(radios.fixed_j.sum())
             self._air_w, self._most_share = radios.air_w[0, server], radios.most_share[0, server]
             wait_w = radios.wait_w[0, node]
-        self.room_s = model.limit_s - self._wake_s
+        self.capacity_s = model.limit_s - self._wake_s
         task_s, fixed_s = model.task_s[:, node], model.task_fixed_s[:, node]
         self._least_s = task_s * self._low[own] + fixed_s
-        self.allowed = allowed_nodes(model, region)[:, node] & (self._least_s <= self.room_s)
+        self.allowed = allowed_nodes(model, region)[:, node] & (self._least_s <= self.capacity_s)
         if edges and self.allowed.any(1).all():
             high = self._limit_by_settled_tasks(high)
 
@@ -97,7 +156,7 @@ class Relaxed:
         self._busy_s, self._fixed_s = task_s * part, fixed_s * part
         joules = np.array([frame.task_s, frame.task_fixed_s])[..., node] * cores * model.watts[:, None, own]
         slope_j, self._waiting_j = wait_w * frame.task_s[:, node], wait_w * frame.task_fixed_s[:, node]
-        most = np.minimum(high[own], (self.room_s - fixed_s) / np.maximum(task_s, 1e-100))
+        most = np.minimum(high[own], (self.capacity_s - fixed_s) / np.maximum(task_s, 1e-100))
         self._tasks = [
             Jobs(model, r, joules[..., n], slope_j[:, n], self._busy_s[:, n], self._low[r], most[:, n])
             for n, r in enumerate(in_time(own.tolist(), halt))
@@ -127,7 +186,7 @@ class Relaxed:
         self._edge_s = model.bits[edges, None, None] * model.s_per_bit[resource]
         self._wait_s = self._edge_s * self._low[resource] + model.delay_s[resource]
         # A consumer must fit in the frame together with each of its inputs.
-        spare_s = self.room_s - self._least_s[model.target[edges], None] - self._wait_s
+        spare_s = self.capacity_s - self._least_s[model.target[edges], None] - self._wait_s
         rare = model.share[edges, None, None] <= self._most_share[resource]
         self._barred_j = FORBIDDEN * (apart & ~(usable & (spare_s >= 0) & rare))
         most = np.minimum(high[resource], self._low[resource] + spare_s / np.maximum(self._edge_s, 1e-100))
@@ -216,15 +275,15 @@ class Relaxed:
     def _with_links_in_time(self, columns: Columns, costs: RelaxedCosts, bits: Array) -> Columns:
         """Add each placement again, with its links just fast enough, which few sets of prices achieve."""
         model, at = self._model, slice(len(self.nodes), len(self.nodes) + len(self._links))
-        link, room_s = self.limits[at], (costs.frame_s - self._wake_s)[:, None]
+        link, capacity_s = self.limits[at], (costs.frame_s - self._wake_s)[:, None]
         heavy_s, mean_s = bits[..., link] * model.s_per_bit[link]
         curves = Curves(
             mean_s * model.watts[:, None, link], model.exponents[:, None, link], 1.0, self._high[link]
         )
-        slowdown = np.clip(room_s / (heavy_s + 1e-100), self._low[link], self._high[link])
-        priced_j = columns.spread[:, 0, link] - costs.prices_w[at].T * (columns.excess_s[:, at] + room_s)
+        slowdown = np.clip(capacity_s / (heavy_s + 1e-100), self._low[link], self._high[link])
+        priced_j = columns.spread[:, 0, link] - costs.prices_w[at].T * (columns.excess_s[:, at] + capacity_s)
         excess_s, late = columns.excess_s.copy(), columns.excess_s[:, at] > 0
-        excess_s[:, at] = np.where(late, heavy_s * slowdown - room_s, excess_s[:, at])
+        excess_s[:, at] = np.where(late, heavy_s * slowdown - capacity_s, excess_s[:, at])
         extra_j = (late * np.maximum(curves.energy_j(slowdown) - priced_j, 0)).sum(1)
         columns.margin_w[:, at] = np.maximum(curves.net_saving(slowdown), 0) / (heavy_s + 1e-100)
         columns.margin_w[:, at] *= slowdown < self._high[link]

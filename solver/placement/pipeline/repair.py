@@ -16,7 +16,7 @@ class Repair:
     """Nodes run at the speeds that suit the prices, and links cost what they do at those prices."""
 
     def __init__(self, model: Model, relaxed: Relaxed, prices_w: Array) -> None:
-        self._model, self._room_s, self._halt = model, relaxed.room_s, relaxed.halt
+        self._model, self._capacity_s, self._halt = model, relaxed.capacity_s, relaxed.halt
         costs = relaxed.costs(prices_w[:, None])
         self._price_w = prices_w[: len(relaxed.nodes)]
         self._load_s = relaxed.task_loads_s(costs.task_slowdown[..., 0])
@@ -29,7 +29,7 @@ class Repair:
         task, unit = np.arange(tasks), np.eye(nodes)
         for _ in in_time(range(_MAX_TURNS), self._halt):
             here_s = self._load_s[task, local]
-            excess_s = np.bincount(local, here_s, nodes) - self._room_s
+            excess_s = np.bincount(local, here_s, nodes) - self._capacity_s
             priced_j = self._moves_j(local)
             priced_j[task, local] = FORBIDDEN
             moves = priced_j.ravel().argsort()[:_MAX_MOVES]
@@ -44,7 +44,7 @@ class Repair:
             for _ in range(8):
                 scores_j = pairs_j + (self._price_w.max() + penalty_w) * over_s
                 pair = np.unravel_index(scores_j.argmin(), scores_j.shape)
-                better = scores_j[pair] < scores_j[-1, -1] - 1e-6 * penalty_w * self._room_s
+                better = scores_j[pair] < scores_j[-1, -1] - 1e-6 * penalty_w * self._capacity_s
                 if better or not over_s[-1, -1]:
                     break
                 penalty_w *= 4

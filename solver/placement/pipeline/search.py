@@ -21,7 +21,7 @@ from ecomobifog.solver.placement.incumbent import Incumbent
 from ecomobifog.solver.placement.pipeline.ascent import Ascent
 from ecomobifog.solver.placement.pipeline.relaxation import Relaxed, RelaxedCosts, slowest_joins
 from ecomobifog.solver.placement.pipeline.repair import Repair
-from ecomobifog.solver.placement.radio_bounds import split_radio
+from ecomobifog.solver.placement.radio_bounds import split_power
 from ecomobifog.solver.placement.regions import Region, Switches, speed_ranges, split_speeds
 from ecomobifog.solver.placement.terms import Terms
 
@@ -30,7 +30,7 @@ _EDGE_SETS, _EDGE_ROUNDS = 20, 4
 _LARGE = 150  # tasks
 _ENTRIES = 25_000  # in the elimination's tables, for each set of prices
 _FIRST_WIDTH, _MAX_WIDTH = 24, 384
-_MAX_OPEN_VALUES = 3_000_000
+_MAX_OPEN_VALUES = 3_000_000  # past this, the search stops for want of memory
 _LOOSE = 0.25  # of a region's gap: a smaller loss is not worth a split
 
 
@@ -43,14 +43,15 @@ class PipelineSearch:
         self._terms: dict[int, Terms] = {}
         self._open: list[tuple[float, int, Region, Array]] = []
         self._serial = itertools.count()
-        self.leads: list[Array] = []  # placements near the bound, for a local search to take and repair
+        self.candidates: list[Array] = []  # placements near the bound, for a local search to take and repair
         self._push([self._switches.whole()], np.zeros(model.side**2 + len(self._joins)))
 
     def run(self, until: float) -> float:
         """Improve the best plan for a while. Returns the least bound of what is still open."""
         best = self._best
         while self._open and self._open[0][0] < best.cutoff_j:
-            if self._full or best.expired():
+            is_full = len(self._open) * (self._model.side**2 + 100) > _MAX_OPEN_VALUES
+            if is_full or best.expired():
                 break
             _, _, region, prices_w = heapq.heappop(self._open)
             prices_w = prices_w.copy()
@@ -63,11 +64,6 @@ class PipelineSearch:
                 break
         least_j = self._open[0][0] if self._open else math.inf
         return least_j if least_j < best.cutoff_j else math.inf
-
-    @property
-    def _full(self) -> bool:
-        """Whether the search has stopped for want of memory."""
-        return len(self._open) * (self._model.side**2 + 100) > _MAX_OPEN_VALUES
 
     def _push(self, regions: list[Region], prices_w: Array) -> None:
         for region in regions:
@@ -94,9 +90,8 @@ class PipelineSearch:
             if ascent.settled(self._gap_j(region.bound_j) / 4) or best.expired():
                 break
         prices_w[relaxed.limits] = ascent.prices_w
-        if (switch := switches.dearest_open(region)) is not None:
-            on = switches.turn_on(region, switch)
-            return [switches.turn_off(region, switch), on]
+        if (switch := switches.costliest_open(region)) is not None:
+            return list(switches.split(region, [switch]))
         return self._split_speeds(region, ascent) or [region._replace(width=_FIRST_WIDTH)]
 
     def _by_edges(self, region: Region, prices_w: Array) -> list[Region]:
@@ -125,8 +120,8 @@ class PipelineSearch:
                 break
         if self._is_behind(region):
             return [region]
-        fence_w = ascent.fence_w(relaxed.exchange, self._gap_j(region.bound_j) / model.limit_s)
-        bounds_j, tables = self._eliminate(terms, relaxed.costs(fence_w))
+        probes_w = ascent.probes_w(relaxed.exchange, self._gap_j(region.bound_j) / model.limit_s)
+        bounds_j, tables = self._eliminate(terms, relaxed.costs(probes_w))
         beam = Beam(terms.elimination, tables, bounds_j[None], np.zeros(1, dtype=np.intp))
         values, leaf_j, dropped_j = beam.wide(region.width, best.cutoff_j, False, best.expired)
         local = terms.placements(values[:, 0])
@@ -137,7 +132,8 @@ class PipelineSearch:
         if region.bound_j >= best.cutoff_j:
             return []
         self._repair(region, relaxed, ascent, local[:1])
-        children = self._split_switches(region, leaves[0]) or self._split_speeds(region, ascent)
+        children = split_power(model, self._switches, region, leaves[0], self._gap_j(region.bound_j))
+        children = children or self._split_speeds(region, ascent)
         if not children and region.width < _MAX_WIDTH and gain_j > 0.1 * self._gap_j(region.bound_j):
             return [region._replace(width=4 * region.width)]
         return children or self._split_steps(region, ascent) or self._split_task(region, relaxed, ascent)
@@ -155,7 +151,7 @@ class PipelineSearch:
             placements = relaxed.nodes[repaired].astype(np.int8)[:, self._model.leader]
             placements = placements[self._model.allowed[np.arange(starts.shape[1]), placements].all(1)]
             self._offer(placements, np.full(len(placements), region.bound_j))
-            self.leads = [*self.leads[-3:], placements]
+            self.candidates = [*self.candidates[-3:], placements]
 
     def _is_behind(self, region: Region) -> bool:
         """Whether another region now holds the bound back by much more."""
@@ -175,21 +171,10 @@ class PipelineSearch:
                 leaf_j[part] = np.maximum(leaf_j[part], screen(load(self._model, leaves[part])))
         best.offer(leaves, leaf_j, first=4)
 
-    def _split_switches(self, region: Region, placement: Array) -> list[Region]:
-        model, switches = self._model, self._switches
-        worth_w = 0.1 * self._gap_j(region.bound_j) / max(model.limit_s, model.period_s)
-        if dear := [
-            switch for switch in switches.unpaid(region, placement) if switches.idle_w[switch] > worth_w
-        ]:
-            return list(switches.split(region, dear))
-        return split_radio(model, switches, region, placement) if model.radios else []
-
     def _split_speeds(self, region: Region, ascent: Ascent) -> list[Region]:
         """The bound lets a resource mix its speeds, from one job to the next and between placements."""
-        if not (ascent.mixture and ascent.columns):
-            return []
         model, (low, high) = self._model, speed_ranges(self._model, region)
-        cost_j, first, second = np.tensordot(ascent.mixture.weights, ascent.columns.spread, 1)
+        cost_j, first, second = ascent.spread(len(low))
         middle = first / np.maximum(cost_j, 1e-300)
         loss = np.maximum(second / np.maximum(cost_j, 1e-300) - middle**2, 0)
         # Between two steps, the loss is of the first order.
@@ -197,7 +182,7 @@ class PipelineSearch:
         loss[stepped] = np.sqrt(loss[stepped]) / 2
         loss_j = cost_j * loss * (high > low * 1.001)
         resource = int(loss_j.argmax())
-        if loss_j[resource] <= _LOOSE * self._gap_j(region.bound_j):
+        if loss_j[resource] <= _LOOSE * max(self._gap_j(region.bound_j), 0):
             return []
         return self._split_at(region, resource, math.exp(middle[resource]))
 
@@ -208,10 +193,8 @@ class PipelineSearch:
 
     def _split_steps(self, region: Region, ascent: Ascent) -> list[Region]:
         """A beam fills a node to the brim only once its step is settled."""
-        if not (ascent.mixture and ascent.columns):
-            return []
         model, (low, high) = self._model, speed_ranges(self._model, region)
-        cost_j, first, _ = np.tensordot(ascent.mixture.weights, ascent.columns.spread, 1)
+        cost_j, first, _ = ascent.spread(len(low))
         stepped = [r for node in model.steps if high[r := node * (model.side + 1)] > low[r] and cost_j[r] > 0]
         if not stepped:
             return []
