@@ -107,7 +107,7 @@ def _objective(problem: Problem, settings: Settings) -> Iterator[Row]:
 
 
 def _wifi(problem: Problem, settings: Settings) -> Iterator[Row]:
-    without, *levels = wifi_levels(with_ccr(_with_deadline(problem, _RELAXED_DEADLINE), 2))
+    without, *levels = wifi_levels(_with_deadline(problem, _RELAXED_DEADLINE))
     for strategy in ("genetic", "exact", "mobile-only"):
         off, on = settings.repeat(without, strategy, 50), settings.solve_each(levels, strategy)
         for available in (0, 0.25, 0.5, 0.75, 1):
