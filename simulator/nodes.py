@@ -130,11 +130,7 @@ class SimNode:
         """Unless it is `aside`, frames wait for it."""
         scene, pool = self.world.scene, self._aside if asked.aside else self._pool
         if unfit := [task for task in asked.tasks if not scene.may_run(task, self.name)]:
-            then(
-                Measured(
-                    tasks=[], failure=Failure(cause="raised", task=unfit[0], detail="it cannot run there")
-                )
-            )
+            then(_raised(unfit[0], "it cannot run there"))
             return
         values = {name: self._compared[name] for name in asked.reused}
         values.update(zip(asked.names, asked.blobs, strict=True))
@@ -151,8 +147,7 @@ class SimNode:
         def done(worker: Worker, work: Work) -> None:
             pool.free(worker)
             if work.raised:
-                failure = Failure(cause="raised", task=work.runs[-1].task, detail="as the scene says")
-                then(Measured(tasks=[], failure=failure))
+                then(_raised(work.runs[-1].task, "as the scene says"))
             else:
                 then(Measured(tasks=work.runs, failure=None, blobs=[values[name] for name in asked.keeps]))
 
@@ -243,3 +238,7 @@ class SimNode:
             size_bytes = data_head_bits(len(data.tasks), len(data.transfers)) // 8 + sum(map(len, data.blobs))
             on_data = self.world.nodes[send.peer].on_data
             self.world.send(self.name, send.peer, size_bytes, on_data, self.name, data, size_bytes)
+
+
+def _raised(task: str, detail: str) -> Measured:
+    return Measured(tasks=[], failure=Failure(cause="raised", task=task, detail=detail))

@@ -67,7 +67,7 @@ class Observer:
     def compared(self, comparison: KnobComparison) -> None: ...
 
     def frame(self, outcome: Outcome, charge: Charge) -> None:
-        """In order. Numbers that are passed over were dropped."""
+        """In order. Numbers that are skipped were dropped."""
 
 
 class SimShell(Shell):

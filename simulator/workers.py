@@ -8,9 +8,9 @@ from functools import partial
 from typing import Any, NamedTuple, cast
 
 from ecomobifog.agent.execution.router import Attempt
-from ecomobifog.agent.execution.workers.queueing import without_queueing
 from ecomobifog.agent.execution.workers.roster import Need, Roster
 from ecomobifog.agent.execution.workers.states import States
+from ecomobifog.agent.execution.workers.trip import without_queueing
 from ecomobifog.agent.protocol.notices import Birth
 from ecomobifog.agent.protocol.wire import Blob
 from ecomobifog.common.typed import KnobSetting

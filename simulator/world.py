@@ -7,9 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
 
-from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.mobile.conditions import Condition
-from ecomobifog.agent.mobile.instructions import condition_log
 from ecomobifog.agent.mobile.options import RunOptions, RunSetup
 from ecomobifog.agent.protocol.liveness import BEAT_S
 from ecomobifog.common.typed import KnobSetting
@@ -126,11 +124,7 @@ class World:
             for hop in self._hops(condition):
                 self.wires[hop].outages += 1 if off else -1
         if condition.peer or condition.server in self.traffic.links:
-            self.shell.observer.log(condition_log(condition, "the script"))
-        if not condition.peer and condition.server in self.traffic.links:
-            if condition.state == "leave":
-                self.shell.tell(e.ServerFailed(condition.server, "it left, as the script says"))
-            self.shell.tell(e.PingWanted([condition.server]))
+            self.shell.report(condition, "the script")
 
     def _hops(self, condition: Condition) -> list[Hop]:
         ends = condition.server, condition.peer or self.mobile

@@ -130,10 +130,8 @@ class FrameRouter:
 
     def relayed(self, attempt: Attempt, data: Data) -> list[Send]:
         """On the mobile: what a server asked it to pass on."""
-        tokens, nodes = (
-            [n for n in data.names if n.startswith(TURN)],
-            {s.node for s in attempt.route.steps[1:-1]},
-        )
+        tokens = [name for name in data.names if name.startswith(TURN)]
+        nodes = {step.node for step in attempt.route.steps[1:-1]}
         return [Send(node, tokens) for node in data.relay or () if node in nodes and node != self._node]
 
     def release_sends(self, attempt: Attempt, moved: Sequence[str], late: bool) -> list[Send]:
@@ -149,11 +147,9 @@ class FrameRouter:
 
     def to_wake(self, attempt: Attempt) -> Sequence[Attempt]:
         """The attempts that may be able to go on, now that this one has."""
-        return (
-            sorted(self._attempts.values(), key=lambda t: t.ticket.frame)
-            if self._continuity.tasks
-            else (attempt,)
-        )
+        if not self._continuity.tasks:
+            return (attempt,)
+        return sorted(self._attempts.values(), key=lambda each: each.ticket.frame)
 
     def next_step(self, attempt: Attempt) -> NumberedStep | None:
         """A step to run now. The caller then calls `ran`, sends what that gives, and calls `finish`.

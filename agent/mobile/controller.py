@@ -17,7 +17,7 @@ from ecomobifog.agent.hardware.power import backhaul_power, radio_power
 from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.mobile.conditions import Condition
 from ecomobifog.agent.mobile.core import Core
-from ecomobifog.agent.mobile.instructions import Log, condition_log
+from ecomobifog.agent.mobile.instructions import Log
 from ecomobifog.agent.mobile.membership import Member
 from ecomobifog.agent.mobile.options import RunOptions, RunSetup
 from ecomobifog.agent.mobile.shell.backhaul_script import keep_told
@@ -130,20 +130,12 @@ class Controller:
             log,
             stalls.sink,
             Tally(feed.live, options.warm_up_frames),
-            Accountant(
-                testbed,
-                node.name,
-                host.offer,
-                TrafficLog(),
-                host.agent_cpu_s,
-                options.dataflow,
-            ),
+            Accountant(testbed, node.name, host.offer, TrafficLog(), host.agent_cpu_s, options.dataflow),
             runner.agreement,
         )
         self._dispatcher = dispatcher = Dispatcher(core, host, feed, self._delivery, log, self._on_delivered)
         stack.push_async_callback(dispatcher.close)
         dispatcher.start()
-        dispatcher.check_credentials()
         self._for_meters = [m for m in core.membership if not core.view.setup.may_use(m.name, m.tier)]
         self._stack = stack
         self._metering = Metering(dispatcher.nodes, core.view, log, self._delivery.tally.window)
@@ -224,11 +216,16 @@ class Controller:
     async def _dial_for_clones(self) -> None:
         """A run that needs no clone dials only at its end, for the servers' meters."""
         if self._core.view.setup.needs_clones:
-            self._dialled, tell = True, self._dispatcher.tell
-            self._dispatcher.dial_servers(self._servers())
+            tell = self._dispatcher.tell
+            self._dial(self._servers())
             await self._stack.enter_async_context(
                 mdns.browsing(self._testbed, lambda *found: tell(e.ServerAnnounced(*found)))
             )
+
+    def _dial(self, members: list[Member]) -> None:
+        self._dialled = True
+        for member in members:
+            self._dispatcher.nodes.dial(member.name, member.tier, member.broker)
 
     def _servers(self) -> list[Member]:
         return [member for member in self._core.membership if member not in self._for_meters]
@@ -302,16 +299,12 @@ class Controller:
             self._impose(condition, "the script")
 
     def _impose(self, condition: Condition, by: str) -> None:
-        dispatcher = self._dispatcher
-        if condition.peer:  # Its two ends impose it.
-            self._log.write(condition_log(condition, by))
-        elif (server := condition.server) in (member.name for member in self._servers()):
-            channel = dispatcher.nodes.network.channel(server)
+        if not condition.peer:  # A backhaul's two ends impose it themselves.
+            if condition.server not in (member.name for member in self._servers()):
+                return
+            channel = self._dispatcher.nodes.network.channel(condition.server)
             channel.cut, channel.cap_bps = condition.state != "on", condition.rate_bps
-            self._log.write(condition_log(condition, by))
-            if condition.state == "leave":
-                dispatcher.tell(e.ServerFailed(server, "it left, as the script says"))
-            dispatcher.tell(e.PingWanted([server]))
+        self._dispatcher.report(condition, by)
 
     async def _keep_reporting(self, sender: "StatusSender") -> None:
         while True:
@@ -378,8 +371,8 @@ class Controller:
         self._delivery.close()
         self.error = self._delivery.error or self._feed.error
         if self._for_meters:
-            self._dispatcher.dial_servers(self._for_meters)
-            self._for_meters, self._dialled = [], True
+            self._dial(self._for_meters)
+            self._for_meters = []
             await self._wait_for_servers(WAIT_FOR_SERVER_S)
         await self._metering.finish(lambda: self._interrupted, self._may_answer)
         if self._status:

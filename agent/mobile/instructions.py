@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import field
 from typing import Any
 
-from ecomobifog.agent.mobile.conditions import Condition
 from ecomobifog.agent.mobile.events import Event, Record, ServerAnnounced, Values
 from ecomobifog.agent.protocol.allowances import Claim
 from ecomobifog.agent.protocol.notices import DataFlow, Ticket
@@ -36,13 +35,6 @@ class Log(Instruction):
     text: str
     facts: Mapping[str, Any] = field(default_factory=dict)
     warning: bool = False
-
-
-def condition_log(condition: Condition, by: str) -> Log:
-    state, text = {"state": condition.state, "rate_bps": condition.rate_bps}, condition.describe(by)
-    if condition.peer:
-        return Log("backhaul-condition", text, {"between": [condition.server, condition.peer]} | state)
-    return Log("condition", text, {"node": condition.server} | state)
 
 
 class StoreProblem(Instruction):

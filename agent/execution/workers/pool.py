@@ -12,14 +12,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ecomobifog.agent.execution.templates.store import Template, Templates
-from ecomobifog.agent.execution.workers.boost import Boost
 from ecomobifog.agent.execution.workers.messages import LoadApp, RunTasks, TaskRaised, TasksRan, Use
 from ecomobifog.agent.execution.workers.prints import PrintRelay
 from ecomobifog.agent.execution.workers.process import MODULE, CannotLoad, WorkerProcess, WorkerSetup
-from ecomobifog.agent.execution.workers.queueing import without_queueing
 from ecomobifog.agent.execution.workers.roster import IN_TURN, Need, Roster, Worker, group_of
 from ecomobifog.agent.execution.workers.slots import ASIDE, SEQUENTIAL, WorkerSlot, assign_slots, slot_of
-from ecomobifog.agent.execution.workers.trip import Trip
+from ecomobifog.agent.execution.workers.trip import Boost, Trip, without_queueing
 from ecomobifog.agent.hardware.host import Host
 from ecomobifog.agent.process.arena import Arena
 from ecomobifog.agent.process.family import queued_s

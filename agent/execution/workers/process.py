@@ -37,20 +37,18 @@ from ecomobifog.tasks.graph import Graph
 MODULE = "ecomobifog.agent.execution.workers.main"
 FIRST_PROGRESS_S, PROGRESS_S, LOOK_S = 2.0, 10.0, 0.25
 WAIT_FOR_STACK_S = 0.2
+# A worker that has used this much of its share of a core since a step began has a heavy frame.
+COMPUTING, CHECK_AGAIN_S = 0.3, 0.25
 
 
 class CannotLoad(Exception):
     """The message says what, and why."""
 
 
-# A worker that has used this much of its share of a core since a step began has a heavy frame.
-COMPUTING, CHECK_AGAIN_S = 0.3, 0.25
-
-
-class WorkerLost(Exception):
-    def __init__(self, ending: str | None, function: str, stack: str) -> None:
-        """`ending` is None for a hang. `function` is the task or resource in hand, if there was one."""
-        self.ending, self.function, self.stack = ending, function, stack
+class WorkerLost(NamedTuple):
+    ending: str | None  # None for a hang
+    function: str  # the task or resource in hand, if there was one
+    stack: str
 
 
 class WorkerSetup(NamedTuple):
@@ -243,19 +241,18 @@ class WorkerProcess:
     async def _load(self, request: object) -> Message:
         reporting = asyncio.create_task(self._report_progress())
         try:
-            if (reply := await self._helper.reply_to(encode(request), self._load_timeout_s)) is None:
-                raise await self.loss()
-            return reply
-        except WorkerLost as lost:
-            what = Loading(resource=lost.function, elapsed_s=0).what
-            if lost.ending:
-                raise CannotLoad(f"its worker {lost.ending} while it loaded {what}{lost.stack}") from None
-            raise CannotLoad(
-                f"{what} was still loading after {self._load_timeout_s:g} s; "
-                f"raise `load_timeout` under [stream] in the testbed file{lost.stack}"
-            ) from None
+            if (reply := await self._helper.reply_to(encode(request), self._load_timeout_s)) is not None:
+                return reply
+            lost = await self.loss()
         finally:
             reporting.cancel()
+        what = Loading(resource=lost.function, elapsed_s=0).what
+        if lost.ending:
+            raise CannotLoad(f"its worker {lost.ending} while it loaded {what}{lost.stack}")
+        raise CannotLoad(
+            f"{what} was still loading after {self._load_timeout_s:g} s; "
+            f"raise `load_timeout` under [stream] in the testbed file{lost.stack}"
+        )
 
     async def _report_progress(self) -> None:
         name, since_s, due_s = None, 0.0, 0.0

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.mobile import instructions as do
+from ecomobifog.agent.mobile.conditions import Condition
 from ecomobifog.agent.mobile.core import Core
 from ecomobifog.agent.mobile.passes import Comparing, Profiling
 from ecomobifog.agent.protocol.errors import Lost, Refused
@@ -44,6 +45,18 @@ class Shell(ABC):
                 for instruction in self.core.handle(self._events[0], self.now_s()):
                     self._carry_out(instruction)
                 self._events.popleft()
+
+    def report(self, condition: Condition, by: str) -> None:
+        """It has been imposed on its link."""
+        server, text = condition.server, condition.describe(by)
+        state = {"state": condition.state, "rate_bps": condition.rate_bps}
+        if condition.peer:
+            self.log(do.Log("backhaul-condition", text, {"between": [server, condition.peer]} | state))
+            return
+        self.log(do.Log("condition", text, {"node": server} | state))
+        if condition.state == "leave":
+            self.tell(e.ServerFailed(server, "it left, as the script says"))
+        self.tell(e.PingWanted([server]))
 
     async def measure(self, node: str, measure: Measure) -> Measured:
         if (offer := self.core.view.offers().get(node)) is None:

@@ -55,7 +55,7 @@ class Delivery:
         self.accountant.begin(self.accountant.read())
 
     def put(self, outcome: Outcome, charge_now: bool = False) -> Charge | None:
-        """In frame order. Numbers that are passed over are frames that the source dropped."""
+        """In frame order. Numbers that are skipped are frames that the source dropped."""
         reading = self.accountant.read()
         charge = self.accountant.charge(outcome, reading) if charge_now else None
         self._unrecorded.append((outcome, charge or reading))

@@ -2,14 +2,13 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from ecomobifog.agent.hardware.actuators.shaper import Flow, Shaper
 from ecomobifog.agent.hardware.host import Host
 from ecomobifog.agent.mobile import events as e
 from ecomobifog.agent.mobile import instructions as do
 from ecomobifog.agent.mobile.core import Core
-from ecomobifog.agent.mobile.membership import Member
 from ecomobifog.agent.mobile.shell.base import Applied, R, Shell, Work
 from ecomobifog.agent.mobile.shell.delivery import Delivery
 from ecomobifog.agent.mobile.shell.event_log import EventLog
@@ -49,16 +48,10 @@ class Dispatcher(Shell):
         self._background = Background()
         self._closed = False
 
-    def check_credentials(self) -> None:
-        """Raises InputError now, since the servers may be dialled much later."""
+    def start(self) -> None:
+        """Raises InputError now if a credential is missing, since the servers may be dialled much later."""
         for member in self.core.membership:
             make_client(self.setup.testbed, self.setup.node, member.broker)
-
-    def dial_servers(self, members: Iterable[Member]) -> None:
-        for member in members:
-            self.nodes.dial(member.name, member.tier, member.broker)
-
-    def start(self) -> None:
         self._spawn(self._keep_ticking())
         self._spawn(self._keep_taking_frames())
 

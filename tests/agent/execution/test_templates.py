@@ -12,7 +12,7 @@ from waiting import until
 
 from ecomobifog.agent.execution.templates.store import Templates
 from ecomobifog.agent.execution.workers.pool import Job, TaskFailed, Watchers, WorkerPool
-from ecomobifog.agent.execution.workers.queueing import without_queueing
+from ecomobifog.agent.execution.workers.trip import without_queueing
 from ecomobifog.agent.hardware.host import Host
 from ecomobifog.agent.protocol.requests import Open
 from ecomobifog.results.trace import TaskRun
