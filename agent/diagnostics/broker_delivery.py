@@ -47,12 +47,8 @@ class DeliveryCheck:
             return Delivered(None)
 
     async def _ask(self, client: Client, glance_s: float, patience_s: float) -> Delivered:
-        name, server, heard, is_mobile = (
-            self._node.name,
-            self._server.name,
-            self._heard,
-            self._node.tier == "mobile",
-        )
+        name, server, heard = self._node.name, self._server.name, self._heard
+        is_mobile = self._node.tier == "mobile"
         inboxes, own = list(self._outboxes), [self._hello] * (is_mobile and self._members > 1)
 
         def is_there() -> bool:

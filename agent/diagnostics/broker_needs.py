@@ -1,6 +1,5 @@
 """Try what a run needs of a broker beyond an echo, without disturbing a run that is going on."""
 
-import asyncio
 import contextlib
 import itertools
 import os
@@ -105,7 +104,7 @@ class Needs:
                     await client.listen([topic])
                 await client.publish(topic, ACCESS_CHECK, qos=1)
                 if readable:
-                    await hear(client, ACCESS_CHECK, self._patience_s)
+                    await client.hear(ACCESS_CHECK, within_s=self._patience_s)
                 return True
         return False
 
@@ -149,7 +148,7 @@ class Needs:
                 try:
                     # With a wildcard, as a run subscribes: RabbitMQ sends nothing retained to those.
                     await client.listen([self._echo_filter])
-                    await hear(client, token, self._patience_s)
+                    await client.hear(token, within_s=self._patience_s)
                 finally:
                     await client.publish(self._echo, b"", retain=True)
         except _FAILED:
@@ -166,17 +165,10 @@ class Needs:
             async with self._dial() as watcher:
                 await watcher.listen([self._echo])
                 (await self._dial(will=aiomqtt.Will(self._echo, b"", retain=True)).__aenter__()).abort()
-                await hear(watcher, b"", self._patience_s)
+                await watcher.hear(b"", within_s=self._patience_s)
         except _FAILED:
             return (
                 "it refuses or drops a retained will, by which nodes learn that another has gone; "
                 "allow wills and retained messages, or use another broker"
             )
         return None
-
-
-async def hear(client: Client, payload: bytes, patience_s: float) -> None:
-    """Raises TimeoutError."""
-    async with asyncio.timeout(patience_s):
-        while (await anext(client.messages)).payload != payload:
-            pass

@@ -13,7 +13,7 @@ from typing import Any
 
 import aiomqtt
 
-from ecomobifog.agent.diagnostics.broker_cluster import Crossing
+from ecomobifog.agent.diagnostics.broker_cluster import missing_between
 from ecomobifog.agent.diagnostics.broker_delivery import DeliveryCheck
 from ecomobifog.agent.diagnostics.broker_needs import Needs
 from ecomobifog.agent.hardware.actuators.shaper import Flow
@@ -61,10 +61,8 @@ async def check_brokers(testbed: Testbed, node: Node) -> list[BrokerCheck]:
                 topic = Topics(testbed.name).echo(node.name, node.tier == "mobile")
                 for giver, taker in itertools.pairwise([*working, working[0]]):
                     patience_s = TIMEOUT_S / 2 + 8 * (members[taker].round_trip_s or 0)
-                    crossing = Crossing(
-                        partial(_dial, testbed, node, server), topic, giver, taker, patience_s
-                    )
-                    problem = await crossing.missing()
+                    dial = partial(_dial, testbed, node, server)
+                    problem = await missing_between(giver, taker, dial, topic, patience_s)
                     members[taker].in_cluster = not problem
                     members[taker].missing += filter(None, [problem])
         return list(members.values())
@@ -146,9 +144,7 @@ async def _time_echoes(client: Client, topic: str) -> tuple[float, bool]:
     async def echo_s(qos: int) -> float:
         token, started_s = os.urandom(16), time.monotonic()
         await client.publish(topic, token, qos=qos)
-        async with asyncio.timeout(patience_s):
-            while (await anext(client.messages)).payload != token:
-                pass
+        await client.hear(token, within_s=patience_s)
         return time.monotonic() - started_s
 
     started_s = time.monotonic()

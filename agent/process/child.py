@@ -26,19 +26,21 @@ def die_with_parent(parent_pid: int, number: int = signal.SIGKILL) -> None:
         raise SystemExit(1)
 
 
-def drop_capabilities() -> None:
-    """A service's agent holds CAP_NET_ADMIN for tc, and users' code must not inherit it.
-
-    Root keeps its own: without them it could not read an app in another user's home.
-    """
-    if os.geteuid() != 0:
-        with contextlib.suppress(OSError, AttributeError):
-            ctypes.CDLL(None).capset((ctypes.c_uint32 * 2)(_CAPABILITY_VERSION_3, 0), (ctypes.c_uint32 * 6)())
+def drop_capabilities() -> bool:
+    """Of the calling thread, on Linux. Returns whether it could."""
+    header, none = (ctypes.c_uint32 * 2)(_CAPABILITY_VERSION_3, 0), (ctypes.c_uint32 * 6)()
+    try:
+        return not ctypes.CDLL(None).capset(header, none)
+    except (OSError, AttributeError):
+        return False
 
 
 def serve(argv: list[str], answer: Answer, idle_work: Callable[[], bool] | None = None) -> None:
     """Answer requests without privileges, and be killed when the parent dies."""
-    drop_capabilities()
+    # A service's agent holds CAP_NET_ADMIN for tc, and users' code must not inherit it.
+    # Root keeps its own: without them it could not read an app in another user's home.
+    if os.geteuid() != 0:
+        drop_capabilities()
     die_with_parent(int(argv[-1]))
     answer_requests(argv, answer, idle_work)
 
@@ -57,14 +59,14 @@ def answer_requests(argv: list[str], answer: Answer, idle_work: Callable[[], boo
         requests.register(sock, select.POLLIN)
         with contextlib.suppress(ConnectionError):
             while requests.poll():
-                for part in frame(answer(_receive(sock))):
+                for part in frame(answer(receive(sock))):
                     sock.sendall(part)
                 while idle_work and not requests.poll(0) and idle_work():
                     pass
 
 
-def _receive(sock: socket.socket) -> wire.Message:
-    """A small request takes one read. The next is not sent before this one is answered."""
+def receive(sock: socket.socket) -> wire.Message:
+    """A small message takes one read. Requests and replies alternate, so nothing follows it."""
     start = b""
     while len(start) < SIZES.size:
         if not (more := sock.recv(_FIRST_READ_BYTES)):

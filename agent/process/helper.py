@@ -7,6 +7,7 @@ import socket
 import time
 from collections.abc import Callable, Mapping, Sequence
 
+from ecomobifog.agent.process.child import receive
 from ecomobifog.agent.process.framing import SIZES, frame, unframe
 from ecomobifog.agent.protocol import wire
 from ecomobifog.common import spawn
@@ -182,7 +183,6 @@ class BlockingHelper:
     def __init__(self, module: str, labels: Sequence[str] = (), pass_fds: Sequence[int] = ()) -> None:
         # No signal from the terminal may reach it, since the parent still needs it to clean up.
         self._socket, self._process = _start(module, labels, {}, pass_fds, "session")
-        self._reader = self._socket.makefile("rb")
 
     def ask(self, request: wire.Message, timeout_s: float) -> wire.Message:
         """Raises HelperDied, or TimeoutError. After either, the helper is dead."""
@@ -190,8 +190,7 @@ class BlockingHelper:
             self._socket.settimeout(timeout_s)
             try:
                 self._socket.sendall(b"".join(frame(request)))
-                sizes = self._read(SIZES.size)
-                return unframe(sizes + self._read(SIZES.unpack(sizes)[0] - SIZES.size))
+                return receive(self._socket)
             except (ConnectionError, TimeoutError) as error:
                 spawn.wait_or_kill(self._process, 0)
                 if isinstance(error, TimeoutError):
@@ -200,14 +199,8 @@ class BlockingHelper:
 
     def close(self, timeout_s: float) -> None:
         """A closed socket tells the helper to clean up and end. It is killed if that takes too long."""
-        self._reader.close()
         self._socket.close()
         spawn.wait_or_kill(self._process, timeout_s)
-
-    def _read(self, size_bytes: int) -> bytes:
-        if len(data := self._reader.read(size_bytes)) < size_bytes:
-            raise ConnectionResetError
-        return data
 
 
 def _start(

@@ -1,4 +1,4 @@
-"""What a version of the agent can do beyond the first release. A server lists it in each pong."""
+"""What a version of the agent can do beyond release 3aeca13. A server lists it in each pong."""
 
 from collections.abc import Collection
 

@@ -50,7 +50,7 @@ class Pong(Notice):
     open: bool  # whether the mobile has a clone here
     hears: list[str]
     dropped: dict[str, int]
-    features: list[str] = field(default_factory=list)  # the first release has none
+    features: list[str] = field(default_factory=list)  # release 3aeca13 has none
     room: Allowance | None = None
 
 
@@ -74,7 +74,7 @@ class Gap(Notice):
     """A server missed a message."""
 
     kind = "gap"
-    sender: str | None = None  # whose it was; the first release does not say
+    sender: str | None = None  # whose it was; release 3aeca13 does not say
 
 
 @dataclass(kw_only=True)

@@ -6,7 +6,7 @@ It travels as chunks, each with the sender's boot id, a sequence number, its off
 
 import struct
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import msgpack
@@ -28,7 +28,7 @@ Fields = dict[str, Any]
 Lend = Callable[[int], memoryview | None]
 
 _LENGTH = struct.Struct("!I")
-_CHUNK = struct.Struct("!QQII")
+CHUNK_HEAD = struct.Struct("!QQII")  # boot id, sequence number, offset and total size
 _pack = packer(default=as_fields)
 
 
@@ -72,20 +72,6 @@ def unpack(data: Blob) -> Message:
     return Message(kind, fields, blobs, at)
 
 
-def split(parts: Sequence[Blob], chunk_bytes: int) -> Iterator[tuple[int, list[Blob]]]:
-    """Each chunk's offset and its pieces."""
-    offset, room = 0, chunk_bytes
-    pieces: list[Blob] = []
-    for part in parts:
-        view = memoryview(part)
-        while len(view) > room:
-            yield offset, [*pieces, view[:room]]
-            offset, view, pieces, room = offset + chunk_bytes, view[room:], [], chunk_bytes
-        pieces.append(view)
-        room -= len(view)
-    yield offset, pieces
-
-
 def cut(parts: Sequence[Blob], offset: int, size_bytes: int) -> list[Blob]:
     """The pieces of this many bytes from an offset, or of as many as there are."""
     pieces: list[Blob] = []
@@ -95,10 +81,6 @@ def cut(parts: Sequence[Blob], offset: int, size_bytes: int) -> list[Blob]:
             size_bytes -= len(piece)
         offset = max(offset - len(part), 0)
     return pieces
-
-
-def chunk_head(boot: int, sequence: int, offset: int, total: int) -> bytes:
-    return _CHUNK.pack(boot, sequence, offset, total)
 
 
 def no_room(size_bytes: int) -> None:
@@ -140,10 +122,10 @@ class Assembler:
 
     def feed(self, payload: bytes) -> Blob | None:
         """A whole message's bytes, once its last chunk is in."""
-        if len(payload) <= _CHUNK.size:
+        if len(payload) <= CHUNK_HEAD.size:
             return self._drop("malformed")
-        boot, sequence, offset, total = _CHUNK.unpack_from(payload)
-        body = memoryview(payload)[_CHUNK.size :]
+        boot, sequence, offset, total = CHUNK_HEAD.unpack_from(payload)
+        body = memoryview(payload)[CHUNK_HEAD.size :]
         if total > MAX_MESSAGE_BYTES or len(body) > MAX_CHUNK_BYTES:
             return self._drop("oversized")
         if offset + len(body) > total:

@@ -89,7 +89,8 @@ class Channel:
                 await self._send_by_window(parts, total, chunk_bytes, pace_bps)
                 return total
             pacer = Pacer()
-            for offset, pieces in wire.split(parts, chunk_bytes):
+            for offset in range(0, total, chunk_bytes):
+                pieces = wire.cut(parts, offset, chunk_bytes)
                 if rate_bps := pace_bps():
                     await pacer.wait(sum(map(len, pieces)), rate_bps)
                 if offset:
@@ -168,5 +169,5 @@ class Channel:
         if self.cut:
             return None
         return self.connection.write(
-            self._topic, [wire.chunk_head(self._boot, self._sequence, offset, total), *pieces]
+            self._topic, [wire.CHUNK_HEAD.pack(self._boot, self._sequence, offset, total), *pieces]
         )

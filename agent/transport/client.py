@@ -155,6 +155,13 @@ class Client(aiomqtt.Client):
         if refused := [topic for topic, value in zip(filters, values, strict=False) if value >= _FAILURE]:
             raise SubscriptionRefused(refused)
 
+    async def hear(self, *payloads: bytes, within_s: float) -> bytes:
+        """The first of these to arrive. Raises TimeoutError."""
+        async with asyncio.timeout(within_s):
+            while (payload := (await anext(self.messages)).payload) not in payloads:
+                pass
+        return payload
+
     def report_acknowledgements(self, on_code: Callable[[ReasonCode], None]) -> None:
         """aiomqtt drops the reason code with which MQTT 5 answers a message."""
         tell_aiomqtt: Any = self._paho.on_publish

@@ -20,20 +20,16 @@ class BadPacket(ValueError):
     pass
 
 
+@functools.lru_cache(1024)
 def publish_head(topic: str, payload_bytes: int, retain: bool) -> bytes:
     """All that comes before the payload."""
-    named = _topic_field(topic)
+    named = len(encoded := topic.encode()).to_bytes(2) + encoded
     head, left = [PUBLISH | retain], len(named) + payload_bytes
     while left > 0x7F:
         head.append(left & 0x7F | 0x80)
         left >>= 7
     head.append(left)
     return bytes(head) + named
-
-
-@functools.lru_cache(1024)
-def _topic_field(topic: str) -> bytes:
-    return len(encoded := topic.encode()).to_bytes(2) + encoded
 
 
 class PacketReader:

@@ -78,9 +78,6 @@ class SizeLimit:
 
         sending = asyncio.create_task(send())  # Only reading shows that the broker has hung up.
         try:
-            async with asyncio.timeout(TIMEOUT_S):
-                while (payload := (await anext(client.messages)).payload) not in (long, short):
-                    pass
+            return await client.hear(long, short, within_s=TIMEOUT_S) == long
         finally:
             sending.cancel()
-        return payload == long

@@ -1,7 +1,6 @@
 """Examine a bundle as if it were this host. No command is run, no setting is changed and nothing is sent."""
 
 import contextlib
-import ctypes
 import os
 import sys
 import tempfile
@@ -14,6 +13,7 @@ from ecomobifog.agent.diagnostics.bundle.format import GROUP, DeviceBundle, Save
 from ecomobifog.agent.diagnostics.doctor import examine_device
 from ecomobifog.agent.diagnostics.findings import Report
 from ecomobifog.agent.meters.catalogue import FOUND_BY_ITSELF, import_drivers
+from ecomobifog.agent.process.child import drop_capabilities
 from ecomobifog.agent.process.commands import CommandRunner
 from ecomobifog.common.errors import InputError
 from ecomobifog.testbed.model import Node, Testbed
@@ -25,7 +25,6 @@ _ERRORS = {
     "timeout": TimeoutError,
     "failed": OSError,
 }
-_LINUX_CAPABILITY_VERSION_3 = 0x20080522
 
 
 def replay(bundle: DeviceBundle, testbed: Testbed | None, node: Node) -> Report:
@@ -37,7 +36,9 @@ def replay(bundle: DeviceBundle, testbed: Testbed | None, node: Node) -> Report:
     with unpacked(bundle) as sysfs, ThreadPoolExecutor(1) as thread:
 
         def work() -> Report:
-            _obey_permissions()
+            # Root could read what the bundle's maker could not. Each thread has its own capabilities.
+            if sys.platform == "linux" and os.geteuid() == 0 and not drop_capabilities():
+                raise InputError("root's privileges cannot be dropped for the replay; run it as another user")
             return examine_device(testbed, node, sysfs, playback(bundle))
 
         try:
@@ -88,11 +89,3 @@ def playback(bundle: DeviceBundle) -> CommandRunner:
         return saved.text
 
     return run
-
-
-def _obey_permissions() -> None:
-    """Root could read what the bundle's maker could not. Linux keeps capabilities for each thread apart."""
-    if sys.platform == "linux" and os.geteuid() == 0:
-        header, none = (ctypes.c_uint32 * 2)(_LINUX_CAPABILITY_VERSION_3, 0), (ctypes.c_uint32 * 6)()
-        if ctypes.CDLL(None).capset(header, none):
-            raise InputError("root's privileges cannot be dropped for the replay; run it as another user")

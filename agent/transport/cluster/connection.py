@@ -15,7 +15,7 @@ from functools import partial
 from typing import Any
 
 from ecomobifog.agent.protocol.wire import Blob
-from ecomobifog.agent.transport.cluster.pulse import Pulse
+from ecomobifog.agent.transport.cluster.health import HealthCheck
 from ecomobifog.agent.transport.cluster.routes import (
     MESSAGE,
     ROUTE,
@@ -25,7 +25,6 @@ from ecomobifog.agent.transport.cluster.routes import (
     way_back,
     with_kind,
 )
-from ecomobifog.agent.transport.cluster.wills import LateWills
 from ecomobifog.agent.transport.connection import Connection
 from ecomobifog.agent.transport.size_limit import SizeLimit
 from ecomobifog.common.background import Background
@@ -37,6 +36,9 @@ PREFER_S = 0.25
 SUSPECT_S = 0.25
 DEAD_LINK_S = 1.0
 POLL_S = 0.02
+# A member that thaws sends the wills of clients that have long since moved to another. So a will is held for
+# this long: for it to reach its owner, whose radio may be asleep, and for the greeting to come back.
+GRACE_S = 0.75
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +64,8 @@ class ClusterConnection:
         self.up = asyncio.Event()
         self.on_bytes: Callable[[int, int], None] | None = None
         self._on_message, self._on_change, self._greeting = on_message, on_change, greeting
-        self._routes, self._wills, self._background = Routes(), LateWills(self._on_gone), Background()
+        self._routes, self._background = Routes(), Background()
+        self._held_wills: dict[str, asyncio.TimerHandle] = {}
         self._doubt = asyncio.Event()
         self._in_use: int | None = None
         self._were_up: set[int] = set()
@@ -147,7 +150,8 @@ class ClusterConnection:
 
     async def close(self) -> None:
         self._closed = True
-        self._wills.close()
+        for timer in self._held_wills.values():
+            timer.cancel()
         await self._background.close()
         if self._greeting and (carrier := self._carrier(False)) and carrier is not self._greeter:
             with contextlib.suppress(TimeoutError):
@@ -266,12 +270,17 @@ class ClusterConnection:
     def _on_greeter_message(self, topic: str, payload: bytes) -> None:
         if kind_of(topic) != MESSAGE:
             if not payload:
-                self._wills.hold(topic)
+                if topic not in self._held_wills:
+                    self._held_wills[topic] = asyncio.get_running_loop().call_later(
+                        GRACE_S, self._on_gone, topic
+                    )
                 return
-            self._wills.contradict(topic)
+            if timer := self._held_wills.pop(topic, None):
+                timer.cancel()
         self._on_message(topic, payload)
 
     def _on_gone(self, topic: str) -> None:
+        del self._held_wills[topic]
         self._routes.forget(topic.split("/")[-2])
         self._on_message(topic, b"")
 
@@ -286,16 +295,16 @@ class ClusterConnection:
 
     async def _leave_if_frozen(self, number: int) -> None:
         """If no member answers, the fault is our own link's."""
-        now_s, pulse = asyncio.get_running_loop().time, Pulse(self._lanes[number].stream)
-        if await pulse.comes_within(SUSPECT_S):
+        now_s, in_use = asyncio.get_running_loop().time, HealthCheck(self._lanes[number].stream)
+        if await in_use.comes_within(SUSPECT_S):
             return
-        others = {other: Pulse(self._lanes[other].stream) for other in sorted(self._were_up - {number})}
+        others = {other: HealthCheck(self._lanes[other].stream) for other in sorted(self._were_up - {number})}
         asked_s = now_s()
         while not any(other.answered for other in others.values()):
-            if pulse.answered or now_s() > asked_s + DEAD_LINK_S:
+            if in_use.answered or now_s() > asked_s + DEAD_LINK_S:
                 return
             await asyncio.sleep(POLL_S)
-        if await pulse.comes_within(SUSPECT_S + 2 * (now_s() - asked_s)) or self._in_use != number:
+        if await in_use.comes_within(SUSPECT_S + 2 * (now_s() - asked_s)) or self._in_use != number:
             return
         if alive := [other for other in others if other in self._were_up and others[other].answered]:
             self._were_up.discard(number)
@@ -304,5 +313,5 @@ class ClusterConnection:
 
 
 async def _redial_if_silent(connection: Connection) -> None:
-    if not await Pulse(connection.stream).comes_within(DEAD_LINK_S):
+    if not await HealthCheck(connection.stream).comes_within(DEAD_LINK_S):
         connection.redial()

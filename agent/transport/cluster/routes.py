@@ -16,7 +16,7 @@ MOST_PEERS = 256
 _ROUTE = struct.Struct("!QQB?")
 
 
-class RouteNews(NamedTuple):
+class RouteUpdate(NamedTuple):
     boot: int
     number: int  # rises with each that is sent, since each arrives once for every member
     member: int
@@ -56,7 +56,7 @@ class Routes:
 
     def __init__(self) -> None:
         self._boot, self._number = secrets.randbits(64), 0
-        self._peers: dict[str, RouteNews | None] = {}
+        self._peers: dict[str, RouteUpdate | None] = {}
 
     @property
     def peers(self) -> list[str]:
@@ -80,12 +80,12 @@ class Routes:
         self._number += 1
         return _ROUTE.pack(self._boot, self._number, member, wants_answer)
 
-    def learn(self, peer: str, payload: bytes) -> RouteNews | None:
+    def learn(self, peer: str, payload: bytes) -> RouteUpdate | None:
         """None for one that is malformed, repeated or stale."""
         self.meet(peer)
         if len(payload) < _ROUTE.size or peer not in self._peers:
             return None
-        route, last = RouteNews(*_ROUTE.unpack_from(payload)), self._peers[peer]
+        route, last = RouteUpdate(*_ROUTE.unpack_from(payload)), self._peers[peer]
         if last and last.boot == route.boot and last.number >= route.number:
             return None
         self._peers[peer] = route

@@ -15,15 +15,15 @@ DATA = {
 
 
 def chunk(boot, sequence, offset, total, pieces):
-    return b"".join([wire.chunk_head(boot, sequence, offset, total), *pieces])
+    return b"".join([wire.CHUNK_HEAD.pack(boot, sequence, offset, total), *pieces])
 
 
 def chunks(message, size, boot=1, first=1):
     parts = wire.pack(message)
     total = sum(map(len, parts))
     return [
-        chunk(boot, n, offset, total, pieces)
-        for n, (offset, pieces) in enumerate(wire.split(parts, size), first)
+        chunk(boot, n, offset, total, wire.cut(parts, offset, size))
+        for n, offset in enumerate(range(0, total, size), first)
     ]
 
 
@@ -41,11 +41,11 @@ def test_a_message_survives_any_chunk_size(size):
 def test_a_heartbeat_may_overtake_a_long_message():
     parts = wire.pack(Message("long", {}, [bytes(100)]))
     total = sum(map(len, parts))
-    (_, one), (offset, two) = wire.split(parts, 80)
+    one, two = wire.cut(parts, 0, 80), wire.cut(parts, 80, 80)
     payloads = [
         chunk(1, 1, 0, total, one),
         *chunks(Message("beat", {}), 99, first=2),
-        chunk(1, 3, offset, total, two),
+        chunk(1, 3, 80, total, two),
     ]
     assert [message.kind for message in feed(Assembler(Counter()), payloads)] == ["beat", "long"]
 

@@ -15,8 +15,8 @@ from waiting import until
 from ecomobifog.agent.protocol.notices import Beat, Hello
 from ecomobifog.agent.protocol.requests import Fill
 from ecomobifog.agent.protocol.topics import Topics
-from ecomobifog.agent.transport.cluster import connection, wills
-from ecomobifog.agent.transport.cluster.pulse import Pulse
+from ecomobifog.agent.transport.cluster import connection
+from ecomobifog.agent.transport.cluster.health import HealthCheck
 from ecomobifog.agent.transport.cluster.routes import Routes
 from ecomobifog.agent.transport.connect import connect
 from ecomobifog.agent.transport.network import Listener, Network
@@ -185,7 +185,7 @@ def test_a_late_will_is_contradicted_and_a_true_goodbye_is_passed_on(play, monke
         async with client_of(stage.testbed, "rover") as thawed:
             await thawed.publish(HELLO, b"", retain=True)
         await until(lambda: len(heard) > 1, "the mobile to greet again")
-        await asyncio.sleep(wills.GRACE_S)
+        await asyncio.sleep(connection.GRACE_S)
         assert b"" not in heard
         async with client_of(stage.testbed, "rover") as newcomer:
             await newcomer.subscribe(HELLO)
@@ -193,7 +193,7 @@ def test_a_late_will_is_contradicted_and_a_true_goodbye_is_passed_on(play, monke
         await pi.close()
         await until(lambda: heard[-1] == b"", "the goodbye")
 
-    monkeypatch.setattr(wills, "GRACE_S", 0.4)
+    monkeypatch.setattr(connection, "GRACE_S", 0.4)
     play(scenario)
 
 
@@ -214,7 +214,9 @@ def test_a_mobile_sends_nothing_unless_it_has_a_reason(play):
 def test_a_ping_behind_a_slow_upload_is_waited_for_until_that_ends(answers):
     async def scenario(near, far):
         left_bytes = near.send(bytes(100_000))
-        waiting = asyncio.create_task(Pulse(SimpleNamespace(sock=near, ping=lambda: None)).comes_within(0.1))
+        waiting = asyncio.create_task(
+            HealthCheck(SimpleNamespace(sock=near, ping=lambda: None)).comes_within(0.1)
+        )
         while left_bytes:
             await asyncio.sleep(0.01)
             assert not waiting.done()

@@ -22,7 +22,7 @@ class _Counts(NamedTuple):
     unsent_bytes: int
 
 
-class Pulse:
+class HealthCheck:
     """One MQTT ping. Where there are no counts it passes, and only the keep-alive finds a frozen member."""
 
     def __init__(self, stream: Stream | None) -> None:
