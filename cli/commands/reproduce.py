@@ -9,7 +9,7 @@ from ecomobifog.cli.display.output import print_json, say, show
 from ecomobifog.cli.display.solve_report import write_csv
 from ecomobifog.cli.run_flags import count, positive
 from ecomobifog.solver import InputError
-from ecomobifog.solver.experiments.paper import EXPERIMENTS, Settings
+from ecomobifog.solver.experiments.paper import EXPERIMENTS, Repetition
 from ecomobifog.solver.experiments.plots import FORMATS, check_plot
 
 
@@ -30,7 +30,7 @@ def main(args: argparse.Namespace) -> int:
     overrides = {} if args.deadline is None else {"deadline": args.deadline}
     problems = {args.out / file.stem: read_problem(file, overrides) for file in args.files}
     _check(args, list(problems), names)
-    settings, results = Settings(runs=args.runs, seed=args.seed, budget_s=args.budget), []
+    repetition, results = Repetition(runs=args.runs, seed=args.seed, budget_s=args.budget), []
     for file, (folder, problem) in zip(args.files, problems.items(), strict=True):
         folder.mkdir(parents=True, exist_ok=True)
         for name in names:
@@ -38,7 +38,7 @@ def main(args: argparse.Namespace) -> int:
             table, figure = folder / f"{name}.csv", folder / f"{name}.{args.format}"
             results.append({"file": str(file), "experiment": name, "section": experiment.section})
             try:
-                rows = list(experiment.rows(problem, settings))
+                rows = list(experiment.rows(problem, repetition))
             except InputError as error:
                 results[-1]["skipped"] = str(error)
                 say(f"{file}: {experiment.section} {name} is skipped: {error}")

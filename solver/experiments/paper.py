@@ -34,7 +34,7 @@ _PHASE_ITERATIONS = 1000
 _CLIPPING = (0.02, 0.2, 0.8)
 
 
-class Case(NamedTuple):
+class WeightedPlan(NamedTuple):
     """One solve, with its weight in a mean."""
 
     share: float
@@ -43,23 +43,26 @@ class Case(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class Repetition:
     runs: int | None  # of each genetic search, in place of the paper's numbers
     seed: int
     budget_s: float
 
-    def solve_each(self, problems: Sequence[Problem], strategy: str, **genetic: Any) -> list[Case]:
+    def solve_each(self, problems: Sequence[Problem], strategy: str, **genetic: Any) -> list[WeightedPlan]:
         """Each problem has an equal share, and a seed of its own."""
-        solved = partial(solve, strategy=strategy, budget_s=self.budget_s, genetic=Genetic(**genetic))
-        return [Case(1 / len(problems), x, solved(x, seed=self.seed + i)) for i, x in enumerate(problems)]
+        search = Genetic(**genetic)
+        return [
+            WeightedPlan(1 / len(problems), each, solve(each, strategy, None, self.budget_s, seed, search))
+            for seed, each in enumerate(problems, self.seed)
+        ]
 
-    def repeat(self, problem: Problem, strategy: str, runs: int = 1, **genetic: Any) -> list[Case]:
+    def repeat(self, problem: Problem, strategy: str, runs: int = 1, **genetic: Any) -> list[WeightedPlan]:
         count = (self.runs or runs) if strategy.startswith("genetic") else 1
         return self.solve_each([problem] * count, strategy, **genetic)
 
 
-def _tracking(problem: Problem, settings: Settings) -> Iterator[Row]:
-    phases = tracking_phases(problem, _MIGRATIONS, budget_s=settings.budget_s)
+def _tracking(problem: Problem, repetition: Repetition) -> Iterator[Row]:
+    phases = tracking_phases(problem, _MIGRATIONS, budget_s=repetition.budget_s)
     if not phases:
         raise InputError("no tier meets the deadline alone; give a longer deadline")
     for clipping in _CLIPPING:
@@ -67,16 +70,16 @@ def _tracking(problem: Problem, settings: Settings) -> Iterator[Row]:
             yield {"clipping": clipping} | row
 
 
-def _genetic(problem: Problem, settings: Settings) -> Iterator[Row]:
-    (exact,) = settings.repeat(problem, "exact")
+def _genetic(problem: Problem, repetition: Repetition) -> Iterator[Row]:
+    (exact,) = repetition.repeat(problem, "exact")
     for population, crossover in itertools.product((4, 8, 12, 16, 20), (0.25, 0.5, 0.75)):
-        cases = settings.repeat(problem, "genetic", 50, population=population, crossover=crossover)
+        cases = repetition.repeat(problem, "genetic", 50, population=population, crossover=crossover)
         yield {"population": population, "crossover": crossover} | _row(cases) | _against(exact.plan, cases)
 
 
-def _allocation(problem: Problem, settings: Settings) -> Iterator[Row]:
+def _allocation(problem: Problem, repetition: Repetition) -> Iterator[Row]:
     for variant, strategy in itertools.product(_deadlines(problem), ("genetic", "exact")):
-        best = _best(settings.repeat(variant, strategy, 10))
+        best = _best(repetition.repeat(variant, strategy, 10))
         row = {"deadline_s": variant.deadline_s} | _row([best])
         for node in problem.nodes:
             row[f"speed_{node.name}_{'hz' if node.unit == 'Hz' else 'bps'}"] = best.plan.speeds.get(node.name)
@@ -85,31 +88,33 @@ def _allocation(problem: Problem, settings: Settings) -> Iterator[Row]:
         yield row
 
 
-def _strategies(problem: Problem, settings: Settings) -> Iterator[Row]:
+def _strategies(problem: Problem, repetition: Repetition) -> Iterator[Row]:
     for variant in _deadlines(problem):
-        (exact,) = settings.repeat(variant, "exact")  # the exhaustive search's answer, on a graph of any size
+        (exact,) = repetition.repeat(
+            variant, "exact"
+        )  # the exhaustive search's answer, on a graph of any size
         for strategy in ("genetic", "genetic-full-speed", "fog-only", "cloud-only", "mobile-only"):
-            cases = settings.repeat(variant, strategy, 20)
+            cases = repetition.repeat(variant, strategy, 20)
             yield {"deadline_s": variant.deadline_s} | _row(cases) | _against(exact.plan, cases)
 
 
-def _ccr(problem: Problem, settings: Settings) -> Iterator[Row]:
+def _ccr(problem: Problem, repetition: Repetition) -> Iterator[Row]:
     problem = _with_deadline(problem, _RELAXED_DEADLINE)
     for ratio, strategy in itertools.product((0.5, 1, 2, 4), ("genetic", "exact")):
-        yield {"ccr": ratio} | _row(settings.repeat(with_ccr(problem, ratio), strategy, 20))
+        yield {"ccr": ratio} | _row(repetition.repeat(with_ccr(problem, ratio), strategy, 20))
 
 
-def _objective(problem: Problem, settings: Settings) -> Iterator[Row]:
+def _objective(problem: Problem, repetition: Repetition) -> Iterator[Row]:
     for variant, name, strategy in itertools.product(_deadlines(problem), OBJECTIVES, ("genetic", "exact")):
         weighted = replace(variant, weights=OBJECTIVES[name])
-        best = _best(settings.repeat(weighted, strategy, 10, population=120, generations=20))
+        best = _best(repetition.repeat(weighted, strategy, 10, population=120, generations=20))
         yield {"deadline_s": variant.deadline_s, "objective": name} | _row([best]) | _by_tier([best])
 
 
-def _wifi(problem: Problem, settings: Settings) -> Iterator[Row]:
+def _wifi(problem: Problem, repetition: Repetition) -> Iterator[Row]:
     without, *levels = wifi_levels(_with_deadline(problem, _RELAXED_DEADLINE))
     for strategy in ("genetic", "exact", "mobile-only"):
-        off, on = settings.repeat(without, strategy, 50), settings.solve_each(levels, strategy)
+        off, on = repetition.repeat(without, strategy, 50), repetition.solve_each(levels, strategy)
         for available in (0, 0.25, 0.5, 0.75, 1):
             cases = [case._replace(share=case.share * (1 - available)) for case in off]
             cases += [case._replace(share=case.share * available) for case in on]
@@ -124,15 +129,15 @@ def _deadlines(problem: Problem) -> list[Problem]:
     return [_with_deadline(problem, times) for times in _DEADLINES]
 
 
-def _best(cases: Sequence[Case]) -> Case:
+def _best(cases: Sequence[WeightedPlan]) -> WeightedPlan:
     return min(cases, key=lambda case: (not case.plan.feasible, case.plan.energy_j or 0))._replace(share=1)
 
 
-def _row(cases: Sequence[Case]) -> Row:
+def _row(cases: Sequence[WeightedPlan]) -> Row:
     return summary(cases[0].problem, [(case.share, case.plan) for case in cases])
 
 
-def _against(exact: Plan, cases: Sequence[Case]) -> Row:
+def _against(exact: Plan, cases: Sequence[WeightedPlan]) -> Row:
     """The runs' range, and their mean as a multiple of the exact strategy's energy."""
     energies_j = [case.plan.energy_j for case in cases if case.plan.energy_j is not None]
     return {
@@ -144,12 +149,14 @@ def _against(exact: Plan, cases: Sequence[Case]) -> Row:
     }
 
 
-def _by_tier(cases: Sequence[Case]) -> Row:
+def _by_tier(cases: Sequence[WeightedPlan]) -> Row:
     """The mobile's energy and everyone's, whatever objective the plans were made for."""
 
     def mean_j(weights: Mapping[str, float]) -> Any:
         weighed = [
-            Case(share, x, evaluate(replace(x, weights=weights), plan.placement, plan.speeds, plan.rates))
+            WeightedPlan(
+                share, x, evaluate(replace(x, weights=weights), plan.placement, plan.speeds, plan.rates)
+            )
             for share, x, plan in cases
             if plan.placement
         ]
@@ -160,7 +167,9 @@ def _by_tier(cases: Sequence[Case]) -> Row:
 
 class Experiment(NamedTuple):
     section: str
-    rows: Callable[[Problem, Settings], Iterator[Row]]  # raises `InputError` if the problem does not suit it
+    rows: Callable[
+        [Problem, Repetition], Iterator[Row]
+    ]  # raises `InputError` if the problem does not suit it
     draw: Callable[[Rows, Destination], None]
 
 

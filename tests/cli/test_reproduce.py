@@ -22,8 +22,8 @@ def run(capsys, tmp_path):
 
 @pytest.fixture
 def experiment(run, tmp_path):
-    def rows(name, *words):
-        assert run(SIGNS, "--only", name, "--runs", 2, *words)[0] == 0
+    def rows(name, *words, file=SIGNS):
+        assert run(file, "--only", name, "--runs", 2, *words)[0] == 0
         assert "Modelled energy" in (tmp_path / f"street-signs/{name}.svg").read_text(encoding="utf-8")
         with (tmp_path / f"street-signs/{name}.csv").open(newline="", encoding="utf-8") as file:
             found = list(csv.DictReader(file))
@@ -37,6 +37,7 @@ def numbers(rows, key, **where):
     return [float(row[key]) for row in rows if where.items() <= row.items()]
 
 
+@pytest.mark.slow
 def test_the_genetic_search_is_repeated_for_each_population_and_crossover(experiment):
     rows, problem = experiment("genetic", "--seed", 7), load_problem(SIGNS)
     assert len({(row["population"], row["crossover"]) for row in rows}) == len(rows) == 15
@@ -81,9 +82,11 @@ def test_each_objective_wins_on_its_own_measure(experiment):
 
 
 @pytest.mark.slow
-def test_more_wifi_never_costs_the_exact_strategy_more(experiment):
-    energies_j = numbers(experiment("wifi", "--deadline", "90 ms"), "energy_j", strategy="exact")
-    assert energies_j == sorted(energies_j, reverse=True)
+def test_a_mobile_saves_in_proportion_to_the_wifi_that_it_has(experiment, tmp_path):
+    selfish = tmp_path / SIGNS.name
+    selfish.write_text(SIGNS.read_text(encoding="utf-8").replace('"eco"', '"mobile"'), encoding="utf-8")
+    energies_j = numbers(experiment("wifi", file=selfish), "energy_j", strategy="exact")
+    assert energies_j[4] < 0.99 * energies_j[0]
     assert energies_j[2] == pytest.approx((energies_j[0] + energies_j[4]) / 2)
 
 
