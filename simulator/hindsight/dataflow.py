@@ -47,7 +47,10 @@ def timing_s(
 
 
 def with_workers(costs: Costs, route: Route) -> Iterator[Route]:
-    """With the fewest that keep up, with as many as fill the cores, and with one for each task and frame."""
+    """With the fewest that keep up, with as many as fill the cores, and with one for each task and frame.
+
+    The frames are the fewest that keep up, and then one more, which saves energy but may make frames queue.
+    """
     counts = {}
     for name, speed_hz in route.speeds_hz.items():
         node, threads = costs.scene.nodes[name], route.cores.get(name, 1)
@@ -55,7 +58,8 @@ def with_workers(costs: Costs, route: Route) -> Iterator[Route]:
         load_s = costs.task_s[name][costs.ways[name].index((speed_hz, threads))][there].sum(0).mean()
         fewest = max(math.ceil(load_s / (costs.scene.period_s or math.inf)), 1)
         filling = max(node.offer.cores // threads, fewest)
-        counts[name] = [min(its, MOST_WORKERS) for its in (fewest, filling, (fewest + 1) * sum(there))]
+        per_task = [frames * sum(there) for frames in (fewest, fewest + 1)]
+        counts[name] = [min(its, MOST_WORKERS) for its in (fewest, filling, *per_task)]
     # A source that waits sets no pace. Each node's workers then set it, and with it the queues at the others.
     live, lists = costs.scene.period_s, counts.values()
     for workers in dict.fromkeys(zip(*lists, strict=True) if live else itertools.product(*lists)):
