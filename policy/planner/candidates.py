@@ -31,7 +31,7 @@ class Candidates:
         self._proposals: dict[object, tuple[Route, str]] = {}  # by placement, each with where it was solved
         self._solved_for: tuple[float, ...] = ()
         self._to_leave_out: list[str] = []
-        self._nearby: list[Route] = []
+        self.nearby: list[Route] = []
         self._visited: set[object] = set()
 
     def asked(self, testbed: TestbedView) -> list[Mapping[str, str]]:
@@ -44,7 +44,7 @@ class Candidates:
         return testbed.state_homes if self.free else {}
 
     def routes(self, testbed: TestbedView, present: Iterable[Route]) -> Iterator[Route]:
-        known = [*(route for route, _ in self._proposals.values()), *present, *self._nearby]
+        known = [*(route for route, _ in self._proposals.values()), *present, *self.nearby]
         known = [route for route in known if can_take(route.placement, testbed)]
         if asked := self.asked(testbed):
             yield from (route for route in known if route.placement in asked)
@@ -83,8 +83,8 @@ class Candidates:
             near += [Route(dict(zip(testbed.tasks, its, strict=True))) for its in every]
         self._visited.add(Route(best.placement).key)
         fresh = {r.key: r for r in near if r.key not in self._visited and can_take(r.placement, testbed)}
-        self._nearby = [Route(best.placement), *list(fresh.values())[:most]]
-        self._visited = self._visited.union(route.key for route in self._nearby) if fresh else set()
+        self.nearby = [Route(best.placement), *list(fresh.values())[:most]]
+        self._visited = self._visited.union(route.key for route in self.nearby) if fresh else set()
         return bool(fresh)
 
     def solved_on(self, route: Route, testbed: TestbedView) -> str:

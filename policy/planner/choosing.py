@@ -1,6 +1,5 @@
 """The cheapest way to keep the promise: one route for all frames, or one each for light and heavy ones."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from ecomobifog.policy.interface import Forecast, Route
 from ecomobifog.policy.links import SURPRISE
 from ecomobifog.policy.planner.scoring import Placed, Predicted, Settings, hedged, missed
 from ecomobifog.policy.planner.turns import deal, taking_turns
+from ecomobifog.policy.planner.ways import NEGLIGIBLE, Ways
 from ecomobifog.policy.profile import SAMPLE_FRAMES
 from ecomobifog.policy.sample import Array, FrameSample, Mask, quantile
 from ecomobifog.policy.simple import can_take
@@ -20,17 +20,13 @@ from ecomobifog.policy.view import NodeView
 from ecomobifog.testbed.model import Hop
 from ecomobifog.testbed.power import RadioPower
 
-# The parts of the time that a frame has, after which its node may raise the clock.
-BOOST_AT = (0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 1.0)
-# A smaller part of the energy is within the model's error. It may buy an earlier boost, and moves nothing.
-NEGLIGIBLE = 0.01
 # Where no route can meet the deadline, one that is within this of the fastest is as good.
 AS_FAST = 1.1
 # A second route must be this quick for results to resume within a second of a silent loss.
 QUICK_S = 0.3
 # In times of a frame's energy, which is the least that a miss wastes.
-TIME_PRICES_W = np.concatenate([[0], np.geomspace(1e-4, 1e3, 100)])[:, None]
 PRICES, DEAR = 4.0 ** np.arange(11), 16
+LEAST_RIVALS = 3
 
 
 class Split(NamedTuple):
@@ -148,17 +144,20 @@ class Chooser:
 
     def choose(self, may_split: bool) -> Choice:
         """At the lowest price of a miss at which the best rule keeps the promise."""
-        ways = [(placed, self._settings(placed)) for placed in self._proposed]
-        predicted = [placed.predict(settings) for placed, settings in ways]
-        everything = np.ones(len(self.sample.frames), bool)
-        self.singles = [
-            t for way, its in zip(ways, predicted, strict=True) for t in self._tables(*way, its, everything)
-        ]
         split = self._split() if may_split and not self.sample.unseen else None
+        everything, ways, predicted = np.ones(len(self.sample.frames), bool), [], []
+        self.singles = []
+        for placed, its_ways, least_j in self._cheapest_first(prune=not split):
+            kept = (t.energy_j[t.missed.max(1) <= self.aim].min(initial=math.inf) for t in self.singles)
+            if len(ways) >= LEAST_RIVALS and least_j > min(kept) * (1 + NEGLIGIBLE):
+                break
+            ways.append((placed, settings := self._settings(placed, its_ways)))
+            predicted.append(placed.predict(settings))
+            self.singles += self._tables(placed, settings, predicted[-1], everything)
         pairs = self._pairs(ways, predicted, split) if split else []
         least_j = max(min(table.energy_j.min() for table in self.singles), 1e-6)
         options = [[table] for table in self.singles] + pairs
-        if in_turn := [(placed, self._settings(placed)) for placed in self._turns]:
+        if in_turn := [(placed, self._settings(placed, Ways(placed))) for placed in self._turns]:
             options.append([next(self._tables(p, its, p.predict(its), everything)) for p, its in in_turn])
         for price_j, times in zip((least_j * PRICES).tolist(), PRICES, strict=True):
             best = {table: table.best(price_j) for table in {table for option in options for table in option}}
@@ -230,6 +229,16 @@ class Chooser:
                         forecast = Forecast(cause="a frame was overdue")
                         yield Route(second, forecast=forecast, knobs=placed.route.knobs)
 
+    def _cheapest_first(self, prune: bool) -> list[tuple[Placed, Ways, float]]:
+        """Each with the least that it could cost. Only dataflow has so many ways that most must be spared."""
+        bounds = []
+        for placed, fastest in self._fastest.items():
+            ways = Ways(placed)
+            saved_j = sum(self._weight(placed.nodes[name].tier) * its for name, its in ways.savings_j.items())
+            least_j = float(fastest.energy_j[-1] @ self.sample.weight) - saved_j
+            bounds.append((placed, ways, least_j if prune and fastest.workers else -math.inf))
+        return sorted(bounds, key=lambda each: each[2])
+
     def _deal(self) -> list[Placed]:
         if self._testbed.stream.scheduling != "dataflow" or not self._testbed.period_s:
             return []
@@ -248,38 +257,7 @@ class Chooser:
         avoidable = np.maximum(self._all_missed(predicted) - self._unavoidable, 0) * self._hopeful
         return cast(Array, avoidable + placed.first_calls_missed() / SAMPLE_FRAMES)
 
-    def _settings(self, placed: Placed) -> Settings:
-        """At a given price of time each node has one best state, so one sweep gives most worth trying.
-
-        The busiest node also tries those between them, for a deadline that falls there. Under dataflow each
-        node does, since it has to keep up by itself.
-        """
-        testbed, nodes = self._testbed, {step.node: placed.nodes[step.node] for step in placed.steps}
-        states = {name: _states(placed, name) for name in nodes}
-        picks = [(energy_j + TIME_PRICES_W * time_s).argmin(1) for _, energy_j, time_s in states.values()]
-        sweep = [
-            {name: states[name][0][at] for name, at in zip(nodes, its, strict=True)}
-            for its in dict.fromkeys(zip(*picks, strict=True))
-        ]
-        top = {name: (node.steps_hz[-1], node.cores) for name, node in nodes.items()}
-        tried = [top, *sweep]
-        dataflow = testbed.stream.scheduling == "dataflow"
-        for name in sorted(nodes, key=lambda its: states[its][2].min())[0 if dataflow else -1 :]:
-            own, energy_j, time_s = states[name]
-            swept_s = np.array([time_s[own.index(its[name])] for its in sweep])
-            # Under dataflow a state on fewer cores is not beaten by one on more, since it leaves them free.
-            cores = np.array([count for _, count in own]) * dataflow
-            for state, its_j, its_s, count in zip(own, energy_j, time_s, cores, strict=True):
-                if not ((energy_j < its_j) & (time_s < its_s) & (cores <= count)).any():
-                    nearest = sweep[abs(swept_s - its_s).argmin()]
-                    tried += [others | {name: state} for others in (nearest, sweep[0])[: 1 + dataflow]]
-        tried += [
-            {
-                name: (min(route.speeds_hz.get(name, top_hz), top_hz), route.cores.get(name, cores))
-                for name, (top_hz, cores) in top.items()
-            }
-            for route in self._proposed.get(placed, ())
-        ]
+    def _settings(self, placed: Placed, ways: Ways) -> Settings:
         # Nodes share the time that messages leave by their work in the heaviest frame that can be saved.
         row = int(np.argmax((self._fastest.get(placed) or placed.fastest()).time_s[-1] * self._hopeful))
         work_s = [(step.node, placed.time_s(step)[row]) for step in placed.steps]
@@ -288,26 +266,9 @@ class Chooser:
             self.sample.weight * placed.remote + 1e-12,
             0.5,
         )
-        per_work = max(testbed.deadline_s - sending_s, 0) / (sum(its for _, its in work_s) + 1e-9)
-        left_s = {name: per_work * max(its for node, its in work_s if node == name) for name in nodes}
-        may_boost = {
-            name for name, node in nodes.items() if node.boosts and testbed.stream.scheduling != "pts"
-        }
-        ways = [
-            (its, {name: round(part * left_s[name], 4) for name in slowed})
-            for its in map(
-                dict, dict.fromkeys(tuple(its.items()) for its in ([top] if self._full_speed else tried))
-            )
-            for below_top in [frozenset(name for name in may_boost if its[name][0] < top[name][0])]
-            # Under dataflow a boost costs the node its other workers.
-            for slowed in dict.fromkeys([below_top, frozenset() if dataflow else below_top])
-            for part in (BOOST_AT if slowed else [math.inf])
-        ]
-        return Settings(
-            {name: [its[name][0] for its, _ in ways] for name in nodes},
-            {name: [boosts_s.get(name, math.inf) for _, boosts_s in ways] for name in nodes},
-            {name: [its[name][1] for its, _ in ways] for name in nodes},
-        )
+        per_work = max(self._testbed.deadline_s - sending_s, 0) / (sum(its for _, its in work_s) + 1e-9)
+        left_s = {name: per_work * max(its for node, its in work_s if node == name) for name, _ in work_s}
+        return ways.settings(self._proposed.get(placed, ()), left_s, self._full_speed)
 
     def _hedged(self, placed: Placed, first: Predicted, second: Route, after_s: float) -> Predicted:
         """The second's radio wakes for the frames that are overdue even at the top speeds."""
@@ -414,17 +375,6 @@ def _may_alternate(one: Placed, other: Placed) -> bool:
     return one.route.knobs == other.route.knobs and all(
         one.route.placement[task] == other.route.placement[task] for task in rooted
     )
-
-
-def _states(placed: Placed, name: str) -> tuple[list[tuple[float, int]], Array, Array]:
-    """A node's speeds and cores, with their energy and time. A crowded one's speed seems a little dearer."""
-    node = placed.nodes[name]
-    states = list(itertools.product(node.steps_hz, placed.core_counts(name)))
-    speeds_hz, cores = zip(*states, strict=True)
-    energy_j, time_s, keeps_up = placed.mean_costs(name, speeds_hz, cores)
-    energy_j *= 1 + NEGLIGIBLE * node.crowded * np.array(speeds_hz) / node.steps_hz[-1]
-    useful = keeps_up | (not keeps_up.any())
-    return list(itertools.compress(states, useful)), energy_j[useful], time_s[useful]
 
 
 def _feature(sample: FrameSample, by: str) -> Array:

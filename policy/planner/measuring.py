@@ -11,7 +11,8 @@ from collections.abc import Sequence
 
 from ecomobifog.policy.interface import Route
 from ecomobifog.policy.links import SURPRISE
-from ecomobifog.policy.planner.choosing import NEGLIGIBLE, Chooser, Rule
+from ecomobifog.policy.planner.choosing import Chooser, Rule
+from ecomobifog.policy.planner.ways import NEGLIGIBLE
 from ecomobifog.policy.problem import highest_bps
 from ecomobifog.policy.profile import NOISE_S, SAMPLE_FRAMES
 from ecomobifog.policy.sample import FrameSample

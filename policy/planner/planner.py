@@ -9,11 +9,12 @@ from ecomobifog.common.units import format_quantity
 from ecomobifog.policy.interface import Forecast, Frame, Policy, Route
 from ecomobifog.policy.links import SURPRISE
 from ecomobifog.policy.planner.candidates import Candidates
-from ecomobifog.policy.planner.choosing import NEGLIGIBLE, Choice, Chooser, Rule, Score
+from ecomobifog.policy.planner.choosing import Choice, Chooser, Rule, Score
 from ecomobifog.policy.planner.forecasts import forecasts
 from ecomobifog.policy.planner.measuring import Doubts
 from ecomobifog.policy.planner.quality import KnobSearch
 from ecomobifog.policy.planner.turns import next_turn
+from ecomobifog.policy.planner.ways import NEGLIGIBLE
 from ecomobifog.policy.profile import NOISE_S, SAMPLE_FRAMES
 from ecomobifog.policy.sample import FrameSample
 from ecomobifog.policy.simple import all_on, can_take
@@ -23,7 +24,7 @@ from ecomobifog.testbed.model import Hop
 # Without a surprise, routes are scored again each time that the sample doubles, and then this far apart.
 REVIEW_FRAMES = SAMPLE_FRAMES // 4
 # Under dataflow: the placements near the best that one review tries, and the rounds of that before any frame.
-NEARBY, FIRST_ROUNDS = 6, 16
+NEARBY, FIRST_ROUNDS = 3, 16
 
 
 class Planner(Policy):
@@ -118,7 +119,7 @@ class Planner(Policy):
             self._candidates.look_near(testbed, self._rule.routes[-1], NEARBY)
         chooser, choice = self._choose(sample)
         for _ in range(0 if profile.frames else FIRST_ROUNDS):  # No frame waits for these.
-            if not self._candidates.look_near(testbed, choice.rule.routes[-1], 2 * NEARBY):
+            if not self._candidates.look_near(testbed, choice.rule.routes[-1], 4 * NEARBY):
                 break
             chooser, choice = self._choose(sample)
         score = chooser.score(choice.rule)
@@ -145,6 +146,7 @@ class Planner(Policy):
             )
         ]
         self._adopt(testbed, rule := choice.rule._replace(routes=tuple(routes)))
+        self._candidates.nearby = []
         self._doubts.weigh(chooser, rule, self._staying(testbed))
         if self._knobs:
             self._knobs.take_choice(chooser, rule, score, choice.price_j)

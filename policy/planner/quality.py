@@ -15,7 +15,8 @@ import numpy as np
 from ecomobifog.common.typed import KnobSetting
 from ecomobifog.policy.interface import Route
 from ecomobifog.policy.links import SURPRISE
-from ecomobifog.policy.planner.choosing import NEGLIGIBLE, Chooser, Rule, Score
+from ecomobifog.policy.planner.choosing import Chooser, Rule, Score
+from ecomobifog.policy.planner.ways import NEGLIGIBLE
 from ecomobifog.policy.profile import NOISE_S, SAMPLE_FRAMES
 from ecomobifog.policy.sample import Array
 from ecomobifog.policy.simple import can_take

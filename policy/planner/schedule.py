@@ -70,8 +70,11 @@ class Schedule:
     def loads_s(self, computed: Sequence[Computed], workers: Mapping[str, Array]) -> dict[Resource, Array]:
         loads_s = defaultdict[Resource, Array](lambda: np.zeros(1))
         for name, own in self._by_node(computed).items():
-            total = Computed(*np.sum(list(own.values()), axis=0))
-            loads_s[name] = np.maximum(total.cores_s / self._nodes[name].cores, total.took_s / workers[name])
+            took_s, cores_s = (
+                sum(its.took_s for its in own.values()),
+                sum(its.cores_s for its in own.values()),
+            )
+            loads_s[name] = np.maximum(cores_s / self._nodes[name].cores, took_s / workers[name])
             for index, its in own.items():
                 if key := self._serial(self._steps[index]):
                     loads_s[key] = loads_s[key] + its.took_s
@@ -106,8 +109,11 @@ class Schedule:
 
     def _room(self, name: str, own: Mapping[int, Computed]) -> Array:
         """How many of these steps the node's cores could run at once."""
-        total = Computed(*(np.sum(list(own.values()), axis=0) @ self._sample.weight[:, None]))
-        return self._nodes[name].cores * (total.took_s + NOISE_S) / (total.cores_s + NOISE_S)
+        weight = self._sample.weight[:, None]
+        took_s = sum(its.took_s @ weight for its in own.values()) + NOISE_S
+        return np.asarray(
+            self._nodes[name].cores * took_s / (sum(its.cores_s @ weight for its in own.values()) + NOISE_S)
+        )
 
     def _needed(self, name: str, slow_s: Sequence[Array], room: Array) -> Array:
         """One for each step of each frame that may run at once, as far as the cores have room for them."""

@@ -161,8 +161,10 @@ class Placed:
             workers = self._workers(settings, computed)
             loads_s = self._schedule.loads_s(computed, workers)
             wait_s = self._schedule.uneven_wait_s(loads_s, self.share)
-            time_s, slow_s = (
-                self._schedule.latency_s(computed, workers, its) + wait_s for its in (False, True)
+            time_s = self._schedule.latency_s(computed, workers, slow=False) + wait_s
+            boosts = any(min(its) < math.inf for its in settings.boost_after_s.values())
+            slow_s = (
+                self._schedule.latency_s(computed, workers, slow=True) + wait_s if boosts else time_s * doubt
             )
             crowded_s = {key: its * self._crowding.get(key, 1) for key, its in loads_s.items()}
             interval_s = self._busiest_s(crowded_s) + 0 * time_s
@@ -254,6 +256,8 @@ class Placed:
         busy_s = np.minimum(
             np.minimum(took_s, time_s @ self.sample.weight), np.maximum(period_s, cores_s / node.cores)
         )
+        if not (busy_s < took_s * (1 - 1e-6)).any():
+            return np.zeros(1)
         ways = zip(speeds_hz, busy_s.tolist(), (cores_s / (busy_s + 1e-12)).tolist(), strict=True)
         saved = (busy_s < took_s * (1 - 1e-6)) * (
             1 - np.array([node.power.run_j(*its) for its in ways]) / (work_j + 1e-12)
