@@ -1,6 +1,7 @@
 """The placements that are worth scoring: the solver's proposals, the present routes, and the plain ones."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 
@@ -15,6 +16,7 @@ from ecomobifog.tasks.steps import cut_into_steps
 
 # Under dataflow, this many are all tried in time.
 FEW_PLACEMENTS = 100
+RUNNERS_UP = 2
 
 
 class Candidates:
@@ -32,6 +34,7 @@ class Candidates:
         self._solved_for: tuple[float, ...] = ()
         self._to_leave_out: list[str] = []
         self.nearby: list[Route] = []
+        self.least_j: dict[object, float] = {}  # of each placement, when it was last scored
         self._visited: set[object] = set()
 
     def asked(self, testbed: TestbedView) -> list[Mapping[str, str]]:
@@ -81,9 +84,14 @@ class Candidates:
         if len(testbed.nodes) ** len(testbed.tasks) <= FEW_PLACEMENTS:
             every = itertools.product(testbed.nodes, repeat=len(testbed.tasks))
             near += [Route(dict(zip(testbed.tasks, its, strict=True))) for its in every]
-        self._visited.add(Route(best.placement).key)
-        fresh = {r.key: r for r in near if r.key not in self._visited and can_take(r.placement, testbed)}
-        self.nearby = [Route(best.placement), *list(fresh.values())[:most]]
+        plain = {
+            Route(its).key for its in (best.placement, *(all_on(node, testbed) for node in testbed.nodes))
+        }
+        others = {r.key: r for r in near if r.key not in plain and can_take(r.placement, testbed)}
+        fresh = [route for key, route in others.items() if key not in self._visited]
+        # Those that came closest are tried again. The rest take turns, since their figures go out of date.
+        closest = sorted(others.values(), key=lambda route: self.least_j.get(route.key[0], math.inf))
+        self.nearby = [Route(best.placement), *closest[:RUNNERS_UP], *fresh[:most]]
         self._visited = self._visited.union(route.key for route in self.nearby) if fresh else set()
         return bool(fresh)
 

@@ -136,6 +136,7 @@ class Chooser:
         self.aim = allowed / 2 + 1e-9
         self.limit = max(allowed + error - debt / SAMPLE_FRAMES, self.aim)
         self.singles: list[_Table] = []
+        self.least_j: dict[object, float] = {}  # that each placement could cost, if it can be on time at all
 
     def placed(self, route: Route) -> Placed:
         if (key := (route.key[0], route.key[2], frozenset(route.knobs.items()))) not in self._placed:
@@ -145,7 +146,11 @@ class Chooser:
     def choose(self, may_split: bool) -> Choice:
         """At the lowest price of a miss at which the best rule keeps the promise."""
         split = self._split() if may_split and not self.sample.unseen else None
-        everything, ways, predicted = np.ones(len(self.sample.frames), bool), [], []
+        everything, ways, predicted = (
+            np.ones(len(self.sample.frames), bool),
+            list[tuple[Placed, Settings]](),
+            [],
+        )
         self.singles = []
         for placed, its_ways, least_j in self._cheapest_first(prune=not split):
             kept = (t.energy_j[t.missed.max(1) <= self.aim].min(initial=math.inf) for t in self.singles)
@@ -166,6 +171,9 @@ class Chooser:
             worst = np.sum([table.missed[best[table][1]] for table in tables], axis=0).max()
             if worst <= (self.aim if times < DEAR else self.limit):
                 break
+        for table in self.singles:  # With a longer sample there is less doubt, and slower ways will do.
+            key, hoped_j = table.placed.route.key[0], best[table][0] / self.sample.margin**4
+            self.least_j[key] = max(self.least_j[key], hoped_j)
         routes = tuple(table.route(best[table][1]) for table in tables)
         shares = tuple(table.placed.share for table in tables if table.placed.share < 1)
         return Choice(Rule(routes, split if len(routes) > 1 and not shares else None, shares), price_j)
@@ -236,6 +244,8 @@ class Chooser:
             ways = Ways(placed)
             saved_j = sum(self._weight(placed.nodes[name].tier) * its for name, its in ways.savings_j.items())
             least_j = float(fastest.energy_j[-1] @ self.sample.weight) - saved_j
+            hopeless = (fastest.time_s @ self.sample.weight).min() > self.deadline_s.max()
+            self.least_j[placed.route.key[0]] = math.inf if hopeless else least_j
             bounds.append((placed, ways, least_j if prune and fastest.workers else -math.inf))
         return sorted(bounds, key=lambda each: each[2])
 

@@ -23,8 +23,8 @@ from ecomobifog.testbed.model import Hop
 
 # Without a surprise, routes are scored again each time that the sample doubles, and then this far apart.
 REVIEW_FRAMES = SAMPLE_FRAMES // 4
-# Under dataflow: the placements near the best that one review tries, and the rounds of that before any frame.
-NEARBY, FIRST_ROUNDS = 3, 16
+# Under dataflow: the new placements that one review tries; and before any frame, so many in so many rounds.
+NEARBY, FIRST_NEARBY, FIRST_ROUNDS = 1, 12, 16
 
 
 class Planner(Policy):
@@ -119,7 +119,7 @@ class Planner(Policy):
             self._candidates.look_near(testbed, self._rule.routes[-1], NEARBY)
         chooser, choice = self._choose(sample)
         for _ in range(0 if profile.frames else FIRST_ROUNDS):  # No frame waits for these.
-            if not self._candidates.look_near(testbed, choice.rule.routes[-1], 4 * NEARBY):
+            if not self._candidates.look_near(testbed, choice.rule.routes[-1], FIRST_NEARBY):
                 break
             chooser, choice = self._choose(sample)
         score = chooser.score(choice.rule)
@@ -204,6 +204,7 @@ class Planner(Policy):
                     sample, nodes, routes, debt=self._debt, hedges=self._hedges, full_speed=self._full_speed
                 )
                 choice = chooser.choose(may_split=not self._full_speed)
+                self._candidates.least_j |= chooser.least_j
                 real = chooser.score(choice.rule).all_missed * (sample.doubt > 0)
                 results.append((chooser.worst_group(real), chooser, choice))
                 if results[-1][0] <= chooser.limit:
