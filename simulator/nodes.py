@@ -18,7 +18,7 @@ from ecomobifog.agent.server.backhauls import PeerReport
 from ecomobifog.results.trace import data_head_bits
 from ecomobifog.simulator.cores import Cores, Phase
 from ecomobifog.simulator.scene import NodeTruth
-from ecomobifog.simulator.workers import Job, Pool, Work, Worker
+from ecomobifog.simulator.workers import Pool, SimulatedJob, SimulatedWorker, Work
 from ecomobifog.tasks.graph import last_result_name
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ class SimNode:
         self.next_failure: FailureCause | None = None  # how its next step ends
         self._clock, self._offset_s, self._graph = world.clock, clock_offset_s, world.scene.workload.graph
         self._cores = Cores(world.clock, self.offer.cores)
-        new_worker = partial(Worker, name, truth, world.scene.workload)
+        new_worker = partial(SimulatedWorker, name, truth, world.scene.workload)
         self._pool, self._aside = Pool(world.clock, new_worker), Pool(world.clock, new_worker)
         self._compared: dict[str, Blob] = {}  # the last inputs of comparisons
         self._peers: list[str] = []
@@ -138,13 +138,15 @@ class SimNode:
         # A frame that is run again is known only by its values, of which last results are older.
         number = max((scene.workload.number_of(value) for value in values.values() if value), default=0)
 
-        def start(worker: Worker) -> None:
+        def start(worker: SimulatedWorker) -> None:
             speed_hz = self._step_for(asked.speed_hz or self.speed_hz)
-            job = Job(asked.tasks, values, speed_hz, asked.cores or self.offer.cores, asked.setting, number)
+            job = SimulatedJob(
+                asked.tasks, values, speed_hz, asked.cores or self.offer.cores, asked.setting, number
+            )
             work = self._start(worker, job, self.world.shell.frames_given)
             self.compute(work, speed_hz / self.offer.steps_hz[-1], asked.aside, partial(done, worker, work))
 
-        def done(worker: Worker, work: Work) -> None:
+        def done(worker: SimulatedWorker, work: Work) -> None:
             pool.free(worker)
             if work.raised:
                 then(_raised(work.runs[-1].task, "as the scene says"))
@@ -169,18 +171,20 @@ class SimNode:
         steps_hz = self.offer.steps_hz
         return next((hz for hz in steps_hz if speed_hz and hz >= speed_hz * (1 - 1e-6)), steps_hz[-1])
 
-    def _start(self, worker: Worker, job: Job, streams_frame: int) -> Work:
+    def _start(self, worker: SimulatedWorker, job: SimulatedJob, streams_frame: int) -> Work:
         rest_s, stretch = self._clock.now_s - worker.rested_s, self.truth.stretch(streams_frame)
         return worker.work(job, self.now_s, rest_s, stretch, self.contention)
 
-    def _work(self, router: FrameRouter, attempt: Attempt, step: NumberedStep, worker: Worker) -> None:
+    def _work(
+        self, router: FrameRouter, attempt: Attempt, step: NumberedStep, worker: SimulatedWorker
+    ) -> None:
         if router is not self.router or not router.wants(attempt):
             self._pool.free(worker)
             return
         plan, values = attempt.route.plan, dict(attempt.values)
         speed_hz = self._step_for(plan.speed_hz) if "routes" in self.features else self.speed_hz
         threads = plan.cores or self.offer.cores
-        job = Job(step.tasks, values, speed_hz, threads, plan.setting, attempt.ticket.frame, attempt)
+        job = SimulatedJob(step.tasks, values, speed_hz, threads, plan.setting, attempt.ticket.frame, attempt)
         work, self.speed_hz = self._start(worker, job, job.frame), speed_hz
         cause, self.next_failure = self.next_failure or ("raised" if work.raised else None), None
         took_s = sum(run.wall_s for run in work.runs)
@@ -198,7 +202,7 @@ class SimNode:
         router: FrameRouter,
         attempt: Attempt,
         step: NumberedStep,
-        worker: Worker,
+        worker: SimulatedWorker,
         outputs: Mapping[str, Blob],
         work: Work,
         cause: FailureCause | None,

@@ -20,7 +20,7 @@ from ecomobifog.simulator.cores import Phase
 from ecomobifog.simulator.scene import NodeTruth, Workload
 
 
-class Job(NamedTuple):
+class SimulatedJob(NamedTuple):
     tasks: Sequence[str]
     values: dict[str, Blob]  # The outputs are added to these.
     speed_hz: float
@@ -49,7 +49,7 @@ class Work:
             behind_s += delays_s[2 * at]
 
 
-class Worker:
+class SimulatedWorker:
     def __init__(self, node: str, truth: NodeTruth, workload: Workload) -> None:
         self.rested_s = 0.0
         self._node, self._truth, self._workload = node, truth, workload
@@ -61,7 +61,9 @@ class Worker:
     def restart(self) -> None:
         self._states, self._called = States(), set[str]()
 
-    def work(self, job: Job, start_s: float, rest_s: float, stretch: float, contention: float) -> Work:
+    def work(
+        self, job: SimulatedJob, start_s: float, rest_s: float, stretch: float, contention: float
+    ) -> Work:
         """It starts at this time on its node's clock, after this long a rest."""
         workload, truth, top_hz = self._workload, self._truth, self._truth.offer.steps_hz[-1]
         work, values, speed_hz, attempt = Work(), job.values, job.speed_hz, job.attempt
@@ -100,7 +102,7 @@ class Worker:
                 break
         return work
 
-    def _call(self, task: str, number: int, job: Job, born: dict[str, Birth]) -> Blob:
+    def _call(self, task: str, number: int, job: SimulatedJob, born: dict[str, Birth]) -> Blob:
         call = partial(self._workload.call, task, number, job.values, setting=job.setting)
         if not (job.attempt and (group := self._group_of.get(task))):
             return call({})
@@ -112,14 +114,14 @@ class Worker:
 class Pool:
     """The product's own roster says which worker takes each job."""
 
-    def __init__(self, clock: Clock, new_worker: Callable[[], Worker]) -> None:
-        self.workers: dict[int | str, Worker] = defaultdict(new_worker)
+    def __init__(self, clock: Clock, new_worker: Callable[[], SimulatedWorker]) -> None:
+        self.workers: dict[int | str, SimulatedWorker] = defaultdict(new_worker)
         self._clock, self._roster = clock, Roster()
 
-    def take(self, need: Need, start: Callable[[Worker], None]) -> None:
+    def take(self, need: Need, start: Callable[[SimulatedWorker], None]) -> None:
         """Calls `start` with a worker, which is busy until `free`."""
         self._roster.ask(need, lambda name: start(self.workers[name]))
 
-    def free(self, worker: Worker) -> None:
+    def free(self, worker: SimulatedWorker) -> None:
         worker.rested_s = self._clock.now_s
         self._roster.give_back(next(name for name, its in self.workers.items() if its is worker))

@@ -22,7 +22,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from ecomobifog.agent.transport.interface import connect_over
 from ecomobifog.agent.transport.packets import BadPacket
-from ecomobifog.agent.transport.stream import Stream
+from ecomobifog.agent.transport.stream import BrokerSocket
 
 CONNECT_TIMEOUT_S = 2.0
 _FAILURE = 0x80  # MQTT's reason codes from here up
@@ -41,7 +41,7 @@ class SubscriptionRefused(aiomqtt.MqttError):
 class _PahoSocket:
     """paho's `SocketLike`. It reads the one packet that it is given, and writes to the stream."""
 
-    def __init__(self, stream: Stream) -> None:
+    def __init__(self, stream: BrokerSocket) -> None:
         self.packet = io.BytesIO()
         self.close, self._stream = stream.close, stream
 
@@ -75,7 +75,7 @@ class Client(aiomqtt.Client):
         # aiomqtt's own time limit is `asyncio.wait_for`, which in Python 3.11 swallows a cancellation that
         # comes together with the answer. So it has none, and `_answered` sets one.
         super().__init__(host, port, keepalive=keepalive, timeout=math.inf, **options)
-        self.stream = Stream(keepalive, self._leave_to_paho, self._on_stream_closed)
+        self.stream = BrokerSocket(keepalive, self._leave_to_paho, self._on_stream_closed)
         self._timeout_s, self._accepted = timeout, False
         self._deadlines: set[asyncio.Timeout] = set()
         self._socket = _PahoSocket(self.stream)

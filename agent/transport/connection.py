@@ -15,7 +15,7 @@ from ecomobifog.agent.protocol.wire import ACCESS_CHECK, Blob
 from ecomobifog.agent.transport.client import Client
 from ecomobifog.agent.transport.dial import explain, make_client
 from ecomobifog.agent.transport.size_limit import SizeLimit
-from ecomobifog.agent.transport.stream import Stream
+from ecomobifog.agent.transport.stream import BrokerSocket
 from ecomobifog.common.background import Background
 from ecomobifog.common.errors import InputError
 from ecomobifog.testbed.model import Broker, Node, Testbed
@@ -64,7 +64,7 @@ class Connection:
         # Told of each packet, with the bytes sent and received. Set it before the loop next runs.
         self.on_bytes: Callable[[int, int], None] | None = None
         self._node, self._filters, self._greeting, self._on_change = node, filters, greeting, on_change
-        self.stream: Stream | None = None  # while it is up
+        self.stream: BrokerSocket | None = None  # while it is up
         self._longest_retry_s = longest_retry_s
         self._keepalive_s = self._settled_keepalive_s = keepalive_s
         self._outlived_s = 0.0

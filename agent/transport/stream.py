@@ -17,7 +17,7 @@ _NOT_YET = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 _CHECK_S = 1.0
 
 
-class Stream:
+class BrokerSocket:
     def __init__(self, keepalive_s: float, on_packet: OnPacket, on_closed: Callable[[], None]) -> None:
         self.sock: socket.socket | None = None
         self.reader = PacketReader(on_packet)

@@ -224,7 +224,7 @@ def _pairs(text: str) -> dict[str, str]:
 def _step_costs(
     node: NodeTruth, runs: Sequence[TaskRun], threads: int, rested_s: float
 ) -> Iterator[tuple[str, TaskCost]]:
-    """Of tasks that ran on one node at a stretch. It undoes what `Worker.work` does."""
+    """Of tasks that ran on one node at a stretch. It undoes what `SimulatedWorker.work` does."""
     waits_s, works = [], []
     head_start_s = min(node.head_start_s(runs[0].speed_hz), max(rested_s, 0))
     for run in runs:

@@ -9,7 +9,7 @@ import socket
 import struct
 from typing import NamedTuple
 
-from ecomobifog.agent.transport.stream import Stream
+from ecomobifog.agent.transport.stream import BrokerSocket
 
 # Linux's struct tcp_info: tcpi_unacked, tcpi_bytes_acked, tcpi_bytes_received and tcpi_notsent_bytes.
 _TCP_INFO = struct.Struct("=24xI92xQQ8xI")
@@ -25,7 +25,7 @@ class _Counts(NamedTuple):
 class HealthCheck:
     """One MQTT ping. Where there are no counts it passes, and only the keep-alive finds a frozen member."""
 
-    def __init__(self, stream: Stream | None) -> None:
+    def __init__(self, stream: BrokerSocket | None) -> None:
         self._socket = stream.sock if stream else None
         if stream:
             stream.ping()

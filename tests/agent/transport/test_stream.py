@@ -14,7 +14,7 @@ from waiting import until
 from ecomobifog.agent.transport import stream as module
 from ecomobifog.agent.transport.client import Client
 from ecomobifog.agent.transport.packets import publish_head
-from ecomobifog.agent.transport.stream import Stream
+from ecomobifog.agent.transport.stream import BrokerSocket
 
 PINGREQ, PINGRESP = b"\xc0\x00", b"\xd0\x00"
 CONNACK, NOT_AUTHORISED = b"\x20\x02\x00\x00", b"\x20\x02\x00\x05"
@@ -23,7 +23,7 @@ CONNACK, NOT_AUTHORISED = b"\x20\x02\x00\x00", b"\x20\x02\x00\x05"
 @contextlib.asynccontextmanager
 async def connected(keepalive_s):
     with socket.create_server(("127.0.0.1", 0)) as server:
-        stream = Stream(keepalive_s, lambda packet: None, lambda: None)
+        stream = BrokerSocket(keepalive_s, lambda packet: None, lambda: None)
         stream.open(socket.create_connection(server.getsockname()))
         reader, writer = await asyncio.open_connection(sock=server.accept()[0])
     with contextlib.closing(stream), contextlib.closing(writer):
