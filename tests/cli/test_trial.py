@@ -112,7 +112,7 @@ def test_a_trial_that_is_killed_and_then_interrupted_resumes_to_the_same_runs_on
     assert done.returncode == 0, done.stderr
     runs = rows(out / "runs.csv")
     assert [{key: row[key] for key in planned[0]} for row in runs] == [
-        {key: str(value) for key, value in slot.items()} for slot in planned
+        {key: "" if value is None else str(value) for key, value in slot.items()} for slot in planned
     ]
     assert [(row["frames_done"], row["attempts"]) for row in runs] == [("3", n) for n in "1221"]
     assert all(file.read_bytes() == before for file, before in kept.items())
