@@ -27,8 +27,8 @@ class HealthCheck:
 
     def __init__(self, stream: BrokerSocket | None) -> None:
         self._socket = stream.sock if stream else None
-        if stream:
-            stream.ping()
+        if stream:  # Later, or the first counts might hold its answer, or take the ping for an upload.
+            asyncio.get_running_loop().call_soon(stream.ping)
         self._first = self._counts()
 
     @property

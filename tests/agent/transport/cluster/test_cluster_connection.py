@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import select
 import socket
 import subprocess
 from types import SimpleNamespace
@@ -229,6 +230,22 @@ def test_a_ping_behind_a_slow_upload_is_waited_for_until_that_ends(answers):
         with socket.create_connection(server.getsockname()) as near, server.accept()[0] as far:
             near.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 200_000)
             asyncio.run(scenario(near, far))
+
+
+def test_an_answer_that_comes_before_the_ping_returns_is_counted():
+    async def scenario(near, far):
+        def ping():
+            far.send(b"x")
+            select.select([near], [], [])
+
+        assert await HealthCheck(SimpleNamespace(sock=near, ping=ping)).comes_within(0.01)
+
+    with (
+        socket.create_server(("127.0.0.1", 0)) as server,
+        socket.create_connection(server.getsockname()) as near,
+        server.accept()[0] as far,
+    ):
+        asyncio.run(scenario(near, far))
 
 
 def test_each_member_must_have_a_certificate_for_its_own_name_and_gets_the_password(tmp_path):
