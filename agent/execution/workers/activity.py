@@ -1,6 +1,7 @@
 """What a worker is doing, in a small file that it shares with its agent and that outlasts a crash.
 
-The file starts with the name of the task or resource in hand. faulthandler appends the stack to it.
+The file starts with the name of the task or resource in hand. faulthandler appends the stack to it,
+and the worker an exception that ends it.
 """
 
 import faulthandler
@@ -11,12 +12,14 @@ import signal
 
 STACK_SIGNAL = signal.SIGUSR2
 _NAME_BYTES, _STACK_BYTES, _MOST_CALLS = 1024, 2**14, 8
+_RAISED = "Raised: "
 _OUR_CALLERS = ('tasks/runner.py"', 'project/importing.py"', 'execution/workers/main.py"')
 
 
 class ActivityWriter:
     def __init__(self, descriptor: int) -> None:
         os.set_inheritable(descriptor, False)
+        self._descriptor = descriptor
         self._page = mmap.mmap(descriptor, _NAME_BYTES)
         os.lseek(descriptor, _NAME_BYTES, os.SEEK_SET)
         faulthandler.enable(descriptor, all_threads=False)
@@ -32,6 +35,10 @@ class ActivityWriter:
         """An empty name says that no function of the app is running. This makes no system call."""
         text = name.encode()[: _NAME_BYTES - 1] + b"\0"
         self._page[: len(text)] = text
+
+    def die_of(self, error: BaseException) -> None:
+        text = f"{_RAISED}{type(error).__name__}: {error}"
+        os.write(self._descriptor, text.encode(errors="backslashreplace"))
 
 
 class ActivityReader:
@@ -60,12 +67,18 @@ class ActivityReader:
         calls = list(itertools.takewhile(lambda call: not _is_ours(call), self._calls()))[:_MOST_CALLS]
         return "\n".join(["; it was at", *reversed(calls)]) if calls else ""
 
+    def exception(self) -> str:
+        """The one that ended the worker, if one did."""
+        return self._text().partition(_RAISED)[2]
+
     def close(self) -> None:
         os.close(self.descriptor)
 
     def _calls(self) -> list[str]:
-        text = os.pread(self.descriptor, _STACK_BYTES, _NAME_BYTES).decode(errors="replace")
-        return [line for line in text.splitlines() if line.startswith("  File ")]
+        return [line for line in self._text().splitlines() if line.startswith("  File ")]
+
+    def _text(self) -> str:
+        return os.pread(self.descriptor, _STACK_BYTES, _NAME_BYTES).decode(errors="replace")
 
 
 def _is_ours(call: str) -> bool:

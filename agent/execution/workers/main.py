@@ -92,6 +92,11 @@ class Worker:
             if copy := decode(request, MakeCopy):
                 return encode(self._copy(copy))
             return encode(self._load(expect(request, LoadApp)))
+        except BaseException as error:
+            # The agent kills this process as soon as its socket closes, before Python could say why.
+            self._activity.die_of(error)
+            sys.excepthook(type(error), error, error.__traceback__)
+            raise
         finally:
             self._activity.begin("")
 

@@ -203,6 +203,8 @@ class WorkerProcess:
                 await self._before_kill()
         finally:
             ending = await self._helper.stop()
+        if not self._stopped and (exception := self._activity.exception()):
+            ending = f"died of {exception}"
         where = ("", "") if self._stopped else (self._activity.name(), self._activity.stack())
         return WorkerLost(None if hung else ending, *where)
 

@@ -324,3 +324,16 @@ def test_a_shared_value_outlives_its_killed_worker_and_no_file_outlives_the_pool
     asyncio.run(main())
     gc.collect()
     assert shared_files() <= before
+
+
+def test_a_worker_that_lacks_a_dependency_says_so(tmp_path, monkeypatch):
+    (broken := tmp_path / "broken").mkdir()
+    (broken / "threadpoolctl.py").write_text("import absent_library")
+    monkeypatch.setenv("PYTHONPATH", str(broken), prepend=os.pathsep)
+
+    async def scenario():
+        async with pool_of(tmp_path, "@app.task\ndef last(n): pass", node={"cores": 2}) as pool:
+            await result(pool, "last")
+
+    with pytest.raises(Exception, match="died of ModuleNotFoundError: No module named 'absent_library'"):
+        asyncio.run(scenario())
