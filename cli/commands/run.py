@@ -145,6 +145,11 @@ def _run_local(args: argparse.Namespace) -> int:
         stream = with_flags(Stream(app=args.app, input=args.input), args, Path.cwd())
     else:
         raise InputError("name the app with --app, or give a testbed file")
+    if stream.quality is not None:
+        say(
+            "ecomobifog: --local has no planner, so the quality floor has no effect: "
+            "each knob stays at its best value, unless --knob fixes another"
+        )
     if args.out:
         check_unused(args.out)
     service.stop_as_on_ctrl_c()

@@ -63,3 +63,10 @@ def test_one_process_runs_at_a_fixed_knob_and_names_a_wrong_value(tmp_path):
     assert "got 320" in ecomobifog("run", "--local", "--app", app, "--knob", "side=320").stdout
     refused = ecomobifog("run", "--local", "--app", app, "--knob", "side=100")
     assert (refused.returncode, "use one of 640, 320" in refused.stderr) == (2, True)
+
+
+def test_one_process_says_that_a_quality_floor_has_no_effect(tmp_path):
+    (app := tmp_path / "app.py").write_text(KNOB_APP)
+    ran = ecomobifog("run", "--local", "--app", app, "--quality", "0.5")
+    assert "the quality floor has no effect" in ran.stderr
+    assert "got 640" in ran.stdout
