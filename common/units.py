@@ -70,3 +70,7 @@ def format_quantity(value: float | None, unit: str) -> str:
         if abs(rounded) >= scale:
             return f"{rounded / scale:g} {prefix}{unit}"
     return f"{rounded:g} {unit}"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"

@@ -13,7 +13,7 @@ from ecomobifog.agent.mobile.instructions import Handlers, Outputs
 from ecomobifog.agent.mobile.view import View
 from ecomobifog.agent.protocol.liveness import EAGER_S
 from ecomobifog.common.typed import KnobSetting
-from ecomobifog.common.units import format_quantity
+from ecomobifog.common.units import counted, format_quantity
 from ecomobifog.policy.history import History, resume
 from ecomobifog.policy.links import LinkEstimate
 from ecomobifog.policy.profile import Observation, Replayed
@@ -269,7 +269,7 @@ class Profiler:
         if news:
             self._failed.pop(what, None)
             if self._first_done:
-                yield e.ReviewWanted(news)
+                yield e.ReviewWanted(f"a new measurement: {news}")
         yield from self._measure_next(now_s)
 
     def _on_failed(self, failed: e.ProfilingFailed, now_s: float) -> Outputs:
@@ -321,6 +321,6 @@ class Profiler:
             t: its for t in self._view.graph.tasks if t in event.tasks and (its := profile.time_s(t, node))
         }
         total = format_quantity(sum(times_s.values()), "s")
-        text = f"{node} runs {len(times_s)} tasks in {total} at its top speed"
+        text = f"{node} runs {counted(len(times_s), 'task')} in {total} at its top speed"
         yield do.Log("node-profiled", text, {"node": node, "time_s_by_task": times_s})
         yield from self._measured(node, text, now_s)

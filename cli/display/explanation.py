@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from ecomobifog.cli.display.output import Block, TextTable
 from ecomobifog.cli.display.run_summary import describe_agreement, describe_placement
-from ecomobifog.common.units import format_quantity
-from ecomobifog.results.schema.plans import DecisionRecord
+from ecomobifog.common.units import counted, format_quantity
+from ecomobifog.results.schema.plans import DecisionRecord, ScoreRecord
 from ecomobifog.trial.experiment.design import Case, Slot
 from ecomobifog.trial.explain.analysis import REACH, TIE, Analysis, Claim, Placement, Range, Rival, Threshold
 from ecomobifog.trial.explain.stored import Explanation, Origin
@@ -38,16 +38,14 @@ _LABEL_WIDTH, _MOST_NAMES, _MOST_RIVALS = 11, 4, 3
 
 def of_run(explanation: Explanation) -> list[Block]:
     chosen, decision, analysis = explanation.chosen, explanation.decision, explanation.analysis
-    total = sum(plan.frames for plan in explanation.plans)
-    when = f"from {_seconds(chosen.time_s)} ({chosen.cause}); it finished {chosen.frames} of {total} frames."
+    total = counted(sum(plan.frames for plan in explanation.plans), "frame")
+    when = f"from {_seconds(chosen.time_s)} ({chosen.cause}); it finished {chosen.frames} of {total}."
     lines = [("Plan", f"{chosen.plan}{', a backup' * chosen.backup}, {when}")]
     lines += [("", line) for line in describe_placement(explanation.applied)]
     lines.append(("Chosen", _ORIGINS[explanation.origin].format(explanation.strategy)))
     if decision:
         lines += _decision(decision)
-    lines.append(
-        ("Run", f"Energy per frame over all its plans: {format_quantity(explanation.run_energy_j, 'J')}.")
-    )
+    lines.append(("Run", f"Energy per frame over all its plans: {_outcome(explanation)}."))
     if explanation.agreement:
         lines.append(("", f"Agreement {describe_agreement(explanation.agreement, explanation.quality)}."))
     notes = [f"The run noted: {explanation.note}."] * bool(explanation.note) + explanation.caveats
@@ -62,7 +60,7 @@ def of_run(explanation: Explanation) -> list[Block]:
         ]
         notes.append(f'"any" is no change within a factor of {REACH:,.0f}.')
     if others := sorted((p for p in explanation.plans if p != chosen), key=lambda plan: -plan.frames):
-        listed = ", ".join(f"{plan.plan} ({plan.frames} frames)" for plan in others[:_MOST_RIVALS])
+        listed = ", ".join(f"{plan.plan} ({counted(plan.frames, 'frame')})" for plan in others[:_MOST_RIVALS])
         notes.append(f"--plan N explains another, such as {listed}.")
     notes.append(_SOURCES[explanation.energy_source])
     return [*_labelled(lines), *table, *_labelled([("Note", " ".join(notes))])]
@@ -84,14 +82,10 @@ def _trial_cells(explanation: Explanation | None) -> list[str]:
         return ["none"]
     chosen, decision, analysis = explanation.chosen, explanation.decision, explanation.analysis
     plan = str(chosen.plan) + ", a fallback" * (explanation.origin == "fallback")
-    cells = [plan, _counts(chosen.placement), format_quantity(explanation.run_energy_j, "J")]
+    cells = [plan, _counts(chosen.placement), _outcome(explanation)]
     if decision:
-        own_j, others = decision.chosen.energy_modelled_j, decision.rivals[:1]
-        return [
-            *cells,
-            format_quantity(own_j, "J"),
-            *(_compared(its.energy_modelled_j, own_j) for its in others),
-        ]
+        own = decision.chosen
+        return [*cells, _score(own), *(_score(rival, own) for rival in decision.rivals[:1])]
     if analysis is None:
         return cells
     own_j, other = analysis.own.energy_modelled_j or 0, analysis.next_best
@@ -107,12 +101,29 @@ def _decision(decision: DecisionRecord) -> Iterator[tuple[str, str]]:
     own = decision.chosen
     split = decision.used_for != "all frames"
     yield "", f"It takes {decision.used_for}. The routes: " * split + f"{own.routes}."
-    energy, price = (format_quantity(joules, "J") for joules in (own.energy_modelled_j, decision.price_j))
-    predicted = f"predict {energy} a frame, with {own.missed_share:.1%} missed"
-    yield "Sample", f"Its {decision.sample_frames} frames {predicted}. A missed frame is priced at {price}."
+    predicted = f"{format_quantity(own.energy_modelled_j, 'J')} a frame, with {own.missed_share:.1%} missed"
+    sample = counted(decision.sample_frames, "frame")
+    yield "Sample", f"From {sample}, it predicts {predicted}. {_price(decision)}"
     for place, rival in enumerate(decision.rivals[:_MOST_RIVALS]):
-        energy = _compared(rival.energy_modelled_j, own.energy_modelled_j)
-        yield "" if place else "Rivals", f"{energy}, {rival.missed_share:.1%} missed: {rival.routes}."
+        yield "" if place else "Rivals", f"{_score(rival, own)}: {rival.routes}."
+
+
+def _price(decision: DecisionRecord) -> str:
+    # The planner raises the price until the promise is kept. Once a miss outweighs the energy of
+    # a hundred frames, the figure says only that.
+    if decision.price_j > 100 * decision.chosen.energy_modelled_j:
+        return "The promised share on time cannot be kept cheaply, so fewer misses come before less energy."
+    return f"A missed frame is priced at {format_quantity(decision.price_j, 'J')}."
+
+
+def _score(score: ScoreRecord, against: ScoreRecord | None = None) -> str:
+    energy = _compared(score.energy_modelled_j, against.energy_modelled_j if against else None)
+    return f"{energy}, {score.missed_share:.1%} missed"
+
+
+def _outcome(explanation: Explanation) -> str:
+    energy, share = format_quantity(explanation.run_energy_j, "J"), explanation.run_missed_share
+    return energy if share is None else f"{energy}, {share:.1%} missed"
 
 
 def _standing(analysis: Analysis) -> str:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from ecomobifog.cli.display.output import Block, TextTable
+from ecomobifog.common.units import counted
 from ecomobifog.common.units import format_quantity as quantity
 from ecomobifog.results.caveats import run_caveats, source_caveats, stall_flags
 from ecomobifog.results.energy import COMPARISONS, CPU
@@ -41,8 +42,8 @@ def describe_plan(plan: PlanRecord) -> Iterator[Block]:
         asked = quantity(planned, unit) if planned else "default"
         return [name, asked, quantity(applied, unit), _SET_BY.get(actuator, actuator)]
 
-    solved = f"solved on {plan.solved_on}" if plan.solved_on else "not solved"
-    yield f"Placement (plan {plan.number}, {solved}{', proved optimal' if plan.optimal else ''})"
+    solved = f", solved on {plan.solved_on}" if plan.solved_on else ""
+    yield f"Placement (plan {plan.number}{solved}{', proved optimal' if plan.optimal else ''})"
     if plan.decision and plan.decision.used_for != "all frames":
         yield f"  It takes {plan.decision.used_for}. The rest take another route."
     if plan.note:
@@ -92,11 +93,12 @@ def describe_run(run: RunSummary | LocalSummary, out: str | None) -> Iterator[Bl
             joules = quantity(run.start.energy_modelled_j, "J")
             yield f"Starting    {joules} once ({run.energy_source}), to dial, profile and probe"
         if run.frames_hedged:
-            yield f"Hedged      {run.frames_hedged} overdue frames were also started on a second route"
+            yield f"Hedged      {counted(run.frames_hedged, 'overdue frame')} also started on a second route"
         if run.frames_fallback:
-            yield f"Fallback    {run.frames_fallback} of {run.frames_in} frames did not run as was asked"
+            frames = counted(run.frames_in, "frame")
+            yield f"Fallback    {run.frames_fallback} of {frames} did not run as was asked"
         for error, count in run.policy_errors.items():
-            yield f"Policy      failed {count} times at {error}"
+            yield f"Policy      failed {counted(count, 'time')} at {error}"
         yield from _hindsight(run)
         yield f"Changes     {run.replans} of placement, {run.retunes} of speeds, rates, cores or knobs"
         yield from _keeping_up(run)
@@ -115,7 +117,7 @@ def _agreement(run: RunSummary) -> Iterator[str]:
     if run.agreement and run.agreement.comparisons:
         spent_j = sum(part.energy_modelled_j for part in run.energy_parts if part.part == COMPARISONS)
         cost = f", for {quantity(spent_j, 'J')} of the energy per frame ({run.energy_source})" * bool(spent_j)
-        yield f"Compared    {run.agreement.comparisons} frames with the best setting{cost}"
+        yield f"Compared    {counted(run.agreement.comparisons, 'frame')} with the best setting{cost}"
     for why, count in Counter(run.ruled_out.values()).items():
         first = next(setting for setting, its in run.ruled_out.items() if its == why)
         yield f"Ruled out   {first}{f' and {count - 1} more' * (count > 1)}: {why}"

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from ecomobifog import __version__
 from ecomobifog.common.typed import OMIT_DEFAULT
-from ecomobifog.common.units import format_quantity
+from ecomobifog.common.units import counted, format_quantity
 from ecomobifog.results.schema.nodes import MeterRecord, NodeRecord
 from ecomobifog.results.schema.plans import LinkPowerRecord, LinkRecord, PlanRecord
 from ecomobifog.results.schema.replay import HindsightRecord, ReplayRecord
@@ -121,7 +121,8 @@ class AgreementRecord:
             return f"unknown, since {why}"
         return (
             f"about {self.mean:.3f} (95 % interval {self.low:.3f} to {self.high:.3f}); "
-            f"{self.frames_at_best} of {self.frames} frames ran at it, and the rest had {self.checks} checks"
+            f"{self.frames_at_best} of {counted(self.frames, 'frame')} ran at it, "
+            f"and the rest had {counted(self.checks, 'check')}"
         )
 
 

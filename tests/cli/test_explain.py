@@ -88,24 +88,30 @@ def test_each_plan_is_explained_from_its_own_problem(stored, explain):
 
 
 def test_a_decision_is_told_from_its_last_review_beside_the_runs_own_energy(stored, explain):
-    def review(frames, energy_j):
+    def review(frames, energy_j, price_j=64):
         chosen = {"routes": "1 on the fog", "energy_modelled_j": energy_j, "missed_share": 0.004}
         rival = {"routes": "1 on pi", "energy_modelled_j": 10, "missed_share": 0.25}
-        decision = {"sample_frames": frames, "price_j": 64, "used_for": "all frames", "chosen": chosen}
+        decision = {"sample_frames": frames, "price_j": price_j, "used_for": "all frames", "chosen": chosen}
         return {"plan": 1, "problem": problem(), "decision": decision | {"rivals": [rival]}}
 
     parts = [{"node": node, "part": "cpu", "energy_modelled_j": j} for node, j in (("pi", 5.2), (FOG, 3))]
-    folder = stored(problem(), objective="mobile", energy_j=8.2, energy_parts=parts)
+    counts = {"frames_in": 40, "frames_late": 1, "frames_dropped": 2, "frames_failed": 4}
+    folder = stored(problem(), objective="mobile", energy_j=8.2, energy_parts=parts, **counts)
     (folder / "problems.jsonl").write_text(f"{json.dumps(review(3, 1))}\n{json.dumps(review(200, 5))}\n")
     text = explain(folder)
-    assert "Its 200 frames predict 5 J a frame, with 0.4% missed. A missed frame is priced at 64 J." in text
+    assert "200 frames, it predicts 5 J a frame, with 0.4% missed. A missed frame is priced at 64 J." in text
     assert "Rivals 10 J (100% more), 25.0% missed: 1 on pi. Run" in text
-    assert "over all its plans: 5.2 J." in text
+    assert "over all its plans: 5.2 J, 17.5% missed." in text
     assert "Solver" not in text
     assert "Solver It uses 4.4 J" in explain(folder, "--solve", "--budget=0")
-    assert "5.2 J 5 J 10 J (100% more)" in explain(folder.parents[1])
+    row = "5.2 J, 17.5% missed 5 J, 0.4% missed 10 J (100% more), 25.0% missed"
+    assert row in explain(folder.parents[1])
     fields = explain(folder, "--json", "--budget=0")
     assert (fields["decision"]["price_j"], fields["analysis"]["claim"]) == (64, "best")
+    (folder / "problems.jsonl").write_text(f"{json.dumps(review(1, 5, price_j=5e6))}\n")
+    text = explain(folder)
+    assert "From 1 frame, " in text
+    assert ("cannot be kept cheaply" in text, "MJ" in text) == (True, False)
 
 
 def test_a_dataflow_plan_is_not_judged_by_the_solver_that_only_proposed_it(stored, explain):

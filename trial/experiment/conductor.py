@@ -9,6 +9,7 @@ from pathlib import Path
 from ecomobifog.agent.diagnostics.findings import Report
 from ecomobifog.agent.meters.bench_log import samples_and_source
 from ecomobifog.common.errors import InputError
+from ecomobifog.common.units import counted
 from ecomobifog.policy.simple import STOCK
 from ecomobifog.results.reader import Recorded
 from ecomobifog.results.schema.summary import RunSummary
@@ -83,7 +84,7 @@ class _Conductor:
     def announce(self) -> None:
         trial, results, say = self._trial, self._results, self._observer.say
         where = "in the simulator" if trial.simulated else self._where()
-        say(f"Trial {trial.name}: {len(results.schedule)} runs {where}, into {self._folder.path}")
+        say(f"Trial {trial.name}: {counted(len(results.schedule), 'run')} {where}, into {self._folder.path}")
         if finished := len(results.accounts):
             say(f"{finished} of them are finished, and are kept.")
 

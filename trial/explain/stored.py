@@ -49,6 +49,7 @@ class Explanation:
     quality: float | None  # the floor
     agreement: AgreementRecord | None  # the whole run's
     applied: PlanRecord  # the chosen plan in full
+    run_missed_share: float | None  # of the whole run's frames: late, dropped or failed
 
 
 def explain_run(
@@ -105,6 +106,7 @@ def explain_run(
             caveats.append("An earlier release stored only the last problem, which is later than this plan.")
         if analysis and problem.paced:
             caveats.append("The deadline's range assumes the margin that the run ended with.")
+    missed = run.summary.frames_late + run.summary.frames_dropped + run.summary.frames_failed
     return Explanation(
         strategy=run.summary.strategy,
         origin=origin,
@@ -119,6 +121,7 @@ def explain_run(
         quality=run.summary.quality,
         agreement=run.summary.agreement,
         applied=plan,
+        run_missed_share=missed / run.summary.frames_in if run.summary.frames_in else None,
     )
 
 

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 
-from ecomobifog.common.units import format_quantity
+from ecomobifog.common.units import counted, format_quantity
 from ecomobifog.policy.loading import policy_file
 from ecomobifog.policy.simple import STOCK
 from ecomobifog.results.accounts import WHOLE_HOST, Basis
@@ -58,10 +58,6 @@ def unbroken(text: str) -> str:
     return re.sub(r"(?<=\d) (?=%|[mµk]?[Js]\b)", "\N{NO-BREAK SPACE}", text)
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
-
-
 def answer(comparison: Comparison) -> list[str]:
     """Sentences: the energy, then the deadline, then what qualifies them."""
     cell = comparison.lead
@@ -94,7 +90,7 @@ def warnings(cell: Cell) -> Iterator[str]:
     )
     if cell.empty_runs:
         yield (
-            f"{name} finished no frame in {cell.empty_runs} of {count(len(cell.accounts), 'run')}, "
+            f"{name} finished no frame in {cell.empty_runs} of {counted(len(cell.accounts), 'run')}, "
             "so it has no energy per finished frame, and no saving."
         )
     elif cell.stock and cell.missed_share > cell.stock.missed_share:
@@ -103,8 +99,8 @@ def warnings(cell: Cell) -> Iterator[str]:
     if floor and agreement and (agreement.high or 1) < floor:
         yield f"{name} fell below its floor of {floor:g}: its agreement was {_share(agreement)}."
     if floor is not None and (unused := {its for a in cell.accounts for its in a.run.summary.ruled_out}):
-        yield f"{name} could not use {count(len(unused), 'setting')}; `ruled_out` in run.json says why."
-    of_all = f"of {count(counts['in'], 'frame')}"
+        yield f"{name} could not use {counted(len(unused), 'setting')}; `ruled_out` in run.json says why."
+    of_all = f"of {counted(counts['in'], 'frame')}"
     if counts["fallback"] and counts["done"]:
         fixed = cell.accounts[0].run.summary.placement_fixed or policy_file(cell.strategy)
         what = "could not be used" if fixed else "had no placement"
@@ -121,7 +117,7 @@ def report_caveats(results: Results) -> Iterator[str]:
     if results.pending():
         yield f"The trial is not finished: this is {len(accounts)} of its {len(results.schedule)} runs."
     flags = Counter(flag for each in accounts for flag in each.flags)
-    flagged = [f"{flag} ({count(runs, 'run')})" for flag, runs in flags.items()]
+    flagged = [f"{flag} ({counted(runs, 'run')})" for flag, runs in flags.items()]
     yield from caveats([each.run.summary for each in accounts], results.power.meters, flagged)
 
 
@@ -221,7 +217,7 @@ def _verdict(saving: Estimate, rival: str, pairs: Sequence[tuple[float, float]],
         return f"{unclear}."
     if more == MOST_BLOCKS:
         return f"{unclear}, and {MOST_BLOCKS} more blocks would hardly do so."
-    return f"{unclear}; about {count(more, 'more block')} would."
+    return f"{unclear}; about {counted(more, 'more block')} would."
 
 
 def _qualities(cells: Sequence[Cell]) -> str:
@@ -282,7 +278,7 @@ def _deadline(cell: Cell, comparison: Comparison) -> str:
     def met(cell: Cell) -> str:
         misses = ", ".join(f"{cell.counts[kind]} {kind}" for kind in MISSES if cell.counts[kind])
         total = cell.counts["in"]
-        return f"{total - cell.missed} of {count(total, 'frame')}" + f" ({misses})" * bool(misses)
+        return f"{total - cell.missed} of {counted(total, 'frame')}" + f" ({misses})" * bool(misses)
 
     deadline = format_quantity(comparison.case.deadline_s, "s")
     stock = f"; the stock device, on {met(cell.stock)}" if cell.stock else ""

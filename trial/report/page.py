@@ -10,11 +10,11 @@ import jinja2
 
 from ecomobifog import __version__
 from ecomobifog.common.paths import escape_name, write_whole
-from ecomobifog.common.units import format_quantity
+from ecomobifog.common.units import counted, format_quantity
 from ecomobifog.results.accounts import SHARE
 from ecomobifog.trial.experiment.results import Results
 from ecomobifog.trial.report import charts, run_charts
-from ecomobifog.trial.report.answer import answer, count, percent, report_caveats, unbroken, warnings
+from ecomobifog.trial.report.answer import answer, percent, report_caveats, unbroken, warnings
 from ecomobifog.trial.report.canvas import Canvas
 from ecomobifog.trial.report.comparison import MISSES, PARTS, Cell, Metric, compare, trade_offs
 from ecomobifog.trial.report.intervals import Estimate
@@ -55,7 +55,7 @@ def _template(draw: Callable[..., Path]) -> jinja2.Template:
     environment.globals.update(draw=draw, charts=charts, run_charts=run_charts)
     environment.filters.update(
         answer=lambda comparison: list(map(unbroken, answer(comparison))),
-        counted=count,
+        counted=counted,
         file_name=escape_name,
         joules=_joules,
         percent=percent,

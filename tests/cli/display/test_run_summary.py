@@ -67,3 +67,16 @@ def test_the_battery_lasts_its_capacity_over_the_mobile_s_mean_power():
         battery=battery_life(36e3, 4, "modelled")
     )
     assert "Battery     its life is unknown" in printed(battery=battery_life(36e3, None, "modelled"))
+
+
+def test_one_of_anything_is_singular_and_a_policy_s_plan_names_no_solver():
+    text = printed(
+        plan=replace(Recorded(STORED).summary.plan, number=3, solved_on=None, optimal=False),
+        agreement=AgreementRecord(mean=1, low=0, high=1, frames=1, frames_at_best=0, comparisons=1, checks=1),
+        frames_hedged=1,
+        policy_errors={"line 4": 1},
+    )
+    assert "Placement (plan 3)\n" in text
+    assert "0 of 1 frame ran at it, and the rest had 1 check\nCompared    1 frame with" in text
+    assert "1 overdue frame also" in text
+    assert "failed 1 time at" in text
