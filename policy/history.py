@@ -36,11 +36,14 @@ class History:
     kinds: list[StoredKind]
 
 
-def history_of(profile: Profile) -> History:
+def history_of(profile: Profile, least_kinds: int = 0) -> History:
+    """Empty if there are fewer kinds, since working out their costs takes milliseconds."""
     frames, kinds = [each for each in profile.sample if not each.provisional], defaultdict(list)
     usual = sorted(each.total + NOISE_S for each in frames)[len(frames) // 2 :]
     for each in frames:
         kinds[each.group, round(math.log((each.total + NOISE_S) / usual[0], SURPRISE**2))].append(each)
+    if min(len(kinds), MOST_KINDS) < least_kinds:
+        return History(kinds=[])
     total = sum(each.frames for each in frames)
     heaviest_first = sorted(kinds.values(), key=lambda alike: -alike[0].total)
     return History(kinds=[_stored(profile, alike, total) for alike in heaviest_first[:MOST_KINDS]])

@@ -318,7 +318,8 @@ class Controller:
     def _save_history(self, only_if_grown: bool = False) -> None:
         """The next run starts at the best setting, and would take frames at another for light ones."""
         if self._history and not self._core.installer.turned_knobs:
-            self._history.save(history_of(self._core.view.profile), only_if_grown)
+            least_kinds = max(self._history.saved_kinds + 1, 2) if only_if_grown else 0
+            self._history.save(history_of(self._core.view.profile, least_kinds))
 
     async def _keep_checkpoints(self) -> None:
         """The rows give a cut run's figures. A checkpoint must be prompt only with what explains the rows."""

@@ -24,7 +24,7 @@ class HistoryFile:
         setting = repr((testbed.name, mobile.name, sorted(graph.modules.items()), devices))
         setting += repr(knobs) if any(knobs) else ""
         self.path: Path = history_dir() / f"{graph.fingerprint}-{sha256_hex(setting.encode())[:12]}.json"
-        self._saved_kinds = 0
+        self.saved_kinds = 0
 
     def load(self) -> History | None:
         try:
@@ -36,15 +36,14 @@ class HistoryFile:
         except (OSError, ValueError) as error:
             log.warning("cannot use %s, so the kinds of frame are learned again: %s", self.path, error)
             return None
-        self._saved_kinds = len(history.kinds)
+        self.saved_kinds = len(history.kinds)
         log.info("starting with %d kinds of frame from an earlier run (%s)", len(history.kinds), self.path)
         return history
 
-    def save(self, history: History, only_if_grown: bool = False) -> None:
+    def save(self, history: History) -> None:
         """A profile tells all of a steady app, so one kind is stored only to replace others."""
-        worth_it = len(history.kinds) > 1 or (history.kinds and self._saved_kinds)
-        if worth_it and not (only_if_grown and len(history.kinds) <= self._saved_kinds):
-            self._saved_kinds = len(history.kinds)
+        if len(history.kinds) > 1 or (history.kinds and self.saved_kinds):
+            self.saved_kinds = len(history.kinds)
             try:
                 write_whole(self.path, json.dumps(unstructure(history), indent=1) + "\n")
             except OSError as error:
