@@ -74,16 +74,24 @@ def add_stream_flags(add: Callable[..., object]) -> None:
     """Those that `simulate` takes too."""
     add("--frames", type=count, metavar="N", help="stop after this many frames")
     add("--seconds", type=positive("time"), metavar="S", help="stop taking frames after this long")
-    add("--deadline", type=positive("time"), metavar="S", help="for each frame: 0.3 or 300ms")
     add(
-        "--on-time", type=share, metavar="SHARE", help="of frames, which the planner promises (default: 0.99)"
+        "--deadline",
+        type=positive("time"),
+        metavar="S",
+        help="the time allowed for each frame, like 0.3 or 300ms",
+    )
+    add(
+        "--on-time",
+        type=share,
+        metavar="SHARE",
+        help="the share of frames that the planner promises on time (default: 0.99)",
     )
     add("--objective", choices=OBJECTIVES, help="count every node's energy, or the mobile's alone")
     add("--service", choices=SERVICES, help="a node runs its tasks in turn, or together by priority")
     add(
         "--scheduling",
         choices=SCHEDULINGS,
-        help="one frame at a time, a pipeline, or each task as soon as its inputs and a worker are there",
+        help="run one frame at a time, a pipeline, or each task as soon as its inputs and a worker are there",
     )
     add(
         "--quality",
@@ -91,10 +99,17 @@ def add_stream_flags(add: Callable[..., object]) -> None:
         metavar="FLOOR",
         help="let the planner turn the app's knobs, down to this mean agreement with the best setting",
     )
-    add("--knob", type=_knob, action="append", default=[], metavar="NAME=VALUE", help="fix one; may repeat")
+    add(
+        "--knob",
+        type=_knob,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="fix one of the app's knobs at this value; may be repeated",
+    )
     add(
         "--strategy",
-        help="exact, one of the paper's (see `solve --help`), stock (the unmodified device), "
+        help="how to plan: exact, one of the paper's (see `solve --help`), stock (the unmodified device), "
         "manual or manual-cloud (all on the fog or the cloud, with nothing tuned), "
         "or your own policy, as FILE.py or FILE.py:CLASS",
     )
@@ -104,7 +119,7 @@ def add_stream_flags(add: Callable[..., object]) -> None:
         type=_seed,
         metavar="N",
         default=0,
-        help="for the genetic strategies, a policy and the simulator",
+        help="the seed for the genetic strategies, a policy and the simulator",
     )
     add("--warm-up", type=count, metavar="N", help="leave the first frames out of the energy figures")
     add(
@@ -121,8 +136,8 @@ def add_run_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "the stream", "A flag overrides the same key of [stream] in the testbed file."
     ).add_argument
-    add("--app", help="one of the testbed file's apps")
-    add("--input", help="for the app's source: a folder, a file, a camera's number or an address")
+    add("--app", help="the app to run, of those that the testbed file lists")
+    add("--input", help="what the app's source reads: a folder, a file, a camera's number or an address")
     add_stream_flags(add)
     add("--idle", type=positive("time"), metavar="S", help="meter the idle testbed for this long first")
     add(

@@ -61,7 +61,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
             type=clean_name,
             help=f"{text}; may be repeated",
         )
-    add("--out", type=Path, metavar="DIR", help="for the bundles (default: bundles/ beside the testbed file)")
+    add(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="where to write the bundles (default: bundles/ beside the testbed file)",
+    )
     add("--wheels", type=Path, metavar="DIR", help="install the dependencies from these, with no network")
     add("--ssh", default="ssh", metavar="COMMAND", help='your ssh, with its options: "ssh -J gateway"')
 

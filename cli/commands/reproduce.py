@@ -16,13 +16,22 @@ from ecomobifog.solver.experiments.plots import FORMATS, check_plot
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("files", nargs="+", type=Path, metavar="FILE", help="problem files, or VirtFogSim set-ups (.mat)")
-    add("--out", type=Path, required=True, metavar="DIR", help="gets a folder for each file")
-    add("--only", action="append", choices=EXPERIMENTS, help="run this experiment alone; may repeat")
-    add("--deadline", metavar="TIME", help="in place of each file's; it stands for the paper's 0.3 s")
-    add("--runs", type=count, metavar="N", help="of each genetic search (default: 10 to 50, as in the paper)")
-    add("--seed", type=int, default=0, help="of the first run (default: 0)")
+    add("--out", type=Path, required=True, metavar="DIR", help="where to write a folder for each file")
+    add("--only", action="append", choices=EXPERIMENTS, help="run this experiment alone; may be repeated")
+    add(
+        "--deadline",
+        metavar="TIME",
+        help="a deadline in place of each file's; it stands for the paper's 0.3 s",
+    )
+    add(
+        "--runs",
+        type=count,
+        metavar="N",
+        help="how often to run each genetic search (default: 10 to 50, as in the paper)",
+    )
+    add("--seed", type=int, default=0, help="the seed of the first run (default: 0)")
     add("--budget", type=positive("time"), default=60, metavar="TIME", help="for each solve (default: 60 s)")
-    add("--format", choices=FORMATS, default="png", help="of the figures (default: png)")
+    add("--format", choices=FORMATS, default="png", help="the format of the figures (default: png)")
 
 
 def main(args: argparse.Namespace) -> int:

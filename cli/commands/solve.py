@@ -29,27 +29,57 @@ _GENETIC = ("population", "crossover", "generations", "mutations")
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, help="a problem file (.toml), or a VirtFogSim set-up (.mat)")
     model = parser.add_argument_group("the model, in place of the file's keys").add_argument
-    model("--deadline", metavar="TIME", help='seconds, or like "300 ms"')
-    model("--objective", help="eco, mobile, or weights like mobile=1,fog=0.5,cloud=0")
+    model("--deadline", metavar="TIME", help='the time allowed for a frame, in seconds or like "300 ms"')
+    model("--objective", help="whose energy counts: eco, mobile, or weights like mobile=1,fog=0.5,cloud=0")
     model("--service", help="seq (one task at a time on a node) or wps (weighted sharing)")
     model("--scheduling", help="sts (nodes take turns) or pts (nodes work in parallel)")
-    model("--network-time", help="sum, or max where a task's inputs arrive side by side")
+    model(
+        "--network-time", help="how the times of a task's inputs combine: sum, or max if they arrive at once"
+    )
     model("--margin", help="plan for the deadline divided by this")
     search = parser.add_argument_group("the search").add_argument
     search("--strategy", default="exact", help=", ".join(STRATEGIES) + " (default: exact)")
     search(
         "--placement", metavar="NODE,...", help="a node for each task, in order; solve the resources alone"
     )
-    search("--budget", metavar="TIME", default="60", help="for each solve (default: 60 s)")
-    search("--seed", type=int, default=0, help="of the random searches (default: 0)")
-    search("--population", type=int, metavar="PS", help=f"genetic (default: {Genetic.population})")
-    search("--crossover", type=float, metavar="CF", help=f"genetic (default: {Genetic.crossover})")
-    search("--generations", type=int, metavar="G_MAX", help=f"genetic (default: {Genetic.generations})")
-    search("--mutations", type=int, metavar="MN", help="genetic (default: half of the movable tasks)")
+    search("--budget", metavar="TIME", default="60", help="the time limit for each solve (default: 60 s)")
+    search("--seed", type=int, default=0, help="the seed of the random searches (default: 0)")
+    search(
+        "--population",
+        type=int,
+        metavar="PS",
+        help=f"the number of placements in a genetic search (default: {Genetic.population})",
+    )
+    search(
+        "--crossover",
+        type=float,
+        metavar="CF",
+        help=f"the fraction of the population that is crossed over (default: {Genetic.crossover})",
+    )
+    search(
+        "--generations",
+        type=int,
+        metavar="G_MAX",
+        help=f"the number of generations of a genetic search (default: {Genetic.generations})",
+    )
+    search(
+        "--mutations",
+        type=int,
+        metavar="MN",
+        help="the number of tasks that a mutation redraws (default: half of the movable tasks)",
+    )
     study = parser.add_argument_group("experiments").add_argument
-    study("--compare", nargs="?", const="", metavar="STRATEGY,...", help="several strategies (default: all)")
     study(
-        "--sweep", choices=SWEEPS, help="the deadline, computing-to-communication ratio or WiFi availability"
+        "--compare",
+        nargs="?",
+        const="",
+        metavar="STRATEGY,...",
+        help="compare these strategies (default: all)",
+    )
+    study(
+        "--sweep",
+        choices=SWEEPS,
+        help="vary the deadline, computing-to-communication ratio or WiFi availability",
     )
     study("--values", metavar="X,...", help="the values to sweep")
     study(
@@ -58,7 +88,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         const=300,
         type=int,
         metavar="N",
-        help="N adaptive iterations for each WiFi change",
+        help="track the optimum as WiFi changes, with N iterations for each change",
     )
     study("--csv", type=Path, metavar="FILE", help="write the table as CSV")
     study("--plot", type=Path, metavar="FILE", help="draw the result, or the plan's graph (.png, .svg, .pdf)")
