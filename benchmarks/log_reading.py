@@ -1,4 +1,4 @@
-"""Read one 5 kHz meter log with the first release and with this one, and compare CPU time and peak memory.
+"""Read one 5 kHz meter log with release 3aeca13 and with this one, and compare CPU time and peak memory.
 
     make .venv-release/3aeca13/installed
     .venv/bin/python benchmarks/log_reading.py
@@ -45,7 +45,7 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as folder:
         write_log(log := Path(folder, "log.csv"), args.seconds)
         print(f"{args.seconds * RATE_HZ} rows, {log.stat().st_size / 1e6:.0f} MB")
-        for name, python in (("first release", args.release), ("this one", sys.executable)):
+        for name, python in (("3aeca13", args.release), ("this one", sys.executable)):
             found.append(json.loads(subprocess.check_output([python, "-P", "-c", READ, log])))
             print("{:14} {:6.1f} s of CPU {:6.0f} MB {:8} samples {:14.6f} J".format(name, *found[-1]))
     (old_s, _, old_count, old_j), (new_s, new_mb, new_count, new_j) = found

@@ -91,7 +91,7 @@ def summary_path(folder: Path) -> Path | None:
 
 
 def _migrate_plan(plan: Plain) -> Plain:
-    """The first release recorded a fallback only in the words of the plan's note."""
+    """Release 3aeca13 recorded a fallback only in the words of the plan's note."""
     return {"fallback": "has no placement" in str(plan.get("note"))} | plan
 
 

@@ -218,7 +218,7 @@ def build_graph(
     uses = {what: users for what, users in uses.items() if users}
     live = source.live or source.fps is not None
     shape = [[task, spec.inputs, spec.on, spec.priority] for task, spec in tasks.items()]
-    # An app with none of `uses` has the fingerprint that the first release gives it, so their agents mix.
+    # An app with none of `uses` has the fingerprint that release 3aeca13 gives it, so their agents mix.
     summary = [name, version, source.name, source.fps, live, shape, sinks, *uses.items()]
     fingerprint = text_hash(file_text, json.dumps(summary).encode())
     fingerprint = _SAME_RESULTS.get(fingerprint, fingerprint)

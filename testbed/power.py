@@ -10,7 +10,7 @@ from typing import NamedTuple
 # How far past its reference rate a radio's curve is trusted. It is so steep that the assumed one
 # would have 300 Mbit/s WiFi draw 200 W.
 CURVE_REACH = 1.5
-# The preset with the paper's convex curve, which was every radio's in the first release.
+# The preset with the paper's convex curve, which was every radio's in release 3aeca13.
 PAPER = "paper"
 
 
@@ -52,7 +52,7 @@ class NodePower:
     # For each number: "declared" in the testbed file, "calibrated", or "assumed".
     # Released mobiles look each key up among their own fields, so the later fields have none.
     sources: Mapping[str, str]
-    # Ascending, and from the same source as busy_w. A peer of the first release reads only the curve.
+    # Ascending, and from the same source as busy_w. A peer of release 3aeca13 reads only the curve.
     step_w: tuple[StepPower, ...] = ()
     wait_w: float | None = None  # above idle, while a task waits for an accelerator
     # Both ascending, and from the same source as busy_w. Any busy power is above the idle power at its step.

@@ -28,7 +28,7 @@ class NumberedStep(Step):
 class NodeSteps:
     def __init__(self, plan: Apply, node: str, graph: Graph) -> None:
         self.plan, self._node, self._graph = plan, node, graph
-        # A mobile of the first release sends only our own steps. Its apps never skip.
+        # A mobile of release 3aeca13 sends only our own steps. Its apps never skip.
         steps = plan.route or [replace(step, node=node) for step in plan.steps]
         self.steps = [NumberedStep(**vars(step), index=index) for index, step in enumerate(steps)]
         self.own = [step for step in self.steps if step.node == node]

@@ -69,7 +69,7 @@ def node_power(testbed_name: str, node: Node, top_hz: float, scales_voltage: boo
 
 
 def _curve_through(table: tuple[StepPower, ...], top_hz: float, scales_voltage: bool) -> dict[str, float]:
-    """The curve through a table's middle and last rows, for peers of the first release."""
+    """The curve through a table's middle and last rows, for peers of release 3aeca13."""
     if not table:
         return {}
     middle, last, exponent = table[(len(table) - 1) // 2], table[-1], 1.0
@@ -82,7 +82,7 @@ def _curve_through(table: tuple[StepPower, ...], top_hz: float, scales_voltage: 
 
 def radio_power(testbed_name: str, mobile: str, server: str, tier: str, link: Link) -> RadioPower:
     fitted, states = calibrated_radio(testbed_name, mobile, server)
-    # Files and profiles of the first release describe a curve with no states, and keep their numbers.
+    # Files and profiles of release 3aeca13 describe a curve with no states, and keep their numbers.
     only_a_curve = not link.radio and link.power and link.power.keys() <= set(RADIO_NUMBERS)
     if link.radio == PAPER or only_a_curve or (fitted and not states):
         return _paper_radio(tier, fitted, link.power)

@@ -103,7 +103,7 @@ def test_a_server_plans_and_runs_a_bundled_app_for_the_mobile(agents, alone, tmp
     assert {event["node"] for event in run.events("node-profiled")} == set(agents.pythons) - unused
     assert "fog" in {row["node"] for row in run.table("tasks")}
     # The mobile would solve it itself if the fog's answer made no sense to it.
-    # The first release is never asked, though, since it cannot read today's problems.
+    # Release 3aeca13 is never asked, though, since it cannot read today's problems.
     passed_over = (agents.pythons["mobile"], agents.pythons["fog"]) == (NEW, OLDEST)
     assert run.events("plan")[0]["solved_on"] == ("mobile" if passed_over else "fog")
 
@@ -263,7 +263,7 @@ def test_a_network_and_a_state_work_across_releases(tmp_path, mobile, fog):
 
 
 class AgentsOnACluster(Agents):
-    """The first release knows only the last member. Other nodes list them all."""
+    """Release 3aeca13 knows only the last member. Other nodes list them all."""
 
     def __init__(self, folder, pythons, urls):
         super().__init__(folder, pythons, [CHECKED])

@@ -1,4 +1,4 @@
-"""Hosts with a real systemd get the first release's bundles, and then today's over them.
+"""Hosts with a real systemd get 3aeca13's bundles, and then today's over them.
 
 The tests are steps, and run in order. `make test-systemd` runs them.
 """

@@ -36,7 +36,7 @@ def plan(number=1, on=FOG, cause="the run starts"):
 
 
 def mobile(done=0, *blobs, **changes):
-    """Without `news`, this is all that the first release sends."""
+    """Without `news`, this is all that release 3aeca13 sends."""
     counts = {"in": done + 3, "done": done, "dropped": 2, "failed": 1, "late": min(done, 1), "retried": 0}
     fields = {f"frames_{kind}": count for kind, count in counts.items()} | {
         **{"tier": "mobile", "app": APP, "deadline_s": 0.3, "frames_per_s": 2.0 if done else 0.0},

@@ -108,7 +108,7 @@ class Manifest:
     nodes: dict[str, NodeOverview] | None = field(default=None, metadata=OMIT_DEFAULT)
     link_power: list[LinkPowerRecord] | None = field(default=None, metadata=OMIT_DEFAULT)
     energy_sources: list[EnergySource] | None = field(default=None, metadata=OMIT_DEFAULT)
-    # For links that name no radio. A trial that the first release began goes on with the radios that it had.
+    # For links that name no radio. A trial that release 3aeca13 began goes on with the radios that it had.
     default_radio: str | None = PAPER
 
 
@@ -161,7 +161,7 @@ def save_manifest(folder: Folder, manifest: Manifest) -> None:
 
 
 def _without_later_defaults(fields: list[tuple[str, object]]) -> dict[str, object]:
-    """A scenario that the first release could run keeps its digest, so that its trial can resume."""
+    """A scenario that release 3aeca13 could run keeps its digest, so that its trial can resume."""
     return {name: value for name, value in fields if (name, value) != ("peer", None)}
 
 

@@ -98,7 +98,7 @@ class CpuCurve:
 class RadioCurve:
     """power = host_idle_w + idle_w + busy_w·(rate/at_rate_bps)^exponent, in each direction.
 
-    Here idle_w is the radio's base power, under the name that the first release reads.
+    Here idle_w is the radio's base power, under the name that release 3aeca13 reads.
     """
 
     idle_w: float

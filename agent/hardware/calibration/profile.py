@@ -94,7 +94,7 @@ def calibrated_node(testbed: str, node: str, top_hz: float) -> NodeFit:
 
 
 def calibrated_radio(testbed: str, mobile: str, server: str) -> tuple[dict[str, float], dict[str, float]]:
-    """The curve, and the states, which a profile of the first release lacks."""
+    """The curve, and the states, which a profile of release 3aeca13 lacks."""
     radio = _usable(testbed, mobile).get("radios", {}).get(server, {})
     return dict(radio.get("fitted", {})), dict(radio.get("states", {}))
 

@@ -239,7 +239,7 @@ class Remarks:
             log.info("%s printed %d more lines, which are in its own log", node, omitted)
 
     def compare(self, node: str, libraries: dict[str, str] | None) -> None:
-        """`libraries` is None from the first release, which compares only the app's file."""
+        """`libraries` is None from release 3aeca13, which compares only the app's file."""
         if libraries is None:
             if self._graph.modules:
                 text = (

@@ -95,7 +95,7 @@ LINES = {
     ],
 }
 PARTS = ("solve", "host", "desk", "trial", "stream")
-LATER_PARTS = ("later", "metrics")  # which the first release lacks
+LATER_PARTS = ("later", "metrics")  # which release 3aeca13 lacks
 # These labels' values are ours. The others' are the user's names.
 OUR_LABELS = ("kind", "source", "state", "status")
 

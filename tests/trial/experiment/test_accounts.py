@@ -149,7 +149,7 @@ def test_frames_under_a_fallback_or_an_infeasible_plan_are_counted(
     [
         ({"fallback": True, "note": "in any words"}, 4),
         ({"fallback": False, "note": "a node named 'has no placement' is slow"}, 0),
-        ({"note": "genetic has no placement on the nodes in reach"}, 4),  # as the first release wrote it
+        ({"note": "genetic has no placement on the nodes in reach"}, 4),  # as release 3aeca13 wrote it
         ({"event": "backup", "feasible": None}, 0),
     ],
 )
