@@ -56,7 +56,7 @@ def build_problem(sample: FrameSample, nodes: Mapping[str, NodeView], pins: Mapp
             problem["frame_interval"] = period_s
     if stream.scheduling == "pts":
         problem["pipeline"] = True
-    busy = np.sum(list(sample.called.values()), axis=0)[: len(testbed.profile.sample)]
+    busy = sum(sample.called.values(), np.zeros(len(sample.frames)))[: len(testbed.profile.sample)]
     if bursts := np.count_nonzero(np.diff(busy > busy.min(initial=len(graph.tasks)), prepend=False)):
         problem["burst_frames"] = np.count_nonzero(busy > busy.min()) / math.ceil(bursts / 2)
     if together := [list(tasks) for tasks in graph.state_groups().values() if len(tasks) > 1]:

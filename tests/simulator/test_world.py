@@ -96,3 +96,11 @@ def test_memory_does_not_grow_with_the_frames(tmp_path):
         held.append(len(gc.get_referents(*gc.get_objects())))
     assert simulation.play().finish().frames_done == 9500
     assert held[1] - held[0] < 3000  # half a reference a frame; the profile's sample swings by 1,000
+
+
+@pytest.mark.parametrize("scheduling", ["sts", "pts", "dataflow"])
+def test_the_planner_plans_an_app_with_no_tasks(scheduling):
+    scene = scene_of(lambda number: FrameCosts(100, {}), inputs={})
+    scene.workload.graph = replace(scene.workload.graph, sinks={"show": ("frame",)})
+    summary = Simulation(scene, options_of(4, scheduling=scheduling)).play().finish()
+    assert (summary.frames_done, summary.policy_errors) == (4, {})
