@@ -1,5 +1,6 @@
 """A run's summary and its plan, in words."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 
@@ -120,7 +121,9 @@ def _agreement(run: RunSummary) -> Iterator[str]:
         yield f"Compared    {counted(run.agreement.comparisons, 'frame')} with the best setting{cost}"
     for why, count in Counter(run.ruled_out.values()).items():
         first = next(setting for setting, its in run.ruled_out.items() if its == why)
-        yield f"Ruled out   {first}{f' and {count - 1} more' * (count > 1)}: {why}"
+        # The log and run.json have the frames of a traceback.
+        brief = " ".join(re.sub(r"Traceback \(most recent call last\):(\n .*)*", "", why).split())
+        yield f"Ruled out   {first}{f' and {count - 1} more' * (count > 1)}: {brief}"
 
 
 def _keeping_up(run: RunSummary) -> Iterator[str]:

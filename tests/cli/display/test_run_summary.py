@@ -34,6 +34,7 @@ def test_a_run_that_drops_frames_is_told_what_it_has_not_tried():
 
 
 def test_it_gives_the_latency_the_plan_s_workers_and_knobs_and_the_agreement():
+    why = 'infer raised on fog: Traceback (most recent call last):\n  File "a.py"\nOSError: no model\n'
     plan = replace(Recorded(STORED).summary.plan, placement={"infer": "fog"}, knobs={"side": "320"})
     text = printed(
         scheduling="dataflow",
@@ -43,13 +44,13 @@ def test_it_gives_the_latency_the_plan_s_workers_and_knobs_and_the_agreement():
             mean=0.95, low=0.8, high=0.99, frames=90, frames_at_best=9, comparisons=12, checks=7
         ),
         energy_parts=[PartRecord(node="fog", part=COMPARISONS, energy_modelled_j=0.25)],
-        ruled_out={"side=8": "infer raised", "side=4": "infer raised"},
+        ruled_out=dict.fromkeys(("side=8", "side=4"), why),
     )
     assert "Latency     predicted" in text
     assert "  fog: infer (3 workers, 2 cores a task)\n  Knobs: side=320" in text
     assert "Agreement   with the best setting (floor 0.9): about 0.950 (95 % interval 0.800 to 0.990)" in text
     assert "12 frames with the best setting, for 250 mJ of the energy per frame (modelled)" in text
-    assert "Ruled out   side=8 and 1 more: infer raised" in text
+    assert "Ruled out   side=8 and 1 more: infer raised on fog: OSError: no model\n" in text
 
 
 def test_the_battery_lasts_its_capacity_over_the_mobile_s_mean_power():
