@@ -95,3 +95,12 @@ def test_a_connection_that_died_idle_is_no_reason_to_probe():
         probes,
         True,
     )
+
+
+def test_a_change_that_follows_a_measurement_says_so():
+    world = World(ModelApp(CHAIN, lambda task, frame: 0.04), frames=300, deadline_s=0.3)
+    world.clock.run_until(lambda: world.outcomes)
+    world.clock.after(2, setattr, world.nodes["fog"], "contention", 20)
+    world.clock.after(16, setattr, world.nodes["fog"], "contention", 1)
+    assert placements(world.run())[-1] == {"fog"}
+    assert "(a new measurement: fog runs 2 tasks in " in world.events("replan")[-1].text
