@@ -19,6 +19,7 @@ from ecomobifog.policy.links import LinkEstimate
 from ecomobifog.policy.profile import Observation, Replayed
 from ecomobifog.results.outcome import Outcome
 from ecomobifog.tasks.graph import Graph, knob_text
+from ecomobifog.tasks.steps import allows
 from ecomobifog.testbed.model import Hop
 
 # After a failure, a measurement is tried again soon, and then ever more rarely.
@@ -53,6 +54,7 @@ class Profiler:
         self.narrowed: dict[str, e.NodeProfiled] = {}  # each node's newest profile on fewer cores too
         self._view, self._profile = view, view.profile
         self._active = self._first_done = False
+        self._awaited = ""  # the pinned task's node that the log has last named
         self._history: History | None = None
         # Frames to run again: the source's first, and then the newest of each group.
         self._replays: dict[object, _Replay] = {}
@@ -229,6 +231,17 @@ class Profiler:
 
     def _measure(self, now_s: float) -> Outputs:
         view, profile, offers = self._view, self._profile, self._view.offers()
+        # To profile any node, the whole app must run.
+        missing = [
+            f"{task.on}, to which task {name} is pinned"
+            for name, task in view.graph.tasks.items()
+            if not any(allows(task.on, node, offer.tier) for node, offer in offers.items())
+        ]
+        if missing and not self._first_done:
+            if missing[0] != self._awaited:
+                self._awaited = missing[0]
+                yield do.Log("waiting", f"waiting for {missing[0]}", warning=True)
+            return
         hops = [
             hop
             for hop in itertools.permutations(offers, 2)
@@ -237,7 +250,7 @@ class Profiler:
         due: list[str | Hop] = [
             *(
                 n
-                for n in offers
+                for n in (() if missing else offers)
                 if n in self._wanted or n not in profile.nodes or profile.nodes[n].tasks is None
             ),
             *(hop for hop in hops if hop in self._wanted or hop not in profile.links),

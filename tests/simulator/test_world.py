@@ -7,6 +7,7 @@ from dataclasses import replace
 import pytest
 from simulator.small import Scripted, options_of, scene_of, steady
 
+from ecomobifog.agent.mobile.conditions import Condition
 from ecomobifog.policy import Route
 from ecomobifog.simulator.playing import Simulation
 from ecomobifog.simulator.scene import FrameCosts, TaskCost
@@ -104,3 +105,13 @@ def test_the_planner_plans_an_app_with_no_tasks(scheduling):
     scene.workload.graph = replace(scene.workload.graph, sinks={"show": ("frame",)})
     summary = Simulation(scene, options_of(4, scheduling=scheduling)).play().finish()
     assert (summary.frames_done, summary.policy_errors) == (4, {})
+
+
+def test_a_run_waits_for_a_pinned_task_s_node_and_says_so_once(tmp_path):
+    options = replace(options_of(4), out=tmp_path)
+    simulation = Simulation(scene_of(steady, b={"on": "fog"}), options)
+    world = simulation.world
+    world._impose(Condition(0, "fog", "off", None))
+    world.clock.after(60, world._impose, Condition(0, "fog", "on", None))
+    assert simulation.play().finish().frames_done == 4
+    assert (tmp_path / "events.jsonl").read_text().count("waiting for fog, to which task b is pinned") == 1
