@@ -179,7 +179,7 @@ def _energy(run: RunSummary) -> Iterator[str]:
     ):
         change = run.energy_j / alone.energy_j - 1
         untraded = "" if run.quality is None else " with no quality traded"
-        missed = "" if alone.meets_deadline else ", which cannot meet the deadline"
+        missed = "" if alone.meets_deadline else ", which would miss too many frames"
         yield (
             f"            {abs(change):.0%} {'less' if change < 0 else 'more'} than all on {run.mobile}"
             f"{untraded}: {quantity(alone.energy_j, 'J')} ({run.energy_source}) "

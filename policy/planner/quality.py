@@ -34,6 +34,7 @@ EAGERNESS = 3
 # How much two knobs' effects are taken to depend on each other.
 INTERACTION = 0.15
 DISTURBED_FRAMES = 4  # after a comparison, while the backlog behind it clears
+HARMFUL_IN_A_ROW = 3  # Fewer may have met late frames by chance.
 AT_ONCE, MOST_SETTINGS = 4, 4096
 
 
@@ -50,7 +51,8 @@ class KnobSearch:
         self._since: dict[KnobSetting, int] = {}  # the comparisons up to this one were of another scene
         self._answered = self._asked = self._asked_at = 0
         self._answered_at: float = -math.inf
-        self._due_at, self._wanted = math.inf, list[KnobSetting]()
+        self._due_at = math.inf, math.inf  # to try other settings, and to check the one in use
+        self._wanted: list[KnobSetting] = []
         self._doubted: set[KnobSetting] = set()  # whose last comparisons were much worse
         # For each placement: what the mean frame pays for each task's time and each value's bits.
         self._prices_j: list[tuple[dict[str, float], dict[str, float]]] = []
@@ -60,6 +62,9 @@ class KnobSearch:
         self._mostly_late = False  # with or without comparisons
         self._allowed = 1 - testbed.on_time + NEGLIGIBLE**2
         self._missed_before, self._affordable_at = 0, -math.inf
+        self._harmless = self._harmful = (
+            0  # Each comparison after the first, up to the second, caused misses.
+        )
 
     @property
     def falls_short(self) -> bool:
@@ -96,10 +101,18 @@ class KnobSearch:
             if not set(self.candidates()) <= set(before):
                 return "a cheaper setting of the knobs keeps the floor"
             self._schedule()
-        is_due = profile.frames >= max(self._due_at, self._affordable_at) and self._asked <= self._answered
+        # The floor comes first, so a check waits only if each of the last few comparisons made frames late.
+        in_a_row = self._asked - self._harmless >= HARMFUL_IN_A_ROW and self._harmful == self._asked
+        checks_at = self._affordable_at if in_a_row and not self._doubted else 0
+        due_at = min(map(max, self._due_at, (self._affordable_at, checks_at)))
+        is_due = profile.frames >= max(due_at, 1) and self._asked <= self._answered
         # The route's server may just have been lost, and the review for that comes after this.
         if is_due and (not self._route.placement or can_take(self._route.placement, self._testbed)):
-            self._asked, self._asked_at, self._due_at = self._answered + 1, profile.frames, math.inf
+            self._asked, self._asked_at, self._due_at = (
+                self._answered + 1,
+                profile.frames,
+                (math.inf, math.inf),
+            )
             self._testbed.requests.append(Compare(self._route, tuple(self._wanted)))
         return None
 
@@ -132,6 +145,9 @@ class KnobSearch:
         missed, self._missed_before = profile.missed - self._missed_before, profile.missed
         disturbed = self._asked > self._answered or profile.frames <= self._answered_at + DISTURBED_FRAMES
         if missed and disturbed and not self._mostly_late:
+            if self._harmful < self._asked - 1:
+                self._harmless = self._asked - 1
+            self._harmful = self._asked
             earliest = max(self._affordable_at, profile.frames - SAMPLE_FRAMES)
             self._affordable_at = min(
                 earliest + missed / (self._allowed / 2), profile.frames + 4 * SAMPLE_FRAMES
@@ -226,7 +242,7 @@ class KnobSearch:
         explore = (check_j + costs_j[order[0]]) / gains_j[order[0]] if gains_j[order[0]] > 0 else math.inf
         steady = min(check_j / (2 * NEGLIGIBLE * self._energy_j + 1e-12), frames / CHECKS_PER_DOUBLING)
         steady = (1 if self._doubted else steady) if check else math.inf
-        self._due_at = max(self._asked_at + (gap := min(explore, steady)), 1)
+        self._due_at, gap = (self._asked_at + explore, self._asked_at + steady), min(explore, steady)
         # The reference's result serves them all, so each of the others need only be worth its own energy.
         self._wanted = check + [
             self._all[at]

@@ -63,7 +63,9 @@ class Schedule:
     def workers(self, computed: Sequence[Computed], share: float) -> dict[str, Array]:
         """As many as each way needs."""
         return {
-            name: self._needed(name, [its.slow_s * share for its in own.values()], self._room(name, own))
+            name: self._needed(
+                name, {at: its.slow_s * share for at, its in own.items()}, self._room(name, own)
+            )
             for name, own in self._by_node(computed).items()
         }
 
@@ -115,12 +117,16 @@ class Schedule:
             self._nodes[name].cores * took_s / (sum(its.cores_s @ weight for its in own.values()) + NOISE_S)
         )
 
-    def _needed(self, name: str, slow_s: Sequence[Array], room: Array) -> Array:
+    def _needed(self, name: str, slow_s: Mapping[int, Array], room: Array) -> Array:
         """One for each step of each frame that may run at once, as far as the cores have room for them."""
         period_s, width = self._sample.testbed.period_s, self._width[name]
         fit = np.clip(np.ceil(room - SPARE), 1, MOST_WORKERS_PER_CORE * self._nodes[name].cores)
-        slowest_s = [its.max(1, keepdims=True) for its in slow_s]
-        wanted = sum(np.ceil(its / period_s) * (its > NOISE_S) for its in slowest_s) if period_s else fit
+        wanted = np.zeros(1)
+        for index, its_s in slow_s.items():
+            slowest_s = its_s.max(1, keepdims=True)
+            at_once = np.ceil(slowest_s / period_s) if period_s else fit
+            wanted = wanted + (1 if self._serial(self._steps[index]) else at_once) * (slowest_s > NOISE_S)
+        wanted = wanted if period_s else np.minimum(wanted, fit)
         return np.where(fit > 1, np.clip(wanted, width, fit + width - 1 + (len(slow_s) > 1)), 1).clip(
             1, MOST_WORKERS
         )

@@ -13,6 +13,7 @@ FLOOR = 0.85
 
 class Watched(Simulation):
     def __init__(self, *arguments):
+        self.checked = []
         self.settings, self.qualities, self.late = {}, {}, set()
         super().__init__(*arguments)
 
@@ -23,6 +24,10 @@ class Watched(Simulation):
             self.qualities[outcome.frame] = self.world.scene.workload.at(outcome.frame, setting).quality
         if outcome.late:
             self.late.add(outcome.frame)
+
+    def compared(self, comparison):
+        super().compared(comparison)
+        self.checked.append(comparison.frame)
 
     @property
     def comparisons(self):
@@ -73,6 +78,18 @@ def test_it_returns_to_a_better_setting_when_the_scene_gets_harder():
     assert max(run.settings[number] for number in range(380, 600)) == run.settings[599] == (1, 0, 0)
 
 
+def test_frames_that_miss_beside_one_comparison_by_chance_do_not_delay_the_checks():
+    def stalling(scene, options):
+        scene.nodes["fog"].stretch = lambda number: 200.0 if number == last + 1 else 1.0
+        return scene, options
+
+    table = one_knob(1, 0.99, 0.97, 0.95)
+    last = play(table, 150).checked[-1]
+    run = play(table, 220, change=stalling)
+    assert last + 1 in run.late
+    assert [frame for frame in run.checked if last + 1 < frame < last + 50]
+
+
 def test_a_fading_link_takes_it_to_the_floor_and_never_below():
     """Only the fog's energy counts, and that is least at the reference, so no saving leads it there."""
     table = {setting: row._replace(search=1.0) for setting, row in one_knob(1, 0.98, 0.95, 0.6).items()}
@@ -87,7 +104,7 @@ def test_a_fading_link_takes_it_to_the_floor_and_never_below():
 
     run = play(table, 400, change=fading(90e6))
     kept = [run.settings.get(number) == (2, 0, 0) and number not in run.late for number in range(220, 400)]
-    assert kept.count(False) <= 4
+    assert kept.count(False) <= 6  # Each check makes two frames late, and they pause after the third.
     assert (3, 0, 0) not in play(table, 260, change=fading(40e6)).settings.values()
 
 
