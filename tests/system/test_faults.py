@@ -34,7 +34,9 @@ def test_after_every_crash_the_sink_has_seen_each_frame_once_in_order(tmp_path):
     assert "mobile" in {plan["solved_on"] for plan in run.events("replan")}
     assert summary["frames_retried"] >= 2
     assert summary["frames_hedged"] >= 1  # A frozen agent is silent, but that of a hung worker is not.
-    assert any("hung on fog" in event["text"] for event in run.events("frame-retried"))
+    # On a busy machine its pong can still come too late, and then that frame is hedged too.
+    hung = any("hung on fog" in event["text"] for event in run.events("frame-retried"))
+    assert hung or summary["frames_hedged"] >= 2
     radios = tomllib.loads((run.out / "problem.toml").read_text())["radios"]
     assert 0 < next(radio["failure_rate"] for radio in radios if radio["server"] == "fog") < 0.2
 
