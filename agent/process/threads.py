@@ -69,11 +69,8 @@ class Threads:
             torch.set_num_threads(count)
 
     def keep_only(self, counts: Collection[int]) -> None:
-        """A session's first form stays, since the app may hold a binding to it."""
+        """For sessions that are loaded later. Those already made stay, since making one stalls the stream."""
         self._counts.intersection_update(counts)
-        for forms in self._sessions.values():
-            for count in set(list(forms)[1:]) - self._counts:
-                del forms[count]
         if self._counts:
             self.use(min(self._counts))
 

@@ -205,7 +205,8 @@ def threads_of(session):
     return sum(used_s > before[thread] for thread, used_s in clocks().items())
 @app.task
 def last(n, session, ours, seen):
-    seen.append(n)
+    seen.append(session._sess)
+    assert len(set(seen)) <= 2, "a session was made again"
     blas = {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
     return len(seen), {*blas, cv2.getNumThreads(), threads_of(ours), threads_of(session)}
 """
@@ -227,6 +228,9 @@ def test_each_route_s_cores_reach_the_libraries_and_its_states_live_on(tmp_path,
         seen = [(await node.frames(0, plan=plan))[0] for plan in (1, 2, 1)]
         assert seen == [(1, {1}), (2, {2}), (3, {1})]
         assert (await node.measure(cores=2))[0][1] == {2}
+        for plan, cores in ((3, 1), (4, 2)):  # Each lets go of the routes before it.
+            await node.apply(plan, cores=cores)
+            assert (await node.frames(plan, plan=plan))[0] == (plan + 1, {cores})
 
     play(tmp_path, THREADS, scenario, scheduling)
 
