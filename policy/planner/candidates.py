@@ -16,7 +16,7 @@ from ecomobifog.tasks.steps import cut_into_steps
 
 # Under dataflow, this many are all tried in time.
 FEW_PLACEMENTS = 100
-RUNNERS_UP = 2
+RUNNERS_UP = 2  # A first plan's doubt can hide the best, so each review tries these again.
 
 
 class Candidates:

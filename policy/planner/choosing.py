@@ -26,7 +26,7 @@ AS_FAST = 1.1
 QUICK_S = 0.3
 # In times of a frame's energy, which is the least that a miss wastes.
 PRICES, DEAR = 4.0 ** np.arange(11), 16
-LEAST_RIVALS = 3
+LEAST_RIVALS = 3  # are scored in full whatever their bounds, for `explain` and the prices of knobs
 
 
 class Split(NamedTuple):
@@ -291,8 +291,10 @@ class Chooser:
     ) -> Iterator[_Table]:
         sample = self.sample
         choices: list[tuple[float | None, Predicted]] = [(None, predicted)]
-        upset = any(sample.stretch[hop].max() > SURPRISE for hop in placed.link_s if hop in sample.stretch)
-        if upset and self._testbed.stream.scheduling != "pts" and (second := self.second_for(placed)):
+        unreliable = any(
+            sample.stretch[hop].max() > SURPRISE for hop in placed.link_s if hop in sample.stretch
+        )
+        if unreliable and self._testbed.stream.scheduling != "pts" and (second := self.second_for(placed)):
             slow_s = self.placed(second).at(second, ~frames).slow_s[0]
             if (
                 after_s := round(

@@ -47,9 +47,8 @@ def forecasts(
         if candidates.proved and len(routes) == 1 and _is_same(candidates.proved[0], routes[0])
         else None
     )
-    proved = (
-        None if knobs and testbed.quality is not None else proved
-    )  # Other settings were not in its problem.
+    if knobs and testbed.quality is not None:  # Other settings were not in the solver's problem.
+        proved = None
     homes = {
         task: node for task, node in candidates.homes(testbed).items() if routes[0].placement[task] == node
     }
