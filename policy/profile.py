@@ -41,7 +41,7 @@ class Scaling(NamedTuple):
     """A task on fewer cores."""
 
     cost: Cost  # for each second that it takes on all of them at the top speed
-    cores: float  # in use while it computes
+    cores: float  # in use while it computes, which threads of its own can raise above the limit
 
 
 @dataclass(slots=True, eq=False)
@@ -235,7 +235,7 @@ class Profile:
                         [(its_s, _)] = _split([run], offer).values()
                         its = _scalable(its_s, run, _run_of(task, node, narrow_slow), offer)
                         per_s = Cost(*(part / cost.time_s(model.top_hz) for part in its))
-                        model.scaling[task, cores] = Scaling(per_s, min(_busy_cores(run), cores))
+                        model.scaling[task, cores] = Scaling(per_s, _busy_cores(run))
                 if task not in seen.work:  # The node that ran it first could not run this task.
                     continue
                 if not seen.work[task]:

@@ -108,3 +108,11 @@ def test_where_nothing_keeps_up_the_fewest_frames_are_dropped_and_the_plan_says_
     # Two workers of 200 ms finish 10 frames of the 15 in each second.
     assert run.yardstick().on_time_share > 0.95 * 10 / 15
     assert "no plan keeps up" in rule.routes[0].forecast.note
+
+
+def test_threads_that_a_task_starts_itself_are_priced_whatever_its_route_allows():
+    def scaling(task, threads, speed_hz):
+        return 0.5 * 1.8e9 / speed_hz, 2
+
+    run, rule = play({"own": (("frame",), steady(0.1))}, 0.5, 2, {"mobile": 2}, 30, "sts", scaling)
+    assert rule.routes[0].forecast.energy_j == pytest.approx(run.yardstick().energy_j, rel=0.1)
