@@ -76,7 +76,10 @@ class BrokerSocket:
                 pieces = [b"".join(pieces)]
             if (sent_bytes := self._send(sock, pieces)) == size_bytes:
                 return None
-            self._loop.add_writer(sock.fileno(), self._send_backlog, sock)
+            try:
+                self._loop.add_writer(sock.fileno(), self._send_backlog, sock)
+            except RuntimeError:  # uvloop has stopped watching a socket that was reset.
+                self._loop.call_soon(self._fail, sock, ConnectionResetError("the broker hung up"))
         written = asyncio.Event()
         self.backlog.append((memoryview(b"".join(pieces))[sent_bytes:], written))
         return written

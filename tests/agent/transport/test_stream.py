@@ -4,11 +4,13 @@ import asyncio
 import contextlib
 import os
 import socket
+import struct
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import aiomqtt
 import pytest
+import uvloop
 from waiting import until
 
 from ecomobifog.agent.transport import stream as module
@@ -109,3 +111,23 @@ def test_a_refusal_is_named_even_if_it_overtakes_the_thread_that_dials():
 
     over = threading.Event()
     asyncio.run(scenario())
+
+
+def test_a_write_after_a_reset_that_came_behind_data_closes_the_socket_and_does_not_raise():
+    async def scenario():
+        closed, heard = asyncio.Event(), asyncio.Event()
+        with socket.create_server(("127.0.0.1", 0)) as server:
+            ours = socket.create_connection(server.getsockname())
+            theirs, _ = server.accept()
+        theirs.sendall(b"\xd0\x00")  # the answer to a ping
+        theirs.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        theirs.close()
+        stream = BrokerSocket(60, lambda *packet: None, closed.set)
+        stream.on_bytes = lambda sent, received: heard.set()
+        stream.open(ours)
+        await heard.wait()
+        stream.publish("topic", [b"payload"])
+        await closed.wait()
+        return stream.error
+
+    assert isinstance(uvloop.run(scenario()), ConnectionError)
