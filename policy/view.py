@@ -95,7 +95,11 @@ class TestbedView:
     @property
     def best_setting(self) -> KnobSetting:
         """The reference, but for the knobs that the user has fixed."""
-        return self.graph.setting_of({name: values[0] for name, values in self.knobs.items()})
+        return self.setting_of({})
+
+    def setting_of(self, knobs: Mapping[str, KnobValue]) -> KnobSetting:
+        """A knob that is left out has the best value that the user allows."""
+        return self.graph.setting_of({name: its[0] for name, its in self.knobs.items()} | dict(knobs))
 
     def problem(self) -> "Problem":
         """For `ecomobifog.solver`: the mean frame of the profile, with the deadline on its slow frames."""

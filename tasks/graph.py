@@ -42,6 +42,11 @@ class TaskSpec:
     # Of a second source, which stands as a task on the mobile: the oldest that its value may be.
     latest_s: float | None = None
 
+    @property
+    def follows_last_frame(self) -> bool:
+        """Whether it takes a state or a last result."""
+        return bool(self.states or self.remembers or self.recalls)
+
 
 @dataclass(frozen=True)
 class Graph:

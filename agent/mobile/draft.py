@@ -54,7 +54,7 @@ class Draft:
         )
         self.offers = {step.node: offers[step.node] for step in self.steps}
         self.servers = [node for node in self.offers if node != mobile]
-        self.setting = view.setting_of(route.knobs)
+        self.setting = view.testbed.setting_of(route.knobs)
         busy = {node: offer.cores for node, offer in self.offers.items() if node in placement.values()}
         self.cores = {node: int(route.cores.get(node, cores)) for node, cores in busy.items()}
         self.workers = {

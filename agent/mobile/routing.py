@@ -112,7 +112,7 @@ class Routing:
 
     def _is_ruled_out(self, route: Route) -> bool:
         ruled_out = self._view.profile.ruled_out
-        return bool(ruled_out) and self._view.setting_of(route.knobs) in ruled_out
+        return bool(ruled_out) and self._view.testbed.setting_of(route.knobs) in ruled_out
 
     def _usable(self, route: Route, at_best: bool = False) -> Route:
         """The best setting stands in for one that has failed. What was forecast for that does not hold."""

@@ -9,9 +9,7 @@ from ecomobifog.agent.mobile.membership import Membership
 from ecomobifog.agent.mobile.options import RunSetup
 from ecomobifog.agent.protocol.allowances import Allowance
 from ecomobifog.agent.protocol.features import DATAFLOW, ROUTES
-from ecomobifog.common.typed import KnobSetting
 from ecomobifog.policy.view import LinkView, NodeView, TestbedView
-from ecomobifog.tasks.graph import KnobValue
 from ecomobifog.tasks.knobs import allowed_values
 from ecomobifog.tasks.steps import allows
 from ecomobifog.testbed.model import Hop
@@ -26,13 +24,9 @@ class View:
         self.testbed = TestbedView(self.mobile, setup.graph, setup.options.stream, setup.options.seed)
         self.profile = self.testbed.profile
         self.testbed.knobs = allowed_values(self.graph, self.options.stream.knobs, self.testbed.quality)
-        self.best_setting = self.setting_of({})
+        self.best_setting = self.testbed.best_setting
         self.allowances: dict[str, Allowance] = {}  # kept by allowances.py
         self.refresh()
-
-    def setting_of(self, knobs: Mapping[str, KnobValue]) -> KnobSetting:
-        """A knob that is left out has the best value that the user allows."""
-        return self.graph.setting_of({name: its[0] for name, its in self.testbed.knobs.items()} | dict(knobs))
 
     def offers(self) -> dict[str, Offer]:
         """Of the mobile, and of each server that has a clone open."""

@@ -383,7 +383,7 @@ class Chooser:
 def _may_alternate(one: Placed, other: Placed) -> bool:
     """A task with a state or a last result needs all frames on one node."""
     tasks = one.sample.testbed.graph.tasks.items()
-    rooted = [task for task, spec in tasks if spec.states or spec.remembers or spec.recalls]
+    rooted = [task for task, spec in tasks if spec.follows_last_frame]
     return one.route.knobs == other.route.knobs and all(
         one.route.placement[task] == other.route.placement[task] for task in rooted
     )

@@ -72,7 +72,7 @@ class KnobSearch:
         return any(self.best) and not self._proved and self._margin(self.best, self._spread()) < -PROOF
 
     def allows(self, route: Route) -> bool:
-        setting = self._setting_of(route)
+        setting = self._testbed.setting_of(route.knobs)
         return setting == self.best or setting in self._proved
 
     def candidates(self) -> list[KnobSetting]:
@@ -119,7 +119,8 @@ class KnobSearch:
     def take_choice(self, chooser: Chooser, rule: Rule, score: Score, price_j: float) -> None:
         """A setting's energy is taken to be linear in its ratios, on each placement's best route."""
         sample, self._route = chooser.sample, rule.routes[-1]
-        self._present, self._energy_j = self._setting_of(self._route), float(score.energy_j @ sample.weight)
+        self._present = self._testbed.setting_of(self._route.knobs)
+        self._energy_j = float(score.energy_j @ sample.weight)
         # To break the promise as often again as it allows is taken to be worth a frame's whole energy.
         time_s = float(score.time_s @ sample.weight)
         missed = max(float(score.all_missed @ sample.weight) - chooser.limit, 0)
@@ -156,9 +157,6 @@ class KnobSearch:
     def _has_news(self) -> bool:
         ruled_out = self._testbed.profile.ruled_out
         return self._known.answered > self._answered or not self._proved.isdisjoint(ruled_out)
-
-    def _setting_of(self, route: Route) -> KnobSetting:
-        return self._testbed.graph.setting_of(route.knobs) if route.knobs else self.best
 
     def _agreements(self, setting: KnobSetting, until: float = math.inf) -> list[float]:
         since = self._since.get(setting, 0)

@@ -134,7 +134,7 @@ class Schedule:
     def _serial(self, step: Step) -> tuple[str] | None:
         """A task with a state or a last result waits for the frame before."""
         specs = [self._sample.testbed.graph.tasks[task] for task in step.tasks]
-        rooted = any(spec.states or spec.remembers or spec.recalls for spec in specs)
+        rooted = any(spec.follows_last_frame for spec in specs)
         return (step.tasks[0],) if rooted else None
 
     def uneven_wait_s(self, loads_s: Mapping[Resource, Array], share: float) -> Array | float:
